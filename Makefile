@@ -1,0 +1,65 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# The ways in. docs/development.md explains them; Kbuild describes the module.
+
+KERNEL_SERIES ?= 7.3
+KERNEL ?= stock
+export KERNEL_SERIES
+
+# A file on this machine, as the toolchain and the guest see it.
+ifdef TRACE
+export V6BLK_TRACE := /host$(shell realpath -m -- '$(TRACE)')
+endif
+
+ENTER := scripts/enter
+
+.PHONY: help run shell module kdir test test-host test-guest test-debug \
+	bench experiments fmt clippy lint clean
+.NOTPARALLEL:
+.DEFAULT_GOAL := $(if $(KDIR),kdir,help)
+
+help:
+	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{ printf "make %-14s%s\n", $$1, $$2 }'
+	@echo 'make KDIR=DIR      build against a prepared, Rust-enabled kernel tree'
+
+run: ## set up, boot, load, mkfs, mount, work, and show the counters
+	@qemu/run --kernel $(KERNEL) --no-ctl --timeout 300 -- scripts/demo </dev/null
+
+shell: ## a root shell in the VM, with the module loaded; ARGS go to qemu/run
+	@qemu/run --kernel $(KERNEL) --tty $(ARGS) -- 'insmod $$V6BLK_KO && exec bash'
+
+module: ## build v6blk.ko for KERNEL=stock or debug
+	@scripts/module $(KERNEL)
+
+kdir:
+	mkdir -p build/kdir
+	$(MAKE) -C '$(KDIR)' M='$(CURDIR)' MO='$(CURDIR)/build/kdir' modules
+
+test: test-host test-guest ## test-host, then test-guest
+
+test-host: ## the crates' tests
+	$(ENTER) cargo test --workspace
+
+test-guest: ## the module's tests, in the VM; ARGS go to pytest
+	$(ENTER) pytest --kernel $(KERNEL) $(ARGS)
+
+test-debug: ## the tests marked `debug`, under KASAN, lockdep and kmemleak
+	$(ENTER) pytest --kernel debug -m debug $(ARGS)
+
+bench: ## v6blk beside its peers
+	$(ENTER) python3 -m bench $(ARGS)
+
+experiments: ## the classic buffer cache experiments
+	$(ENTER) python3 -m experiments $(ARGS)
+
+fmt: ## format the Rust and the Python
+	@scripts/lint --fix
+
+clippy: ## clippy on the module and the crates
+	@scripts/lint clippy_module clippy_crates
+
+lint: ## every linter
+	@scripts/lint
+
+clean: ## remove build/; the cache stays
+	rm -rf --one-file-system build

@@ -1,0 +1,171 @@
+"""A running guest.
+
+with VM(Machine(disks=[Disk.create(image, 1 << 30)])) as vm:
+    vm.run("insmod $V6BLK_KO backing=/dev/vda")
+    print(vm.run(["blockdev", "--getsize64", "/dev/v6blk0"]).stdout)
+    vm.check_log()
+"""
+
+import enum
+import shlex
+import socket
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+from qemu import payload
+from qemu.channel import Channel
+from qemu.errors import GuestTimeoutError, SplatError, VMError
+from qemu.kernel_log import find_splat
+from qemu.machine import Machine
+from qemu.monitor import Monitor
+from qemu.process import DEFAULT_TIMEOUT, Process, Result, Sink
+
+_BOOT_TIMEOUT = 300.0
+
+# The console is slow, so it gets only warnings; the agent forwards the whole log.
+_COMMAND_LINE = (
+    "console=ttyS0 loglevel=5 printk.devkmsg=on panic=-1 oops=panic "
+    "no_timer_check tsc=reliable cryptomgr.notests"
+)
+
+Command = str | Sequence[str]
+
+
+class Ending(enum.Enum):
+    POWER_OFF = "powered off"
+    RESET = "reset"
+    KILLED = "was killed"
+
+
+class VM:
+    """Boots when made. Leaving a `with` block cuts the power."""
+
+    def __init__(self, machine: Machine | None = None) -> None:
+        self.machine = machine = machine or Machine()
+        built = payload.build(machine.kernel, ctl=machine.ctl)
+        self._directory = tempfile.TemporaryDirectory(prefix="vm-")
+        self._console = Path(self._directory.name, "console")
+        self._console.touch()
+        errors = Path(self._directory.name, "errors")
+
+        append = f"{_COMMAND_LINE} kernel={built.kernel} payload={built.directory}"
+        if machine.share:
+            append += " share=1"
+        agent, qemu_agent = socket.socketpair()
+        monitor, qemu_monitor = socket.socketpair()
+        with qemu_agent, qemu_monitor, errors.open("wb") as stderr:
+            self._channel = Channel(agent)
+            self._monitor = Monitor(monitor)
+            self._qemu = subprocess.Popen(
+                [
+                    *("qemu-system-x86_64", *machine.arguments()),
+                    # On waking, QEMU would load an uncompressed image over the running one.
+                    *("-kernel", built.image(compressed=machine.suspend)),
+                    *("-initrd", built.directory / "initramfs"),
+                    *("-append", f"{append} {machine.append}"),
+                    *("-serial", f"file:{self._console}"),
+                    *("-chardev", f"socket,id=agent,fd={qemu_agent.fileno()}"),
+                    *("-chardev", f"socket,id=monitor,fd={qemu_monitor.fileno()}"),
+                    *("-mon", "chardev=monitor,mode=control"),
+                ],
+                stdin=subprocess.DEVNULL,
+                stdout=stderr,
+                stderr=stderr,
+                pass_fds=(qemu_agent.fileno(), qemu_monitor.fileno()),
+            )
+        if not self._channel.wait_ready(_BOOT_TIMEOUT):
+            self.kill()
+            reason = errors.read_text() + self.console[-4000:]
+            self.close()
+            raise VMError(f"the guest did not boot:\n{reason.rstrip()}")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.kill()
+        self._directory.cleanup()
+
+    def start(
+        self, command: Command, *, stdout: Sink | None = None, stderr: Sink | None = None
+    ) -> Process:
+        """Start a list of arguments, or a string as a script for `bash -e -o pipefail`.
+
+        A sink is called from another thread with each piece of output as it comes.
+        """
+        if isinstance(command, str):
+            argv = ["bash", "-e", "-o", "pipefail", "-c", command]
+            return self._channel.spawn(argv, command, stdout, stderr)
+        return self._channel.spawn(command, shlex.join(command), stdout, stderr)
+
+    def run(
+        self,
+        command: Command,
+        *,
+        stdin: bytes | str = b"",
+        timeout: float | None = DEFAULT_TIMEOUT,
+        check: bool = True,
+    ) -> Result:
+        """Run a command to its end. With `check`, a status other than 0 raises."""
+        process = self.start(command)
+        process.write(stdin.encode() if isinstance(stdin, str) else stdin, timeout)
+        process.close_stdin()
+        return process.wait(timeout, check=check)
+
+    @property
+    def log(self) -> str:
+        """The kernel's log since boot, complete up to the end of the last command."""
+        return self._channel.log
+
+    @property
+    def console(self) -> str:
+        """The kernel's warnings and worse, even those the agent did not live to forward."""
+        return self._console.read_text(errors="replace")
+
+    def check_log(self) -> None:
+        """Raise if the kernel has reported a bug since boot."""
+        if splat := find_splat(self.console) or find_splat(self.log):
+            raise SplatError(f"the kernel reported:\n{splat}")
+
+    @property
+    def running(self) -> bool:
+        return self._qemu.poll() is None
+
+    def kill(self) -> None:
+        """Cut the power: SIGKILL to QEMU."""
+        self._qemu.kill()
+        self.wait(None)
+
+    def wait(self, timeout: float | None = DEFAULT_TIMEOUT) -> Ending:
+        """Wait for QEMU to end, as it does when the guest powers off, reboots or panics."""
+        try:
+            self._qemu.wait(timeout)
+        except subprocess.TimeoutExpired:
+            raise GuestTimeoutError(f"the guest still runs after {timeout:g} s") from None
+        self._channel.join()
+        self._monitor.join()
+        match self._monitor.shutdown_reason:
+            case "guest-shutdown":
+                return Ending.POWER_OFF
+            case "guest-reset":
+                return Ending.RESET
+        return Ending.KILLED
+
+    def power_off(self, timeout: float | None = DEFAULT_TIMEOUT) -> Ending:
+        """Sync and shut down."""
+        self.start(["busybox", "poweroff", "-f"])
+        return self.wait(timeout)
+
+    def wait_suspended(self, timeout: float = DEFAULT_TIMEOUT) -> None:
+        """Wait until a guest with `Machine.suspend` has suspended to RAM."""
+        self._monitor.wait_event("SUSPEND", timeout)
+
+    def wake(self, timeout: float = DEFAULT_TIMEOUT) -> None:
+        self._monitor.execute("system_wakeup")
+        self._monitor.wait_event("WAKEUP", timeout)
