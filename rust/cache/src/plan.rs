@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A batch of blocks to be written, which come out in ascending order.
+//!
+//! It is a binary heap. `core`'s sort recurses and can panic, and neither suits a kernel.
+
+use super::{Block, NoMemory, Platform};
+
+/// The most blocks in a batch.
+const CAPACITY: usize = 512;
+
+pub(super) struct Plan<P: Platform> {
+    /// Each of the first `len` is no greater than those at twice its index plus 1 and plus 2.
+    heap: P::Array<Block>,
+    len: usize,
+}
+
+impl<P: Platform> Plan<P> {
+    pub(super) fn new() -> Result<Self, NoMemory> {
+        let heap = P::array(CAPACITY, |_| Ok(Block(0)))?;
+        Ok(Self { heap, len: 0 })
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.len = 0;
+    }
+
+    /// Replaces the batch with as many of `blocks` as fit, and returns their number.
+    pub(super) fn fill(&mut self, blocks: impl Iterator<Item = Block>) -> u32 {
+        self.len = 0;
+        for (entry, block) in self.heap.iter_mut().zip(blocks) {
+            *entry = block;
+            self.len += 1;
+        }
+        for index in (0..self.len / 2).rev() {
+            self.sink(index);
+        }
+        self.len as u32
+    }
+
+    pub(super) fn pop(&mut self) -> Option<Block> {
+        let lowest = self.at(0)?;
+        self.exchange(0, self.len - 1)?;
+        self.len -= 1;
+        self.sink(0);
+        Some(lowest)
+    }
+
+    fn at(&self, index: usize) -> Option<Block> {
+        self.heap.get(..self.len)?.get(index).copied()
+    }
+
+    fn exchange(&mut self, a: usize, b: usize) -> Option<()> {
+        let (at_a, at_b) = (self.at(a)?, self.at(b)?);
+        *self.heap.get_mut(a)? = at_b;
+        *self.heap.get_mut(b)? = at_a;
+        Some(())
+    }
+
+    fn sink(&mut self, mut index: usize) {
+        loop {
+            let family = [index, 2 * index + 1, 2 * index + 2].into_iter();
+            match family.filter_map(|i| Some((self.at(i)?, i))).min() {
+                Some((_, lowest)) if lowest != index => {
+                    self.exchange(index, lowest);
+                    index = lowest;
+                }
+                _ => return,
+            }
+        }
+    }
+}

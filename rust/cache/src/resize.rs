@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Growing and shrinking a cache while it is in use.
+//!
+//! Growing publishes a longer table and then enlists the new buffers. Shrinking lowers `nbuf`
+//! first, after which `settle` writes and retires each buffer past it as it comes free; the shorter
+//! table is published when the last has gone.
+
+use core::ops::Range;
+
+use super::{
+    buf::{Buf, Place},
+    cache::{Core, Pool, STRETCH},
+    ghosts::Ghosts,
+    table::Table,
+    units::BufId,
+    Cache, Lock, NoMemory, Platform, MAX_BUFFERS, MIN_BUFFERS,
+};
+
+/// Why a cache kept its size.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ResizeError {
+    /// Memory ran out.
+    NoMemory,
+    /// Some buffers did not come free, and the caller stopped waiting for them.
+    GaveUp,
+}
+
+impl From<NoMemory> for ResizeError {
+    fn from(_: NoMemory) -> Self {
+        Self::NoMemory
+    }
+}
+
+impl<P: Platform> Pool<P> {
+    /// Takes a buffer that is unassigned and on no list.
+    pub(super) fn give_back(&mut self, table: &Table<P>, buf: Buf<'_>) {
+        if buf.id.0 < self.nbuf {
+            self.free.push_back(buf.id.0, table.order_links());
+            buf.set_place(Place::Free);
+        } else {
+            self.enlisted = self.enlisted.saturating_sub(1);
+            buf.set_place(Place::Retired);
+        }
+    }
+}
+
+impl<P: Platform> Core<P> {
+    /// Brings one buffer in line with `nbuf`.
+    fn review(&mut self, id: BufId) {
+        let (table, pool) = (&*self.table, &mut self.pool);
+        let Some(buf) = table.get(id) else {
+            return;
+        };
+        match (buf.place(), id.0 < pool.nbuf) {
+            (Place::Retired, true) => {
+                pool.enlisted += 1;
+                pool.give_back(table, buf);
+            }
+            (Place::Free, false) => {
+                pool.free.remove(id.0, table.order_links());
+                pool.give_back(table, buf);
+            }
+            (Place::Retired | Place::Free, _) => (),
+            _ => self.settle(id),
+        }
+    }
+}
+
+impl<P: Platform> Cache<P> {
+    /// Changes the number of buffers, held to the limits. Calls must not overlap.
+    ///
+    /// While a shrink waits for buffers it calls `wait` with their number. That pauses and returns
+    /// `true`, or returns `false` to undo the shrink.
+    pub fn resize(&self, nbuf: u32, mut wait: impl FnMut(u32) -> bool) -> Result<(), ResizeError> {
+        let nbuf = nbuf.clamp(MIN_BUFFERS, MAX_BUFFERS);
+        let (before, old) = (self.nbuf(), self.core.lock().table.clone());
+        if nbuf == before {
+            return Ok(());
+        }
+        let table = P::share(Table::new(old.block_size, nbuf, Some(&old))?)?;
+        let mut ghosts = Ghosts::new(nbuf)?;
+
+        if nbuf > before {
+            self.publish(&table);
+            self.fit_buckets(nbuf);
+            self.set_nbuf(before..nbuf, nbuf);
+        } else {
+            self.set_nbuf(nbuf..before, nbuf);
+            loop {
+                let left = self.core.lock().pool.enlisted.saturating_sub(nbuf);
+                if left == 0 {
+                    break;
+                }
+                if !wait(left) {
+                    self.set_nbuf(nbuf..before, before);
+                    return Err(ResizeError::GaveUp);
+                }
+            }
+            self.fit_buckets(nbuf);
+            self.publish(&table);
+        }
+        core::mem::swap(&mut self.core.lock().pool.ghosts, &mut ghosts);
+        self.make_reserves();
+        Ok(())
+    }
+
+    /// Sets `nbuf`, which moves the `affected` buffers into or out of the cache.
+    pub(super) fn set_nbuf(&self, mut affected: Range<u32>, nbuf: u32) {
+        self.in_stretches(|core| {
+            core.pool.nbuf = nbuf;
+            let stretch = affected.by_ref().take(STRETCH as usize);
+            stretch.for_each(|index| core.review(BufId(index)));
+            core.with_each(|_| ());
+            !affected.is_empty()
+        });
+    }
+
+    pub(super) fn fit_buckets(&self, nbuf: u32) {
+        self.in_stretches(|core| (0..STRETCH).all(|_| core.table.step_buckets(nbuf)));
+    }
+
+    /// The caller keeps the old table alive, so that it is not freed under a lock.
+    fn publish(&self, table: &P::Shared<Table<P>>) {
+        let mut core = self.core.lock();
+        table.inherit_buckets(&core.table);
+        core.table = table.clone();
+        drop(core);
+        self.lanes.publish(table);
+    }
+}

@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What can be changed about a device while it runs.
+
+/// What a write does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// `bdwrite`: mark the buffer and write it later.
+    WriteBack,
+    /// `bawrite`: start the write.
+    WriteBehind,
+    /// `bwrite`: write and wait.
+    WriteThrough,
+    /// Write to the store and leave the cache out.
+    WriteAround,
+}
+
+/// Which buffer is recycled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Policy {
+    /// The least recently used.
+    Lru,
+    /// One that has not been used twice in a short time, if there is one.
+    Lirs,
+}
+
+/// The settings of one device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// What a write does.
+    pub mode: Mode,
+    /// Which buffer is recycled.
+    pub policy: Policy,
+    /// The largest read-ahead window, in bytes.
+    pub readahead: u64,
+    /// The length in bytes past which a stream goes around the cache; 0 for never.
+    pub bypass: u64,
+    /// The time between runs of `bdflush`.
+    pub interval_ms: u32,
+    /// The age at which `bdflush` writes a buffer.
+    pub age_ms: u32,
+    /// The dirty share of the cache that wakes `bdflush`.
+    pub dirty_percent: u32,
+    /// How many buffers `bdflush` sorts and writes at a time.
+    pub batch: u32,
+    /// Power may go at any moment, so every write is made durable.
+    pub powering_down: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            mode: Mode::WriteBack,
+            policy: Policy::Lru,
+            readahead: 1 << 20,
+            bypass: 0,
+            interval_ms: 5_000,
+            age_ms: 30_000,
+            dirty_percent: 40,
+            batch: 500,
+            powering_down: false,
+        }
+    }
+}

@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The stages that requests are made of.
+
+use super::{Flags, Mode, Op};
+
+/// One stage. A request goes through some of them, always in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stage {
+    /// `bflush`, for a flush that comes before the request's data.
+    Preflush,
+    /// The store's flush after that.
+    PreflushStore,
+    /// Copy to or from the buffers.
+    Copy,
+    /// `bawrite` the dirty buffers in the request's range.
+    Push,
+    /// Wait until those are clean. With `Push`, this is `bwrite`.
+    Await,
+    /// Forget the range, dirty sectors included.
+    Purge,
+    /// Hand the request to the store.
+    Forward,
+    /// Forget the clean sectors of the range. A read may have fetched the old ones meanwhile.
+    Forget,
+    /// `bflush`, for a flush that comes after the request's data.
+    Postflush,
+    /// The store's flush after that, or after a FUA write.
+    PostflushStore,
+}
+
+use Stage::*;
+
+const ORDER: [Stage; 10] = [
+    Preflush,
+    PreflushStore,
+    Copy,
+    Push,
+    Await,
+    Purge,
+    Forward,
+    Forget,
+    Postflush,
+    PostflushStore,
+];
+
+/// The stages that a request has yet to finish.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Stages(u16);
+
+impl Stages {
+    /// What a new request starts with. `around` says that its data must leave the cache out.
+    pub(super) fn of(op: Op, flags: Flags, has_sectors: bool, around: bool) -> Self {
+        let mut stages = Self::default();
+        if flags.preflush || op == Op::Drop {
+            stages.add(&[Preflush, PreflushStore]);
+        }
+        match op {
+            Op::Drop => stages.add(&[Forget]),
+            Op::Abandon => stages.add(&[Purge]),
+            _ if !has_sectors => (),
+            Op::Discard => stages.add(&[Purge, Forward, Forget]),
+            Op::Read | Op::Write if !around => stages.add(&[Copy]),
+            Op::Read | Op::Write | Op::Zero => stages.go_around(op),
+        }
+        stages
+    }
+
+    /// Dirty data in the range is written first even when it is about to be overwritten. If it
+    /// were dropped, a flush could succeed with neither the old nor the new data on the store.
+    pub(super) fn go_around(&mut self, op: Op) {
+        self.add(&[Push, Await, Forward]);
+        if op != Op::Read {
+            self.add(&[Forget]);
+        }
+    }
+
+    /// Adds what must follow a write that has reached the buffers.
+    pub(super) fn after_copy(&mut self, mode: Mode, flags: Flags) {
+        match mode {
+            Mode::WriteBack if !flags.fua => (),
+            Mode::WriteBehind if !flags.fua => self.add(&[Push]),
+            _ => self.add(&[Push, Await]),
+        }
+    }
+
+    /// Adds the flushes that must follow any write.
+    pub(super) fn after_write(&mut self, flags: Flags, powering_down: bool) {
+        if flags.postflush || powering_down {
+            self.add(&[Postflush, PostflushStore]);
+        } else if flags.fua {
+            self.add(&[PostflushStore]);
+        }
+    }
+
+    /// Drops what is left of a failed request. Even a failed write may have changed the store.
+    pub(super) fn abort(&mut self, after_forward: bool) {
+        self.0 &= u16::from(after_forward) << Forget as u16;
+    }
+
+    pub(super) fn current(self) -> Option<Stage> {
+        ORDER.get(self.0.trailing_zeros() as usize).copied()
+    }
+
+    pub(super) fn finish_current(&mut self) {
+        self.0 &= self.0.wrapping_sub(1);
+    }
+
+    fn add(&mut self, stages: &[Stage]) {
+        stages.iter().for_each(|&stage| self.0 |= 1 << stage as u16);
+    }
+}

@@ -1,0 +1,195 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A buffer's state word: who is using it, and which of its sectors are valid and dirty.
+//!
+//! It is one word so that a hit can test all of it and take its hold in one step.
+//!
+//! | in use by | readers may hold | a writer may hold | I/O may start |
+//! |-----------|------------------|-------------------|---------------|
+//! | nobody    | yes              | yes               | yes           |
+//! | readers   | yes              | no                | yes           |
+//! | I/O       | yes              | no                | no            |
+//! | a writer  | no               | no                | no            |
+//!
+//! Readers and I/O can overlap because readers take only valid sectors, which a read from the store
+//! leaves alone.
+
+use core::sync::atomic::Ordering::{AcqRel, Acquire};
+
+use super::{atomic::AtomicU64, units::Mask};
+
+const DIRTY_SHIFT: u32 = 16;
+const READER: u64 = 1 << 32;
+const READERS: u64 = 0xffff * READER;
+const WRITER: u64 = 1 << 48;
+/// Its missing sectors are on their way from the store.
+const FILLING: u64 = 1 << 49;
+/// Its dirty sectors are on their way to the store.
+const CLEANING: u64 = 1 << 50;
+/// The locked side must hear of every release, and lock-free holders must stay away.
+const WANTED: u64 = 1 << 51;
+/// Read ahead, and not asked for yet.
+const AHEAD: u64 = 1 << 52;
+
+const NO_IO: u64 = WRITER | FILLING | CLEANING;
+const BUSY: u64 = NO_IO | READERS;
+
+/// Access to some adjacent sectors of a buffer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Access {
+    pub(super) write: bool,
+    pub(super) sectors: Mask,
+}
+
+/// The value of a state word at one moment.
+#[derive(Clone, Copy)]
+pub(super) struct State(u64);
+
+impl State {
+    fn any(self, bits: u64) -> bool {
+        self.0 & bits != 0
+    }
+
+    pub(super) fn valid(self) -> Mask {
+        Mask(self.0 as u16)
+    }
+
+    pub(super) fn dirty(self) -> Mask {
+        Mask((self.0 >> DIRTY_SHIFT) as u16)
+    }
+
+    pub(super) fn is_dirty(self) -> bool {
+        !self.dirty().is_empty()
+    }
+
+    pub(super) fn is_busy(self) -> bool {
+        self.any(BUSY)
+    }
+
+    pub(super) fn is_filling(self) -> bool {
+        self.any(FILLING)
+    }
+
+    pub(super) fn is_wanted(self) -> bool {
+        self.any(WANTED)
+    }
+
+    pub(super) fn is_ahead(self) -> bool {
+        self.any(AHEAD)
+    }
+
+    fn with_masks(self, valid: Mask, dirty: Mask) -> u64 {
+        (self.0 & !0xffff_ffff) | u64::from(valid.0) | (u64::from(dirty.0) << DIRTY_SHIFT)
+    }
+
+    /// The state with one more holder, if that is allowed.
+    fn held(self, access: Access) -> Option<u64> {
+        if access.write {
+            (!self.is_busy()).then_some(self.0 | WRITER)
+        } else {
+            // Readers are bounded by the lanes and request slots, far below the field's limit.
+            (!self.any(WRITER) && self.valid().covers(access.sectors)).then_some(self.0 + READER)
+        }
+    }
+}
+
+/// The word itself. All but `try_hit`, `release` and `get` need the cache's lock.
+#[derive(Default)]
+pub(super) struct StateWord(AtomicU64);
+
+impl StateWord {
+    pub(super) fn get(&self) -> State {
+        State(self.0.load(Acquire))
+    }
+
+    /// Applies `change` unless it gives `None`, and returns the state before it.
+    fn try_change(&self, change: impl Fn(State) -> Option<u64>) -> Option<State> {
+        let before = self
+            .0
+            .fetch_update(AcqRel, Acquire, |word| change(State(word)));
+        before.ok().map(State)
+    }
+
+    fn change(&self, change: impl Fn(State) -> u64) -> State {
+        let before = self.try_change(|state| Some(change(state)));
+        before.unwrap_or(State(0))
+    }
+
+    /// Takes a hold that needs no list to change: a read of valid sectors, or a write to a buffer
+    /// that is dirty already. An unassigned buffer is neither.
+    pub(super) fn try_hit(&self, access: Access) -> bool {
+        self.try_change(|state| {
+            let plain = !state.any(WANTED | AHEAD) && (!access.write || state.is_dirty());
+            state.held(access).filter(|_| plain)
+        })
+        .is_some()
+    }
+
+    pub(super) fn try_hold(&self, access: Access) -> bool {
+        self.try_change(|state| state.held(access)).is_some()
+    }
+
+    /// Ends a hold. A writer's sectors become valid and dirty. Returns the state before.
+    pub(super) fn release(&self, access: Access) -> State {
+        if !access.write {
+            return State(self.0.fetch_sub(READER, AcqRel));
+        }
+        let sectors = access.sectors;
+        self.change(|s| s.with_masks(s.valid() | sectors, s.dirty() | sectors) & !WRITER)
+    }
+
+    /// Empties a clean buffer that nobody is using. Returns the state before.
+    pub(super) fn try_claim(&self) -> Option<State> {
+        self.try_change(|state| (!state.is_busy() && !state.is_dirty()).then_some(0))
+    }
+
+    /// Makes `sectors` invalid in a buffer that nobody is using, sparing dirty ones unless
+    /// `dirty_too`. Returns the state before.
+    pub(super) fn try_forget(&self, sectors: Mask, dirty_too: bool) -> Option<State> {
+        self.try_change(|s| {
+            let gone = if dirty_too {
+                sectors
+            } else {
+                sectors - s.dirty()
+            };
+            (!s.is_busy()).then_some(s.with_masks(s.valid() - gone, s.dirty() - gone))
+        })
+    }
+
+    pub(super) fn try_start_filling(&self, ahead: bool) -> bool {
+        let bits = if ahead { FILLING | AHEAD } else { FILLING };
+        self.try_change(|state| (!state.any(NO_IO)).then_some(state.0 | bits))
+            .is_some()
+    }
+
+    pub(super) fn try_start_cleaning(&self) -> bool {
+        self.try_change(|state| (!state.any(NO_IO)).then_some(state.0 | CLEANING))
+            .is_some()
+    }
+
+    /// Records that `sectors` are now the same here and on the store, and ends the I/O if `last`.
+    pub(super) fn transferred(&self, sectors: Mask, last: bool) {
+        let ended = if last { FILLING | CLEANING } else { 0 };
+        self.change(|s| s.with_masks(s.valid() | sectors, s.dirty() - sectors) & !ended);
+    }
+
+    pub(super) fn set_wanted(&self) {
+        if !self.get().is_wanted() {
+            self.0.fetch_or(WANTED, AcqRel);
+        }
+    }
+
+    pub(super) fn clear_wanted(&self) {
+        self.take(WANTED);
+    }
+
+    /// Clears the read-ahead mark, and says whether it was set.
+    pub(super) fn take_ahead(&self) -> bool {
+        self.take(AHEAD)
+    }
+
+    fn take(&self, bit: u64) -> bool {
+        self.try_change(|state| state.any(bit).then_some(state.0 & !bit))
+            .is_some()
+    }
+}

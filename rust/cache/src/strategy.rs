@@ -1,0 +1,387 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Buffers on their way to and from the store: V6's `strategy` and `iodone`.
+//!
+//! Starting a buffer's I/O only queues it. The worker takes runs of adjacent buffers off the
+//! queues, and each run is one transfer.
+//!
+//! A read moves exactly the invalid sectors and a write exactly the dirty ones, so neither can put
+//! old data over new. A buffer in which those are not adjacent goes round once for each run.
+
+use core::mem::take;
+
+use super::{
+    buf::{Buf, Mark},
+    mailbox::Tagged,
+    member::Locked,
+    request::Request,
+    table::Table,
+    units::{BufId, Mask},
+    waiters::{Queue, Waiter, Wake, Want},
+    Errno, Event, Extent, NoMemory, Op, Outcome, Platform, Stat, Tag,
+};
+
+/// How many transfers a device has at the store at once.
+#[cfg(not(loom))]
+pub(super) const TRANSFERS: usize = 128;
+#[cfg(loom)]
+pub(super) const TRANSFERS: usize = 4;
+/// How many of them may be writes.
+const WRITE_DEPTH: u32 = TRANSFERS as u32 / 2;
+
+/// The most buffers in one transfer.
+pub const MAX_CLUSTER: u32 = 256;
+/// The most bytes.
+const MAX_CLUSTER_BYTES: u32 = 1 << 20;
+
+/// Adjacent sectors, in buffers linked by `io_next`.
+#[derive(Clone, Copy)]
+struct Run {
+    write: bool,
+    first: BufId,
+    buffers: u32,
+    extent: Extent,
+}
+
+impl Run {
+    /// Each buffer, and its sectors in the run. A buffer's link is read before it is given out.
+    fn parts<P: Platform>(self, table: &Table<P>) -> impl Iterator<Item = (Buf<'_>, Mask)> {
+        let mut next = self.first;
+        (0..self.buffers).map_while(move |_| {
+            let buf = table.get(next)?;
+            next = BufId(buf.io_next.get());
+            Some((buf, table.block_size.mask(buf.block(), self.extent)))
+        })
+    }
+}
+
+/// One read or write for the store to do.
+pub struct Transfer<P: Platform> {
+    run: Run,
+    table: P::Shared<Table<P>>,
+}
+
+impl<P: Platform> Transfer<P> {
+    /// Whether data goes to the store.
+    pub fn is_write(&self) -> bool {
+        self.run.write
+    }
+
+    /// Where on the device.
+    pub fn extent(&self) -> Extent {
+        self.run.extent
+    }
+
+    /// How many segments it has.
+    pub fn buffers(&self) -> u32 {
+        self.run.buffers
+    }
+
+    /// The memory, in order: a chunk, an offset in it and a length. Valid until `iodone`.
+    pub fn segments(&self) -> impl Iterator<Item = (&P::Chunk, usize, usize)> {
+        self.run.parts(&self.table).map_while(|(buf, sectors)| {
+            let (chunk, start) = self.table.data(buf.id)?;
+            let (offset, len) = sectors.bytes();
+            Some((chunk, start + offset, len))
+        })
+    }
+}
+
+/// Something for the worker to ask of the store.
+pub(super) enum Errand<P: Platform> {
+    Transfer(Tag, Transfer<P>),
+    Forward(Request<P>),
+    Flush,
+}
+
+/// Buffers that wait for a transfer, linked by `io_next`.
+#[derive(Default)]
+struct IoQueue(Option<(BufId, BufId)>);
+
+impl IoQueue {
+    fn push<P: Platform>(&mut self, table: &Table<P>, buf: Buf<'_>) {
+        if let Some(last) = self.0.and_then(|(_, last)| table.get(last)) {
+            last.io_next.set(buf.id.0);
+        }
+        self.0 = Some((self.0.map_or(buf.id, |(first, _)| first), buf.id));
+    }
+
+    fn first<'a, P: Platform>(&self, table: &'a Table<P>) -> Option<Buf<'a>> {
+        table.get(self.0?.0)
+    }
+
+    fn remove_first(&mut self, first: Buf<'_>) {
+        let rest = self.0.filter(|&(_, last)| last != first.id);
+        self.0 = rest.map(|(_, last)| (BufId(first.io_next.get()), last));
+    }
+}
+
+/// A device's I/O.
+pub(super) struct Strategy<P: Platform> {
+    reads: IoQueue,
+    writes: IoQueue,
+    /// Requests that are ready to go around the cache.
+    pub(super) forwards: Queue,
+    /// How many buffers are being read, and written, queued ones included.
+    pub(super) filling: u32,
+    pub(super) cleaning: u32,
+    in_flight: P::Array<Option<Run>>,
+    /// A bit for each entry of `in_flight` that is in use.
+    used: u128,
+    pub(super) writes_in_flight: u32,
+    /// Write-back may add to the queue although it is not empty. A turn for each finished write
+    /// keeps a stream of FUA writes from holding up a flush.
+    write_back_turn: bool,
+}
+
+impl<P: Platform> Strategy<P> {
+    pub(super) fn new() -> Result<Self, NoMemory> {
+        Ok(Self {
+            reads: IoQueue::default(),
+            writes: IoQueue::default(),
+            forwards: Queue::default(),
+            filling: 0,
+            cleaning: 0,
+            in_flight: P::array(TRANSFERS, |_| Ok(None))?,
+            used: 0,
+            writes_in_flight: 0,
+            write_back_turn: false,
+        })
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.filling == 0 && self.cleaning == 0
+    }
+
+    fn queue(&mut self, write: bool) -> &mut IoQueue {
+        if write {
+            &mut self.writes
+        } else {
+            &mut self.reads
+        }
+    }
+
+    fn can_read(&self) -> bool {
+        self.reads.0.is_some()
+            && self.used.count_ones() - self.writes_in_flight < TRANSFERS as u32 - WRITE_DEPTH
+    }
+}
+
+impl<'a, P: Platform> Locked<'a, P> {
+    /// Starts reading a buffer's missing sectors, unless it is being changed or is under I/O.
+    pub(super) fn start_filling(&mut self, buf: Buf<'a>, ahead: bool, alone: bool) {
+        if buf.state.try_start_filling(ahead) {
+            if self.to_transfer(buf, false).is_empty() {
+                // A lock-free writer supplied the last of them a moment ago.
+                buf.state.transferred(Mask::NONE, true);
+                return;
+            }
+            buf.mark(Mark::Alone, alone);
+            buf.mark(Mark::Unasked, ahead);
+            self.dev.io.filling += 1;
+            self.dev.io.reads.push(self.table, buf);
+        }
+    }
+
+    /// Starts writing a buffer's dirty sectors, with the same exceptions.
+    pub(super) fn start_cleaning(&mut self, buf: Buf<'a>, alone: bool) -> bool {
+        let started = buf.state.try_start_cleaning();
+        if started {
+            buf.mark(Mark::Alone, alone);
+            self.dev.io.cleaning += 1;
+            self.dev.io.writes.push(self.table, buf);
+        }
+        started
+    }
+
+    /// The sectors of a buffer that a write, or a read, has yet to move.
+    fn to_transfer(&self, buf: Buf<'a>, write: bool) -> Mask {
+        let state = buf.state.get();
+        if write {
+            state.dirty()
+        } else {
+            self.table.block_size.mask(buf.block(), self.dev.whole) - state.valid()
+        }
+    }
+
+    pub(super) fn cluster_limit(&self) -> u32 {
+        MAX_CLUSTER.min(MAX_CLUSTER_BYTES / self.table.block_size.bytes())
+    }
+
+    fn can_write(&self) -> bool {
+        let io = &self.dev.io;
+        io.writes_in_flight < WRITE_DEPTH && (io.writes.0.is_some() || self.wants_to_write())
+    }
+
+    pub(super) fn has_io(&self) -> bool {
+        let dev = &*self.dev;
+        dev.flushes.wants_store()
+            || !dev.io.forwards.is_empty()
+            || dev.io.can_read()
+            || self.can_write()
+    }
+
+    /// The next errand of each kind, so that no kind can starve another.
+    pub(super) fn next_errands(&mut self) -> [Option<Errand<P>>; 4] {
+        let read = self.dev.io.can_read().then(|| self.strategy(false));
+        let write = self.can_write().then(|| {
+            if take(&mut self.dev.io.write_back_turn) || self.dev.io.writes.0.is_none() {
+                self.write_next();
+            }
+            self.strategy(true)
+        });
+        let forward = self.dev.waiters.pop(&mut self.dev.io.forwards);
+        [
+            read.flatten(),
+            write.flatten(),
+            forward.and_then(|id| self.unpark(id)).map(Errand::Forward),
+            self.dev.flushes.start_at_store().then_some(Errand::Flush),
+        ]
+    }
+
+    /// Makes a transfer of the adjacent buffers at the front of a queue.
+    fn strategy(&mut self, write: bool) -> Option<Errand<P>> {
+        let table = self.table();
+        let first = self.dev.io.queue(write).first(table)?;
+        let index = self.dev.io.used.trailing_ones() as usize;
+        let mut run = Run {
+            write,
+            first: first.id,
+            buffers: 0,
+            extent: Extent::default(),
+        };
+        while let Some(buf) = self.dev.io.queue(write).first(table) {
+            let sectors = self.to_transfer(buf, write);
+            let part = table.block_size.first_run(buf.block(), sectors);
+            if run.buffers == 0 {
+                run.extent = part;
+            } else if part.start == run.extent.end
+                && run.buffers < self.cluster_limit()
+                && !(first.is(Mark::Alone) || buf.is(Mark::Alone))
+                && (write || first.is(Mark::Unasked) == buf.is(Mark::Unasked))
+            {
+                run.extent.end = part.end;
+            } else {
+                break;
+            }
+            run.buffers += 1;
+            self.dev.io.queue(write).remove_first(buf);
+        }
+        let io = &mut self.dev.io;
+        *io.in_flight.get_mut(index)? = Some(run);
+        io.used |= 1 << index;
+        io.writes_in_flight += u32::from(write);
+        let table = self.table.clone();
+        Some(Errand::Transfer(
+            Tagged::Transfer(index).into(),
+            Transfer { run, table },
+        ))
+    }
+
+    /// Acts on the store's answer.
+    pub(super) fn iodone(&mut self, tagged: Tagged, outcome: Outcome) {
+        match tagged {
+            Tagged::Transfer(index) => self.transferred(index, outcome),
+            Tagged::Forward(id) => self.forwarded(id, outcome),
+            Tagged::Flush => {
+                let extent = Extent::default();
+                self.trace(Event::Iodone {
+                    op: None,
+                    extent,
+                    outcome,
+                });
+                self.store_flushed(outcome);
+            }
+        }
+    }
+
+    /// Counts and reports something that the store has finished.
+    pub(super) fn account(&mut self, op: Op, extent: Extent, outcome: Outcome) {
+        self.trace(Event::Iodone {
+            op: Some(op),
+            extent,
+            outcome,
+        });
+        let (transfers, bytes, errors) = if op == Op::Read {
+            (Stat::BackingReads, Stat::BackingReadBytes, Stat::ReadErrors)
+        } else {
+            self.dev.flushes.store_written();
+            (
+                Stat::BackingWrites,
+                Stat::BackingWriteBytes,
+                Stat::WriteErrors,
+            )
+        };
+        if outcome.is_err() {
+            self.count(errors);
+        } else if matches!(op, Op::Read | Op::Write) {
+            self.count(transfers);
+            self.dev.counters.add(bytes, extent.bytes());
+        }
+    }
+
+    fn transferred(&mut self, index: usize, outcome: Outcome) {
+        let io = &mut self.dev.io;
+        let Some(run) = io.in_flight.get_mut(index).and_then(Option::take) else {
+            return;
+        };
+        io.used &= !(1 << index);
+        io.writes_in_flight -= u32::from(run.write);
+        io.write_back_turn |= run.write;
+        self.account(
+            if run.write { Op::Write } else { Op::Read },
+            run.extent,
+            outcome,
+        );
+
+        for (buf, sectors) in run.parts(self.table()) {
+            let moved = if outcome.is_ok() { sectors } else { Mask::NONE };
+            let last = outcome.is_err() || moved == self.to_transfer(buf, run.write);
+            buf.state.transferred(moved, last);
+            if !last {
+                self.dev.io.queue(run.write).push(self.table, buf);
+                continue;
+            }
+            let io = &mut self.dev.io;
+            let under_io = if run.write {
+                &mut io.cleaning
+            } else {
+                &mut io.filling
+            };
+            *under_io = under_io.saturating_sub(1);
+            match (run.write, outcome) {
+                (false, Ok(())) => (),
+                (false, Err(_)) => self.read_failed(buf, run.buffers == 1),
+                (true, Ok(())) => {
+                    self.count(buf.cause().into());
+                    self.no_longer_dirty(buf);
+                }
+                (true, Err(_)) => {
+                    self.write_failed(buf);
+                    self.fail_waiters(buf, |waiter| waiter.want == Want::Clean);
+                }
+            }
+            self.settle(buf);
+        }
+    }
+
+    /// Fails the readers of a buffer if the error is surely its own. If it came with others, or
+    /// unasked, they try again with this block alone.
+    fn read_failed(&mut self, buf: Buf<'a>, by_itself: bool) {
+        if buf.state.take_ahead() {
+            self.count(Stat::ReadaheadWasted);
+        }
+        let own_error = by_itself && !buf.is(Mark::Unasked);
+        let valid = buf.state.get().valid();
+        self.fail_waiters(buf, |waiter| {
+            waiter.alone = true;
+            own_error
+                && matches!(waiter.want, Want::Hold(a) if !a.write && !valid.covers(a.sectors))
+        });
+    }
+
+    fn fail_waiters(&mut self, buf: Buf<'a>, fails: impl Fn(&mut Waiter) -> bool) {
+        let failure = |waiter: &mut Waiter| fails(waiter).then_some(Wake::Failed(Errno::IO));
+        buf.set_waiters(self.dev.waiters.wake_some(buf.waiters(), failure));
+    }
+}

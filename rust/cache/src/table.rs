@@ -1,0 +1,183 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A cache's buffers, found by index or by key.
+//!
+//! The hash table grows by linear hashing: there are as many buckets as buffers, bucket `i` lives
+//! in header `i`, and adding or removing one bucket touches one other. So a resize never rehashes
+//! the whole table under the lock.
+//!
+//! Changes need the lock. A look-up without it may miss a buffer that is being moved, or find one
+//! that is being reassigned; the hit path checks the key once it has its hold, and leaves misses to
+//! the locked side.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::{
+    atomic::AtomicU32,
+    buf::Buf,
+    list::Links,
+    units::{BufId, Key},
+    BlockSize, Chunk, NoMemory, Platform,
+};
+
+/// Buffers are allocated, and freed, this many at a time.
+#[cfg(not(loom))]
+pub const CHUNK_BUFFERS: usize = 64;
+/// Buffers are allocated, and freed, this many at a time.
+#[cfg(loom)]
+pub const CHUNK_BUFFERS: usize = 4;
+
+/// How far a look-up without the lock follows a chain, which could change under it for ever.
+const UNLOCKED_STEPS: usize = 16;
+
+/// One version of the table. A resize makes another, which shares the chunks that remain.
+pub(super) struct Table<P: Platform> {
+    chunks: P::Array<P::Chunk>,
+    buckets: AtomicU32,
+    pub(super) block_size: BlockSize,
+}
+
+impl<P: Platform> Table<P> {
+    /// A table with room for `nbuf` buffers, which takes over what it can from `old`.
+    pub(super) fn new(
+        block_size: BlockSize,
+        nbuf: u32,
+        old: Option<&Self>,
+    ) -> Result<Self, NoMemory> {
+        let chunks = P::array((nbuf as usize).div_ceil(CHUNK_BUFFERS), |index| {
+            P::relax();
+            match old.and_then(|old| old.chunks.get(index)) {
+                Some(chunk) => Ok(chunk.clone()),
+                None => P::Chunk::new(CHUNK_BUFFERS * block_size.bytes() as usize),
+            }
+        })?;
+        Ok(Self {
+            chunks,
+            buckets: AtomicU32::new(1),
+            block_size,
+        })
+    }
+
+    /// The number of headers, retired ones included.
+    pub(super) fn capacity(&self) -> u32 {
+        (self.chunks.len() * CHUNK_BUFFERS) as u32
+    }
+
+    pub(super) fn get(&self, id: BufId) -> Option<Buf<'_>> {
+        let index = id.0 as usize;
+        let chunk = self.chunks.get(index / CHUNK_BUFFERS)?;
+        let header = chunk.headers().get(index % CHUNK_BUFFERS)?;
+        Some(Buf { id, header })
+    }
+
+    /// The chunk that holds a buffer's data, and the data's offset in it.
+    pub(super) fn data(&self, id: BufId) -> Option<(&P::Chunk, usize)> {
+        let index = id.0 as usize;
+        let offset = index % CHUNK_BUFFERS * self.block_size.bytes() as usize;
+        Some((self.chunks.get(index / CHUNK_BUFFERS)?, offset))
+    }
+
+    pub(super) fn order_links(&self) -> impl Links<'_> {
+        |index| Some(&self.get(BufId(index))?.header.order)
+    }
+
+    pub(super) fn dirty_links(&self) -> impl Links<'_> {
+        |index| Some(&self.get(BufId(index))?.header.dirty)
+    }
+
+    fn buckets(&self) -> u32 {
+        self.buckets.load(Relaxed)
+    }
+
+    /// Takes over the hash chains, which live in the chunks that both versions have.
+    pub(super) fn inherit_buckets(&self, old: &Self) {
+        self.buckets.store(old.buckets(), Relaxed);
+    }
+
+    /// The head of the chain that `key` belongs on.
+    fn bucket(&self, key: Key) -> Option<&AtomicU32> {
+        // Neighbouring blocks get neighbouring buckets, which keeps a stream within a few pages
+        // of headers however large the cache is. Runs of 256 blocks are scattered.
+        let scatter = (key.0 >> 8).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        let hash = scatter.wrapping_add(key.0) as u32;
+        let buckets = self.buckets();
+        let mask = buckets.next_power_of_two() - 1;
+        let index = if hash & mask < buckets {
+            hash & mask
+        } else {
+            hash & (mask >> 1)
+        };
+        Some(&self.get(BufId(index))?.header.bucket)
+    }
+
+    fn follow(&self, link: &AtomicU32) -> Option<Buf<'_>> {
+        self.get(BufId(link.load(Relaxed)))
+    }
+
+    fn search(&self, key: Key, steps: usize) -> Option<Buf<'_>> {
+        let mut link = self.bucket(key)?;
+        for _ in 0..steps {
+            let buf = self.follow(link)?;
+            if buf.key() == key {
+                return Some(buf);
+            }
+            link = &buf.header.chain;
+        }
+        None
+    }
+
+    /// The buffer that has `key`. Needs the lock.
+    pub(super) fn find(&self, key: Key) -> Option<Buf<'_>> {
+        self.search(key, usize::MAX)
+    }
+
+    /// A buffer that had `key` a moment ago, if one is found quickly.
+    pub(super) fn guess(&self, key: Key) -> Option<Buf<'_>> {
+        self.search(key, UNLOCKED_STEPS)
+    }
+
+    pub(super) fn hash(&self, buf: Buf<'_>, key: Key) {
+        buf.set_key(key);
+        if let Some(head) = self.bucket(key) {
+            buf.chain.store(head.load(Relaxed), Relaxed);
+            head.store(buf.id.0, Relaxed);
+        }
+    }
+
+    pub(super) fn unhash(&self, buf: Buf<'_>) {
+        let mut link = self.bucket(buf.key());
+        while let Some(here) = link {
+            if here.load(Relaxed) == buf.id.0 {
+                here.store(buf.chain.load(Relaxed), Relaxed);
+                break;
+            }
+            link = self.follow(here).map(|next| &next.header.chain);
+        }
+        buf.set_key(Key::NONE);
+    }
+
+    /// Adds or removes one bucket on the way to `target`. Returns `false` once it is there.
+    pub(super) fn step_buckets(&self, target: u32) -> bool {
+        let buckets = self.buckets();
+        let (after, affected) = match buckets.cmp(&target.max(1)) {
+            core::cmp::Ordering::Equal => return false,
+            // A new bucket takes its keys from the one with the same index but for the top bit.
+            core::cmp::Ordering::Less => {
+                let top_bit = (buckets + 1).next_power_of_two() >> 1;
+                (buckets + 1, buckets - top_bit)
+            }
+            core::cmp::Ordering::Greater => (buckets - 1, buckets - 1),
+        };
+        let Some(head) = self.get(BufId(affected)).map(|buf| &buf.header.bucket) else {
+            return false;
+        };
+        let mut next = self.follow(head);
+        head.store(BufId::NONE.0, Relaxed);
+        self.buckets.store(after, Relaxed);
+        while let Some(buf) = next {
+            next = self.follow(&buf.chain);
+            self.hash(buf, buf.key());
+        }
+        true
+    }
+}

@@ -1,0 +1,211 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sectors, blocks and the masks that relate them.
+//!
+//! Positions are checked against a device's capacity when a request arrives, and a capacity is
+//! below 2^54 sectors, so the arithmetic here has bits to spare.
+
+use core::ops::{BitAnd, BitOr, Sub};
+
+/// Bytes in the block layer's unit of position.
+pub const SECTOR_SIZE: usize = 512;
+
+/// The number of a buffer-sized piece of a device.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Block(pub u64);
+
+impl Block {
+    pub(super) fn plus(self, blocks: u32) -> Self {
+        Self(self.0 + u64::from(blocks))
+    }
+
+    pub(super) fn next(self) -> Self {
+        self.plus(1)
+    }
+
+    /// How far this lies past `earlier`; 0 if it does not.
+    pub(super) fn since(self, earlier: Self) -> u64 {
+        self.0.saturating_sub(earlier.0)
+    }
+}
+
+/// The sectors from `start` up to, but without, `end`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Extent {
+    /// The first sector.
+    pub start: u64,
+    /// The sector after the last.
+    pub end: u64,
+}
+
+impl Extent {
+    /// The length in sectors.
+    pub fn sectors(self) -> u64 {
+        self.end.saturating_sub(self.start)
+    }
+
+    /// The length in bytes.
+    pub fn bytes(self) -> u64 {
+        self.sectors().saturating_mul(SECTOR_SIZE as u64)
+    }
+
+    /// Whether it has no sector.
+    pub fn is_empty(self) -> bool {
+        self.end <= self.start
+    }
+}
+
+/// A set of the sectors of one block, a bit each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Mask(pub(super) u16);
+
+impl Mask {
+    pub(super) const NONE: Self = Self(0);
+
+    pub(super) fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub(super) fn covers(self, other: Self) -> bool {
+        (other - self).is_empty()
+    }
+
+    pub(super) fn sectors(self) -> u32 {
+        self.0.count_ones()
+    }
+
+    /// The lowest run of adjacent sectors, as its first sector and its length.
+    fn first_run(self) -> (u32, u32) {
+        let first = self.0.trailing_zeros();
+        (first, (u32::from(self.0) >> first).trailing_ones())
+    }
+
+    /// That run, as an offset into the buffer and a length, in bytes.
+    pub(super) fn bytes(self) -> (usize, usize) {
+        let (first, len) = self.first_run();
+        (first as usize * SECTOR_SIZE, len as usize * SECTOR_SIZE)
+    }
+}
+
+impl BitOr for Mask {
+    type Output = Self;
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl BitAnd for Mask {
+    type Output = Self;
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+impl Sub for Mask {
+    type Output = Self;
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+}
+
+/// The size of a buffer: a power of two from 512 to 8192 bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BlockSize {
+    /// The base 2 logarithm of the sectors in a block.
+    shift: u8,
+}
+
+impl BlockSize {
+    /// 4096 bytes.
+    pub const DEFAULT: Self = Self { shift: 3 };
+
+    /// `None` unless `bytes` is one of the sizes.
+    pub fn new(bytes: u64) -> Option<Self> {
+        (0..=4)
+            .map(|shift| Self { shift })
+            .find(|size| u64::from(size.bytes()) == bytes)
+    }
+
+    /// The size in bytes.
+    pub fn bytes(self) -> u32 {
+        (SECTOR_SIZE as u32) << self.shift
+    }
+
+    pub(super) fn block_of(self, sector: u64) -> Block {
+        Block(sector >> self.shift)
+    }
+
+    pub(super) fn start_of(self, block: Block) -> u64 {
+        block.0 << self.shift
+    }
+
+    /// The block after the last one that `extent` touches.
+    pub(super) fn block_after(self, extent: Extent) -> Block {
+        Block(extent.end.div_ceil(1 << self.shift))
+    }
+
+    pub(super) fn blocks_in(self, extent: Extent) -> u64 {
+        self.block_after(extent).since(self.block_of(extent.start))
+    }
+
+    /// The sectors of `block` that lie in `extent`.
+    pub(super) fn mask(self, block: Block, extent: Extent) -> Mask {
+        let below = |sector: u64| {
+            let sectors = sector.saturating_sub(self.start_of(block));
+            Mask(((1u32 << sectors.min(1 << self.shift)) - 1) as u16)
+        };
+        below(extent.end) - below(extent.start)
+    }
+
+    /// Where the lowest run of `mask` in `block` lies on the device.
+    pub(super) fn first_run(self, block: Block, mask: Mask) -> Extent {
+        let (first, len) = mask.first_run();
+        let start = self.start_of(block) + u64::from(first);
+        Extent {
+            start,
+            end: start + u64::from(len),
+        }
+    }
+}
+
+/// A device's place among those that share a cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Seat(pub(super) u8);
+
+/// A device and one of its blocks, in a word that can be read atomically.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Key(pub(super) u64);
+
+impl Key {
+    /// The key of an unassigned buffer. Its seat is no device's.
+    pub(super) const NONE: Self = Self(u64::MAX);
+    const BLOCK_BITS: u32 = 56;
+
+    pub(super) fn new(seat: Seat, block: Block) -> Self {
+        Self((u64::from(seat.0) << Self::BLOCK_BITS) | block.0)
+    }
+
+    pub(super) fn seat(self) -> Seat {
+        Seat((self.0 >> Self::BLOCK_BITS) as u8)
+    }
+
+    pub(super) fn block(self) -> Block {
+        Block(self.0 & ((1 << Self::BLOCK_BITS) - 1))
+    }
+
+    /// A hash in which every bit depends on every bit of the key.
+    pub(super) fn scramble(self) -> u64 {
+        let round = |x: u64| (x ^ (x >> 32)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let mixed = round(round(self.0.wrapping_add(1)));
+        mixed ^ (mixed >> 32)
+    }
+}
+
+/// The index of a buffer in its cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct BufId(pub(super) u32);
+
+impl BufId {
+    /// Past the end of every table, so looking it up gives `None`.
+    pub(super) const NONE: Self = Self(u32::MAX);
+}

@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! v6blk's options, as people type them.
+//!
+//! Module parameters, lines written to `add` and values written to single sysfs files all come
+//! through here. It never allocates, and it takes bytes because paths need not be UTF-8.
+
+#![no_std]
+#![forbid(unsafe_code)]
+#![deny(
+    clippy::arithmetic_side_effects,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unwrap_used
+)]
+
+// The kernel builds one crate, of which this and the cache are modules.
+#[cfg(MODULE)]
+use crate::cache;
+#[cfg(not(MODULE))]
+use v6blk_cache as cache;
+
+mod line;
+mod name;
+mod options;
+mod refusal;
+pub mod value;
+
+pub use self::{
+    line::{Removal, MAX_LINE},
+    name::{Name, Word},
+    options::{Backing, CacheSize, Direct, Options},
+    refusal::{Fault, Kind, Refusal, Text},
+};

@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The words of the interface.
+
+use core::ffi::CStr;
+
+use super::{
+    cache::{Mode, Policy},
+    Direct, Fault,
+};
+
+/// One of a fixed set of words.
+pub trait Word: Copy + PartialEq + 'static {
+    /// Each, with its spelling.
+    const ALL: &'static [(Self, &'static CStr)];
+    /// What to say of any other.
+    const OTHERWISE: &'static str;
+
+    /// Its spelling.
+    fn word(self) -> &'static CStr {
+        let entry = Self::ALL.iter().find(|entry| entry.0 == self);
+        entry.map_or(c"", |entry| entry.1)
+    }
+
+    /// Reads it, in either case.
+    fn parse(text: &[u8]) -> Result<Self, Fault> {
+        let text = text.trim_ascii();
+        let mut entries = Self::ALL.iter();
+        let entry = entries.find(|entry| entry.1.to_bytes().eq_ignore_ascii_case(text));
+        entry
+            .map(|entry| entry.0)
+            .ok_or(Fault::invalid(Self::OTHERWISE))
+    }
+}
+
+/// An option.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)] // Each is described in docs/reference.md.
+pub enum Name {
+    Backing,
+    Offset,
+    Size,
+    CacheSize,
+    Nbuf,
+    BlockSize,
+    SectorSize,
+    Mode,
+    Readahead,
+    Policy,
+    Bypass,
+    Direct,
+    Readonly,
+    Advise,
+    Share,
+    Id,
+    NrDevices,
+}
+
+impl Word for Name {
+    const ALL: &'static [(Self, &'static CStr)] = &[
+        (Self::Backing, c"backing"),
+        (Self::Offset, c"offset"),
+        (Self::Size, c"size"),
+        (Self::CacheSize, c"cache_size"),
+        (Self::Nbuf, c"nbuf"),
+        (Self::BlockSize, c"block_size"),
+        (Self::SectorSize, c"sector_size"),
+        (Self::Mode, c"mode"),
+        (Self::Readahead, c"readahead"),
+        (Self::Policy, c"policy"),
+        (Self::Bypass, c"bypass"),
+        (Self::Direct, c"direct"),
+        (Self::Readonly, c"readonly"),
+        (Self::Advise, c"advise"),
+        (Self::Share, c"share"),
+        (Self::Id, c"id"),
+        (Self::NrDevices, c"nr_devices"),
+    ];
+    const OTHERWISE: &'static str = "unknown option; the options are backing, offset, size, \
+        cache_size, nbuf, block_size, sector_size, mode, readahead, policy, bypass, direct, \
+        readonly, advise, share and id";
+}
+
+impl Word for Mode {
+    const ALL: &'static [(Self, &'static CStr)] = &[
+        (Self::WriteBack, c"writeback"),
+        (Self::WriteBehind, c"writebehind"),
+        (Self::WriteThrough, c"writethrough"),
+        (Self::WriteAround, c"writearound"),
+    ];
+    const OTHERWISE: &'static str = "must be writeback, writebehind, writethrough or writearound";
+}
+
+impl Word for Policy {
+    const ALL: &'static [(Self, &'static CStr)] = &[(Self::Lru, c"lru"), (Self::Lirs, c"lirs")];
+    const OTHERWISE: &'static str = "must be lru or lirs";
+}
+
+impl Word for Direct {
+    const ALL: &'static [(Self, &'static CStr)] = &[
+        (Self::Auto, c"auto"),
+        (Self::On, c"on"),
+        (Self::Off, c"off"),
+        (Self::On, c"1"),
+        (Self::Off, c"0"),
+    ];
+    const OTHERWISE: &'static str = "must be auto, on or off";
+}
+
+impl Word for bool {
+    const ALL: &'static [(Self, &'static CStr)] = &[
+        (true, c"1"),
+        (false, c"0"),
+        (true, c"on"),
+        (false, c"off"),
+        (true, c"yes"),
+        (false, c"no"),
+        (true, c"y"),
+        (false, c"n"),
+        (true, c"true"),
+        (false, c"false"),
+    ];
+    const OTHERWISE: &'static str = "must be 1 or 0, on or off, yes or no, true or false";
+}

@@ -1,0 +1,228 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The options that describe one device.
+
+use super::{
+    cache::{BlockSize, Settings},
+    line, value, Fault, Name, Refusal, Word,
+};
+
+const DEFAULT_CACHE_BYTES: u64 = 32 << 20;
+
+/// What holds the data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backing<'a> {
+    /// Sparse memory.
+    Ram,
+    /// A file or a block device. The path has no NUL.
+    Path(&'a [u8]),
+}
+
+/// Whether a backing file is opened for direct I/O.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direct {
+    /// If it can be.
+    Auto,
+    /// Or not at all.
+    On,
+    /// No.
+    Off,
+}
+
+/// Where the device's cache comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CacheSize {
+    /// A new one of this many buffers.
+    Buffers(u32),
+    /// That of this device.
+    Share(u8),
+}
+
+/// Where options were typed. Each place has options of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Source {
+    /// Module parameters.
+    Module,
+    /// `/sys/kernel/v6blk/add`.
+    Add,
+}
+
+/// Options that are valid and agree with each other. Those that are `None` depend on the store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)] // Each is the option of the same name in docs/reference.md.
+pub struct Options<'a> {
+    pub backing: Backing<'a>,
+    pub offset: u64,
+    pub size: Option<u64>,
+    /// `cache_size`, `nbuf` or `share`.
+    pub cache: CacheSize,
+    pub block_size: Option<BlockSize>,
+    pub sector_size: Option<u32>,
+    /// `mode`, `readahead`, `policy` and `bypass`.
+    pub settings: Settings,
+    pub direct: Direct,
+    pub readonly: bool,
+    pub advise: bool,
+    pub id: Option<u8>,
+    /// `nr_devices` is not 0.
+    pub wanted: bool,
+}
+
+/// The text of each option that was given.
+struct Given<'a>([Option<&'a [u8]>; Name::ALL.len()]);
+
+impl<'a> Given<'a> {
+    fn text(&self, name: Name) -> Option<&'a [u8]> {
+        self.0.get(name as usize).copied().flatten()
+    }
+
+    fn refuse(&self, name: Name, fault: Fault) -> Refusal<'a> {
+        fault.at(name.word().to_bytes(), self.text(name))
+    }
+
+    fn add(&mut self, (typed, value): line::Pair<'a>, source: Source) -> Result<(), Refusal<'a>> {
+        let refuse = |reason| Err(Fault::invalid(reason).at(typed, value));
+        let name = Name::parse(typed).map_err(|fault| fault.at(typed, value))?;
+        let text = match (name, source, value) {
+            (Name::Share | Name::Id, Source::Module, _) => {
+                return refuse("only for /sys/kernel/v6blk/add")
+            }
+            (Name::NrDevices, Source::Add, _) => return refuse("only a module parameter"),
+            (Name::Readonly | Name::Advise, _, None) => b"1",
+            (_, _, None | Some([])) => return refuse("needs a value"),
+            (_, _, Some(text)) => text,
+        };
+        match self.0.get_mut(name as usize) {
+            Some(entry @ None) => *entry = Some(text),
+            _ => return refuse("repeated; give it once"),
+        }
+        Ok(())
+    }
+
+    fn get<T>(
+        &self,
+        name: Name,
+        parse: impl Fn(&'a [u8]) -> Result<T, Fault>,
+    ) -> Result<Option<T>, Refusal<'a>> {
+        self.text(name)
+            .map(parse)
+            .transpose()
+            .map_err(|fault| self.refuse(name, fault))
+    }
+
+    fn forbid(&self, condition: bool, name: Name, reason: &'static str) -> Result<(), Refusal<'a>> {
+        match condition {
+            true => Err(self.refuse(name, Fault::invalid(reason))),
+            false => Ok(()),
+        }
+    }
+
+    fn cache(&self, block_size: BlockSize) -> Result<CacheSize, Refusal<'a>> {
+        let in_bytes = |text| value::buffers_in(value::size(text)?, block_size);
+        let share = self.get(Name::Share, value::device)?;
+        let nbuf = self.get(Name::Nbuf, value::nbuf)?;
+        let cache_size = self.get(Name::CacheSize, in_bytes)?;
+
+        let shared = "contradicts share, which uses the other device's cache as it is";
+        self.forbid(share.is_some() && nbuf.is_some(), Name::Nbuf, shared)?;
+        self.forbid(
+            share.is_some() && cache_size.is_some(),
+            Name::CacheSize,
+            shared,
+        )?;
+        let both = nbuf.is_some() && cache_size.is_some();
+        self.forbid(
+            both,
+            Name::Nbuf,
+            "contradicts cache_size; give one of the two",
+        )?;
+
+        let default = value::buffers_in(DEFAULT_CACHE_BYTES, block_size);
+        let default = default.map_err(|fault| self.refuse(Name::CacheSize, fault))?;
+        let own = CacheSize::Buffers(nbuf.or(cache_size).unwrap_or(default));
+        Ok(share.map_or(own, CacheSize::Share))
+    }
+
+    fn options(&self) -> Result<Options<'a>, Refusal<'a>> {
+        let block_size = self.get(Name::BlockSize, value::block_size)?;
+        let usual = Settings::default();
+        let options = Options {
+            backing: self.get(Name::Backing, backing)?.unwrap_or(Backing::Ram),
+            offset: self.get(Name::Offset, value::size)?.unwrap_or(0),
+            size: self.get(Name::Size, value::size)?,
+            cache: self.cache(block_size.unwrap_or(BlockSize::DEFAULT))?,
+            block_size,
+            sector_size: self.get(Name::SectorSize, value::sector_size)?,
+            settings: Settings {
+                mode: self.get(Name::Mode, Word::parse)?.unwrap_or(usual.mode),
+                policy: self.get(Name::Policy, Word::parse)?.unwrap_or(usual.policy),
+                readahead: self
+                    .get(Name::Readahead, value::readahead)?
+                    .unwrap_or(usual.readahead),
+                bypass: self.get(Name::Bypass, value::size)?.unwrap_or(usual.bypass),
+                ..usual
+            },
+            direct: self.get(Name::Direct, Word::parse)?.unwrap_or(Direct::Auto),
+            readonly: self.get(Name::Readonly, Word::parse)?.unwrap_or(false),
+            advise: self.get(Name::Advise, Word::parse)?.unwrap_or(false),
+            id: self.get(Name::Id, value::device)?,
+            wanted: self
+                .get(Name::NrDevices, value::nr_devices)?
+                .unwrap_or(true),
+        };
+
+        self.forbid(options.size == Some(0), Name::Size, "must not be zero")?;
+        let ram_offset = options.backing == Backing::Ram && options.offset > 0;
+        self.forbid(
+            ram_offset,
+            Name::Offset,
+            "contradicts backing=ram, which has no region",
+        )?;
+        for &(name, _) in Name::ALL {
+            let in_vain = !options.wanted && name != Name::NrDevices && self.text(name).is_some();
+            self.forbid(
+                in_vain,
+                name,
+                "contradicts nr_devices=0, which creates no device",
+            )?;
+        }
+        Ok(options)
+    }
+}
+
+fn backing(text: &[u8]) -> Result<Backing<'_>, Fault> {
+    if text.eq_ignore_ascii_case(b"ram") {
+        Ok(Backing::Ram)
+    } else if text.iter().any(|c| b"\0\"".contains(c)) {
+        Err(Fault::invalid(
+            "a path cannot contain a double quote or a NUL",
+        ))
+    } else {
+        Ok(Backing::Path(text))
+    }
+}
+
+impl<'a> Options<'a> {
+    /// Reads a line written to `add`.
+    pub fn from_line(line: &'a [u8]) -> Result<Self, Refusal<'a>> {
+        let mut given = Given([None; Name::ALL.len()]);
+        let mut rest = line::clean(line)?;
+        while !rest.is_empty() {
+            let (pair, after) = line::next_pair(rest)?;
+            given.add(pair, Source::Add)?;
+            rest = after.trim_ascii();
+        }
+        given.options()
+    }
+
+    /// Reads module parameters, which the kernel has split already.
+    pub fn from_parameters(
+        pairs: impl IntoIterator<Item = (&'a [u8], Option<&'a [u8]>)>,
+    ) -> Result<Self, Refusal<'a>> {
+        let mut given = Given([None; Name::ALL.len()]);
+        for pair in pairs {
+            given.add(pair, Source::Module)?;
+        }
+        given.options()
+    }
+}
