@@ -1,0 +1,214 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `/sys/block/v6blkN/cache`: which files there are.
+
+mod show;
+mod store;
+
+use kernel::{
+    prelude::*,
+    static_lock_class,
+    sync::{Arc, LockClassKey},
+};
+
+use crate::{
+    cache::{Settings, Stat, CURVE_SIZES},
+    device::Device,
+    options::{value, Fault, Name, Word},
+    registry::Registry,
+    sys::sysfs::{Directory, Files, Page, Parent, Permission},
+};
+
+#[derive(Clone, Copy)]
+enum File {
+    Option(Name),
+    State,
+    Flush,
+    Drop,
+    ResetStats,
+    Tunable(&'static Tunable),
+    Stat(Stat),
+    Lookups,
+    /// The hits at the size with this index.
+    Hits(usize),
+}
+
+/// One of `bdflush`'s settings.
+struct Tunable {
+    name: &'static CStr,
+    parse: fn(&[u8]) -> Result<u32, Fault>,
+    field: fn(&mut Settings) -> &mut u32,
+}
+
+static TUNABLES: [Tunable; 4] = [
+    Tunable {
+        name: c"interval_ms",
+        parse: value::positive,
+        field: |s| &mut s.interval_ms,
+    },
+    Tunable {
+        name: c"age_ms",
+        parse: value::age,
+        field: |s| &mut s.age_ms,
+    },
+    Tunable {
+        name: c"dirty_percent",
+        parse: value::percent,
+        field: |s| &mut s.dirty_percent,
+    },
+    Tunable {
+        name: c"batch",
+        parse: value::positive,
+        field: |s| &mut s.batch,
+    },
+];
+
+const ACTIONS: [(&CStr, Permission, File); 4] = [
+    (c"state", Permission::Read, File::State),
+    (c"flush", Permission::Write, File::Flush),
+    (c"drop", Permission::Write, File::Drop),
+    (c"reset_stats", Permission::Write, File::ResetStats),
+];
+
+const STATS: &[(&CStr, Stat)] = &[
+    (c"read_hits", Stat::ReadHits),
+    (c"read_misses", Stat::ReadMisses),
+    (c"write_hits", Stat::WriteHits),
+    (c"write_misses", Stat::WriteMisses),
+    (c"evictions", Stat::Evictions),
+    (c"readahead_issued", Stat::ReadaheadIssued),
+    (c"readahead_hits", Stat::ReadaheadHits),
+    (c"readahead_wasted", Stat::ReadaheadWasted),
+    (c"bypassed", Stat::Bypassed),
+    (c"writeback_evict", Stat::WritebackEvict),
+    (c"writeback_age", Stat::WritebackAge),
+    (c"writeback_pressure", Stat::WritebackPressure),
+    (c"writeback_flush", Stat::WritebackFlush),
+    (c"writeback_mode", Stat::WritebackMode),
+    (c"backing_reads", Stat::BackingReads),
+    (c"backing_writes", Stat::BackingWrites),
+    (c"backing_read_bytes", Stat::BackingReadBytes),
+    (c"backing_write_bytes", Stat::BackingWriteBytes),
+    (c"flushes", Stat::Flushes),
+    (c"read_errors", Stat::ReadErrors),
+    (c"write_errors", Stat::WriteErrors),
+    (c"waits_busy", Stat::WaitsBusy),
+    (c"waits_free", Stat::WaitsFree),
+    (c"handoffs", Stat::Handoffs),
+    (c"bdflush_wakeups", Stat::BdflushWakeups),
+    (c"buffers_free", Stat::BuffersFree),
+    (c"buffers_clean", Stat::BuffersClean),
+    (c"buffers_dirty", Stat::BuffersDirty),
+    (c"buffers_locked", Stat::BuffersLocked),
+    (c"buffers_shared", Stat::BuffersShared),
+];
+
+const HITS: [&CStr; CURVE_SIZES.len()] = [
+    c"hits_125",
+    c"hits_175",
+    c"hits_250",
+    c"hits_350",
+    c"hits_500",
+    c"hits_700",
+    c"hits_1000",
+    c"hits_1400",
+    c"hits_2000",
+    c"hits_2800",
+    c"hits_4000",
+    c"hits_5600",
+    c"hits_8000",
+];
+
+/// `None` for an option that has no file.
+fn permission(name: Name) -> Option<Permission> {
+    use Name::*;
+    match name {
+        Nbuf | CacheSize | Mode | Policy | Readahead | Bypass | Advise => {
+            Some(Permission::ReadWrite)
+        }
+        Backing | Offset | Size | BlockSize | SectorSize | Direct | Readonly | Share | Id => {
+            Some(Permission::Read)
+        }
+        NrDevices => None,
+    }
+}
+
+/// What the files are about.
+struct Subject {
+    device: Arc<Device>,
+    registry: Arc<Registry>,
+}
+
+impl Subject {
+    /// Calls `each` on every device that uses this one's cache, itself included.
+    fn for_each_sharer(&self, mut each: impl FnMut(&Device)) {
+        self.registry.for_each(|other| {
+            if Arc::ptr_eq(&other.shared, &self.device.shared) {
+                each(other);
+            }
+        });
+    }
+}
+
+impl Files for Subject {
+    type File = File;
+
+    fn lock_class() -> Pin<&'static LockClassKey> {
+        static_lock_class!()
+    }
+
+    fn show(&self, file: File, page: &mut Page<'_>) -> Result {
+        self.read(file, page)
+    }
+
+    fn store(&self, file: File, text: &[u8]) -> Result {
+        self.write(file, text)
+            .map_err(|refusal| self.registry.remember(refusal))
+    }
+}
+
+/// A device's directories. They exist until this is dropped.
+pub(crate) struct Attributes {
+    _inner: [Directory<Subject>; 3],
+    _cache: Directory<Subject>,
+}
+
+impl Attributes {
+    pub(crate) fn new(
+        disk: Parent<'_>,
+        registry: Arc<Registry>,
+        device: Arc<Device>,
+    ) -> Result<Self> {
+        let subject = Arc::new(Subject { device, registry }, GFP_KERNEL)?;
+        let options = Name::ALL
+            .iter()
+            .filter_map(|&(name, word)| Some((word, permission(name)?, File::Option(name))));
+        let tunables = TUNABLES
+            .iter()
+            .map(|tunable| (tunable.name, Permission::ReadWrite, File::Tunable(tunable)));
+        let stats = STATS
+            .iter()
+            .map(|&(name, stat)| (name, Permission::Read, File::Stat(stat)));
+        let hits = HITS
+            .iter()
+            .enumerate()
+            .map(|(index, &name)| (name, Permission::Read, File::Hits(index)));
+        let curve = Iterator::chain(hits, [(c"lookups", Permission::Read, File::Lookups)]);
+
+        let cache = Directory::new(
+            disk,
+            c"cache",
+            subject.clone(),
+            Iterator::chain(options, ACTIONS),
+        )?;
+        let inner = [
+            Directory::new(cache.as_parent(), c"bdflush", subject.clone(), tunables)?,
+            Directory::new(cache.as_parent(), c"stats", subject.clone(), stats)?,
+            Directory::new(cache.as_parent(), c"curve", subject, curve)?,
+        ];
+        Ok(Self {
+            _inner: inner,
+            _cache: cache,
+        })
+    }
+}

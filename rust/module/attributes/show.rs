@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading a device's files.
+
+use core::fmt::Write;
+
+use kernel::prelude::*;
+
+use super::{File, Subject};
+use crate::{
+    cache::Health,
+    options::{Direct, Name, Word},
+    sys::sysfs::Page,
+};
+
+impl Subject {
+    pub(super) fn read(&self, file: File, page: &mut Page<'_>) -> Result {
+        let cache = &self.device.cache;
+        match file {
+            File::Option(name) => self.read_option(name, page),
+            File::State => page.put(match cache.health() {
+                Health::Clean => b"clean",
+                Health::Dirty => b"dirty",
+                Health::Failing => b"failing",
+            }),
+            File::Tunable(tunable) => page.number(*(tunable.field)(&mut cache.settings())),
+            File::Stat(stat) => page.number(cache.stat(stat)),
+            File::Lookups => page.number(cache.curve().unwrap_or_default().lookups),
+            File::Hits(index) => page.number(
+                *cache
+                    .curve()
+                    .unwrap_or_default()
+                    .hits
+                    .get(index)
+                    .ok_or(EINVAL)?,
+            ),
+            File::Flush | File::Drop | File::ResetStats => Err(EACCES),
+        }
+    }
+
+    fn read_option(&self, name: Name, page: &mut Page<'_>) -> Result {
+        let device = &*self.device;
+        let (store, cache, settings) =
+            (&device.store, &device.shared.cache, device.cache.settings());
+        let block_size = cache.block_size().bytes();
+        match name {
+            Name::Backing => page.put(store.name()),
+            Name::Offset => page.number(store.offset),
+            Name::Size => page.number(store.size),
+            Name::CacheSize => page.number(u64::from(cache.nbuf()) * u64::from(block_size)),
+            Name::Nbuf => page.number(cache.nbuf()),
+            Name::BlockSize => page.number(block_size),
+            Name::SectorSize => page.number(store.sector_size),
+            Name::Mode => page.put(settings.mode.word().to_bytes()),
+            Name::Readahead => page.number(settings.readahead),
+            Name::Policy => page.put(settings.policy.word().to_bytes()),
+            Name::Bypass => page.number(settings.bypass),
+            Name::Direct => page.put(
+                if store.is_direct() {
+                    Direct::On
+                } else {
+                    Direct::Off
+                }
+                .word()
+                .to_bytes(),
+            ),
+            Name::Readonly => page.number(store.readonly),
+            Name::Advise => page.number(device.cache.curve().is_some()),
+            Name::Share => self.read_share(page),
+            Name::Id => page.number(device.id),
+            Name::NrDevices => Err(EINVAL),
+        }
+    }
+
+    fn read_share(&self, page: &mut Page<'_>) -> Result {
+        let mut shares = [false; 1 << u8::BITS];
+        self.for_each_sharer(|other| {
+            if let Some(shares) = shares.get_mut(usize::from(other.id)) {
+                *shares = other.id != self.device.id;
+            }
+        });
+        let others = shares.iter().enumerate().filter(|(_, &shares)| shares);
+        for (index, (id, _)) in others.enumerate() {
+            write!(page, "{}v6blk{id}", if index > 0 { " " } else { "" })?;
+        }
+        Ok(())
+    }
+}

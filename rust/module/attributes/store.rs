@@ -1,0 +1,118 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing a device's files.
+
+use kernel::prelude::*;
+
+use super::{File, Subject};
+use crate::{
+    cache::{Daemons, Health, Mode, Op},
+    options::{value, Fault, Name, Word},
+    refusal::{refuse, Refusal},
+};
+
+/// Parses what was written to the file `name`.
+fn parse<T>(
+    name: &CStr,
+    text: &[u8],
+    parser: impl Fn(&[u8]) -> Result<T, Fault>,
+) -> Result<T, Refusal> {
+    parser(text).map_err(|fault| fault.at(name.to_bytes(), Some(text)).into())
+}
+
+impl Subject {
+    pub(super) fn write(&self, file: File, text: &[u8]) -> Result<(), Refusal> {
+        let device = &*self.device;
+        match file {
+            File::Option(name) => self.write_option(name, text),
+            File::Flush => {
+                parse(c"flush", text, value::trigger)?;
+                device.flush().map_err(|_| self.unwritable("flush"))
+            }
+            File::Drop => {
+                parse(c"drop", text, value::trigger)?;
+                device.call(Op::Drop).map_err(|_| self.unwritable("drop"))
+            }
+            File::ResetStats => {
+                parse(c"reset_stats", text, value::trigger).map(|()| device.cache.reset_stats())
+            }
+            File::Tunable(tunable) => {
+                let value = parse(tunable.name, text, tunable.parse)?;
+                device
+                    .cache
+                    .configure(|settings| *(tunable.field)(settings) = value);
+                device.threads.wake_bdflush();
+                Ok(())
+            }
+            File::State | File::Stat(_) | File::Lookups | File::Hits(_) => Err(EACCES.into()),
+        }
+    }
+
+    fn write_option(&self, name: Name, text: &[u8]) -> Result<(), Refusal> {
+        let (cache, word) = (&self.device.cache, name.word());
+        match name {
+            Name::Nbuf => self.resize(parse(word, text, value::nbuf)?),
+            Name::CacheSize => {
+                let block_size = self.device.shared.cache.block_size();
+                self.resize(parse(word, text, |text| {
+                    value::buffers_in(value::size(text)?, block_size)
+                })?)
+            }
+            Name::Mode => self.set_mode(parse(word, text, Word::parse)?),
+            Name::Policy => {
+                parse(word, text, Word::parse).map(|policy| cache.configure(|s| s.policy = policy))
+            }
+            Name::Readahead => parse(word, text, value::readahead)
+                .map(|bytes| cache.configure(|s| s.readahead = bytes)),
+            Name::Bypass => {
+                parse(word, text, value::size).map(|bytes| cache.configure(|s| s.bypass = bytes))
+            }
+            Name::Advise => match parse(word, text, Word::parse)? {
+                on if on == cache.curve().is_some() => Ok(()),
+                on => Ok(cache.set_advising(on)?),
+            },
+            _ => Err(EACCES.into()),
+        }
+    }
+
+    /// The mode changes before the drain, so that no delayed write can slip in behind it.
+    fn set_mode(&self, mode: Mode) -> Result<(), Refusal> {
+        let cache = &self.device.cache;
+        let mut before = mode;
+        cache.configure(|settings| before = core::mem::replace(&mut settings.mode, mode));
+        if before == Mode::WriteBack && mode != before && self.device.flush().is_err() {
+            cache.configure(|settings| settings.mode = before);
+            return Err(self.unwritable("mode"));
+        }
+        Ok(())
+    }
+
+    fn resize(&self, nbuf: u32) -> Result<(), Refusal> {
+        let shared = &self.device.shared;
+        let before = shared.cache.nbuf();
+        shared.resize(nbuf, || {
+            let mut failing = false;
+            self.for_each_sharer(|device| failing |= device.cache.health() == Health::Failing);
+            failing
+        })?;
+        self.for_each_sharer(|device| {
+            // The curve is relative to the size. With no memory for a new one, none beats a wrong one.
+            if nbuf != before
+                && device.cache.curve().is_some()
+                && device.cache.set_advising(true).is_err()
+            {
+                let _ = device.cache.set_advising(false);
+            }
+            device.threads.wake_bdflush();
+        });
+        Ok(())
+    }
+
+    fn unwritable(&self, file: &str) -> Refusal {
+        refuse!(
+            EIO,
+            "{file}: v6blk{} has data that cannot be written to its backing store",
+            self.device.id
+        )
+    }
+}

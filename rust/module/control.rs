@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `/sys/kernel/v6blk`.
+
+use kernel::{
+    prelude::*,
+    static_lock_class,
+    sync::{Arc, LockClassKey},
+};
+
+use crate::{
+    options::{Options, Removal},
+    refusal::Refusal,
+    registry::Registry,
+    sys::sysfs::{Directory, Files, Page, Parent, Permission},
+};
+
+#[derive(Clone, Copy)]
+pub(crate) enum File {
+    Add,
+    Remove,
+    Error,
+}
+
+pub(crate) struct Control(Arc<Registry>);
+
+impl Control {
+    pub(crate) fn directory(registry: Arc<Registry>) -> Result<Directory<Self>> {
+        let files = [
+            (c"add", Permission::Write, File::Add),
+            (c"remove", Permission::Write, File::Remove),
+            (c"error", Permission::RootRead, File::Error),
+        ];
+        let control = Arc::new(Self(registry), GFP_KERNEL)?;
+        Directory::new(Parent::kernel(), c"v6blk", control, files.into_iter())
+    }
+
+    fn obey(&self, file: File, text: &[u8]) -> Result<(), Refusal> {
+        match file {
+            File::Add => self.0.clone().add(&Options::from_line(text)?),
+            File::Remove => self.0.remove(Removal::parse(text)?),
+            File::Error => Err(EACCES.into()),
+        }
+    }
+}
+
+impl Files for Control {
+    type File = File;
+
+    fn lock_class() -> Pin<&'static LockClassKey> {
+        static_lock_class!()
+    }
+
+    /// Only `error` can be read.
+    fn show(&self, _: File, page: &mut Page<'_>) -> Result {
+        page.put(
+            self.0
+                .last_refusal
+                .lock()
+                .as_ref()
+                .map_or(b"", |line| line.to_bytes()),
+        )
+    }
+
+    fn store(&self, file: File, text: &[u8]) -> Result {
+        self.obey(file, text)
+            .map_err(|refusal| self.0.remember(refusal))
+    }
+}

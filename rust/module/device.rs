@@ -1,0 +1,172 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One `/dev/v6blkN`: the path of a request from the block layer to the cache to the store.
+
+use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
+
+use crate::{
+    cache::{self, Errno, Extent, Op, Tag, Transfer},
+    platform::Kernel,
+    refusal::Why,
+    shared_cache::SharedCache,
+    store::Store,
+    sys::{
+        bio::Bio,
+        disk::Driver,
+        io::{Client, Io, Job, Pool},
+        system::{may_log, sleep_ms},
+    },
+    threads::Threads,
+};
+
+/// How often, and how far apart, a flush is tried when there will be no later chance.
+const LAST_ATTEMPTS: u32 = 4;
+const LAST_ATTEMPT_GAP_MS: u32 = 200;
+
+pub(crate) struct Device {
+    pub(crate) id: u8,
+    pub(crate) cache: cache::Device<Kernel>,
+    pub(crate) shared: Arc<SharedCache>,
+    pub(crate) store: Store,
+    pub(crate) pool: Arc<Pool<Self>>,
+    pub(crate) threads: Arc<Threads>,
+}
+
+impl Device {
+    /// Runs an operation on the whole device, and waits for it.
+    pub(crate) fn call(&self, op: Op) -> Result {
+        Bio::call(op, |bio| self.cache.submit(bio))
+    }
+
+    /// Writes everything back and flushes the store.
+    pub(crate) fn flush(&self) -> Result {
+        self.call(Op::Write)
+    }
+
+    /// Flushes before the cache is lost. A store in RAM is about to be lost with it.
+    pub(crate) fn save(&self) -> Result {
+        if self.store.is_volatile() {
+            return Ok(());
+        }
+        self.flush()
+    }
+
+    /// The same, for when failure cannot be reported to anyone.
+    pub(crate) fn save_at_last(&self) -> Result {
+        for _ in 1..LAST_ATTEMPTS {
+            if self.save().is_ok() {
+                return Ok(());
+            }
+            sleep_ms(LAST_ATTEMPT_GAP_MS);
+        }
+        self.save()
+    }
+
+    fn start(&self, job: Job, io: Result<Io<Self>>) {
+        match io {
+            Ok(io) => self.store.start(io),
+            Err(error) => self.done(job, Err(error)),
+        }
+    }
+}
+
+impl Driver for Device {
+    #[inline]
+    fn submit(&self, bio: Bio) {
+        // The block layer only warns of a write to a read-only disk.
+        if self.store.readonly && bio.op() != Op::Read && !bio.extent().is_empty() {
+            return bio.end(Err(EROFS));
+        }
+        self.cache.submit(bio);
+    }
+}
+
+impl cache::Store<Kernel> for Device {
+    fn transfer(&self, tag: Tag, transfer: &Transfer<Kernel>) {
+        let op = Some(if transfer.is_write() {
+            Op::Write
+        } else {
+            Op::Read
+        });
+        let job = Job {
+            tag,
+            op,
+            extent: transfer.extent(),
+        };
+        let pages_each = self
+            .shared
+            .cache
+            .block_size()
+            .bytes()
+            .div_ceil(PAGE_SIZE as u32);
+        let mut io = match self.pool.request(job, transfer.buffers() * pages_each) {
+            Ok(io) => io,
+            Err(error) => return self.done(job, Err(error)),
+        };
+        let mut segments = transfer.segments();
+        match segments.try_for_each(|(chunk, offset, len)| io.add(&chunk.memory, offset, len)) {
+            Ok(()) => self.store.start(io),
+            Err(error) => io.end(Err(error)),
+        }
+    }
+
+    fn forward(&self, tag: Tag, bio: &Bio) {
+        let job = Job {
+            tag,
+            op: Some(bio.op()),
+            extent: bio.extent(),
+        };
+        self.start(job, self.pool.forward(tag, bio));
+    }
+
+    fn flush(&self, tag: Tag) {
+        let job = Job {
+            tag,
+            op: None,
+            extent: Extent::default(),
+        };
+        self.start(job, self.pool.request(job, 0));
+    }
+}
+
+impl Client for Device {
+    fn execute(&self, io: &mut Io<Self>) -> Result {
+        self.store.execute(io)
+    }
+
+    fn done(&self, job: Job, result: Result) {
+        if let Err(error) = result {
+            report(self.id, job, error);
+        }
+        self.cache.iodone(
+            job.tag,
+            result.map_err(|error| Errno(error.to_errno() as i16)),
+        );
+    }
+}
+
+#[cold]
+fn report(id: u8, job: Job, error: Error) {
+    let what = match job.op {
+        Some(Op::Discard) if error == EOPNOTSUPP => return,
+        Some(Op::Discard) => "discard",
+        Some(Op::Read) => "read",
+        Some(Op::Zero) => "zeroing",
+        Some(_) => "write",
+        None => "flush",
+    };
+    if !may_log() {
+        return;
+    }
+    let (why, sectors, start) = (Why(error), job.extent.sectors(), job.extent.start);
+    match job.op {
+        Some(_) => pr_err!(
+            "v6blk{id}: backing {what} of {sectors} sectors at {start} failed: {}\n",
+            format_args!("{why}")
+        ),
+        None => pr_err!(
+            "v6blk{id}: backing flush failed: {}\n",
+            format_args!("{why}")
+        ),
+    }
+}

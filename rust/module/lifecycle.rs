@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Building a device and tearing it down. Each step is a guard, so a failure undoes those before.
+
+use kernel::{prelude::*, str::CString, sync::Arc};
+
+use crate::{
+    attributes::Attributes,
+    cache::{self, Op, MAX_DEVICES, SECTOR_SIZE},
+    device::Device,
+    options::Options,
+    refusal::{refuse, Refusal},
+    registry::Registry,
+    shared_cache::SharedCache,
+    store::Store,
+    sys::{
+        disk::{Disk, Geometry},
+        io::{OpenPool, Pool},
+        kthread::Thread,
+        system::sleep_ms,
+        workqueue::Working,
+    },
+    threads::Threads,
+};
+
+/// A device that people can use. Its fields are dropped in order.
+pub(crate) struct Live {
+    _attributes: Attributes,
+    pub(crate) disk: Disk<Device>,
+    running: Running,
+}
+
+/// A device whose threads run. Dropping it writes everything back.
+struct Running {
+    device: Arc<Device>,
+    bdflush: Option<Thread<Device>>,
+    _pool: OpenPool<Device>,
+    _worker: Working<Device>,
+}
+
+impl Live {
+    pub(crate) fn new(
+        registry: Arc<Registry>,
+        id: u8,
+        options: &Options<'_>,
+        store: Store,
+        shared: Arc<SharedCache>,
+    ) -> Result<Self, Refusal> {
+        let name = CString::try_from_fmt(fmt!("v6blk{id}"))?;
+        let geometry = Geometry {
+            capacity: store.size,
+            sector_size: store.sector_size,
+            io_min: shared.cache.block_size().bytes(),
+            discard_granularity: store.discard_granularity(),
+            readonly: store.readonly,
+        };
+        let threads = Threads::new(id, &name)?;
+        let pool = Pool::new(&CString::try_from_fmt(fmt!("v6blk{id}-io"))?)?;
+        let sectors = store.size / SECTOR_SIZE as u64;
+        let cache = cache::Device::attach(
+            shared.cache.clone(),
+            sectors,
+            options.settings,
+            threads.clone(),
+        )?
+        .ok_or_else(|| {
+            refuse!(
+                ENOSPC,
+                "share: that cache has {MAX_DEVICES} devices, which is the limit"
+            )
+        })?;
+        cache.set_advising(options.advise)?;
+        let device = Arc::new(
+            Device {
+                id,
+                cache,
+                shared,
+                store,
+                pool,
+                threads,
+            },
+            GFP_KERNEL,
+        )?;
+
+        let bdflush = CString::try_from_fmt(fmt!("bdflush/v6blk{id}"))?;
+        let running = Running {
+            _worker: device.threads.worker.clone().start(device.clone())?,
+            _pool: device.pool.clone().open(device.clone())?,
+            bdflush: Some(Thread::spawn(&bdflush, device.clone())?),
+            device: device.clone(),
+        };
+        let disk = Disk::add(&name, geometry, device.clone())?;
+        let attributes = Attributes::new(disk.directory(), registry, device)?;
+        Ok(Self {
+            _attributes: attributes,
+            disk,
+            running,
+        })
+    }
+
+    pub(crate) fn device(&self) -> &Arc<Device> {
+        &self.running.device
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let (device, id) = (&*self.device, self.device.id);
+        let saved = device.save_at_last();
+        self.bdflush = None;
+
+        // Discards have counted as losses until now.
+        device.cache.take_loss();
+        let _ = device.call(Op::Abandon);
+        let loss = device.cache.take_loss();
+        if saved.is_err() && loss.buffers > 0 {
+            pr_crit!(
+                "v6blk{id}: dropped {} bytes in {} buffers that could not be written\n",
+                loss.bytes,
+                loss.buffers
+            );
+        } else if saved.is_err() {
+            pr_crit!(
+                "v6blk{id}: the backing store could not be flushed; recent writes may be lost\n"
+            );
+        }
+        while !device.cache.is_idle() {
+            sleep_ms(1);
+        }
+    }
+}

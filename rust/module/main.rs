@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! v6blk: block devices with the Unix V6 buffer cache in their request path.
+//!
+//! The algorithm is in `cache`, which knows nothing of the kernel, and the kernel's raw interfaces
+//! are wrapped in `sys`. What lies between is this driver: it makes devices from options, connects
+//! each to its store and its threads, and shows them in sysfs.
+//!
+//! # Lock order
+//!
+//! 1. `Registry::changing`, a mutex held while a device is built or torn down.
+//! 2. `SharedCache::resizing`, a mutex.
+//! 3. `Registry::devices`, a mutex.
+//! 4. A store's own mutex, or `Registry::last_refusal`.
+//! 5. The cache's spinlocks, in their own order.
+//! 6. `Threads::alarm`, a spinlock.
+//!
+//! Tearing a device down waits for its sysfs files, so those never take the first.
+
+#![deny(
+    unsafe_code,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unwrap_used
+)]
+
+// These two are crates on the host, with attributes and exports that mean nothing to a module.
+#[allow(dead_code, unreachable_pub, unused_attributes, unused_imports)]
+#[path = "../cache/src/lib.rs"]
+mod cache;
+#[allow(unreachable_pub, unused_attributes, unused_imports)]
+#[path = "../options/src/lib.rs"]
+mod options;
+
+mod attributes;
+mod control;
+mod device;
+mod lifecycle;
+mod platform;
+mod power;
+mod refusal;
+mod registry;
+mod shared_cache;
+mod store;
+#[allow(unsafe_code)]
+mod sys;
+mod threads;
+
+use kernel::{prelude::*, sync::Arc};
+
+use crate::{
+    control::Control,
+    options::Options,
+    refusal::Refusal,
+    registry::Registry,
+    sys::{notifier::Notifier, sysfs::Directory},
+};
+
+module! {
+    type: V6blk,
+    name: "v6blk",
+    description: "Block devices behind a Unix V6 buffer cache",
+    license: "GPL",
+}
+
+/// Fields are dropped in order: no device can be added once they are being removed, and none is
+/// left to miss a reboot.
+struct V6blk {
+    _control: Directory<Control>,
+    _devices: Devices,
+    _shutdown: Notifier<Registry>,
+    _sleep: Option<Notifier<Registry>>,
+}
+
+/// Removes every device when dropped.
+struct Devices(Arc<Registry>);
+
+impl Drop for Devices {
+    fn drop(&mut self) {
+        self.0.remove_all();
+    }
+}
+
+impl kernel::Module for V6blk {
+    fn init(_: &'static ThisModule) -> Result<Self> {
+        let options = Options::from_parameters(sys::parameters::given()).map_err(Refusal::from)?;
+        let registry = Registry::new()?;
+        let shutdown = Notifier::for_shutdown(registry.clone())?;
+        let sleep = Notifier::for_sleep(registry.clone())?;
+        let devices = Devices(registry.clone());
+        let control = Control::directory(registry.clone())?;
+        // Last, because a device that is open could not be taken back.
+        if options.wanted {
+            registry.add(&Options {
+                id: Some(0),
+                ..options
+            })?;
+        }
+        Ok(Self {
+            _control: control,
+            _devices: devices,
+            _shutdown: shutdown,
+            _sleep: sleep,
+        })
+    }
+}

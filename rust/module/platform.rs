@@ -1,0 +1,146 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The kernel, as the cache sees it.
+
+use core::ops::DerefMut;
+
+use kernel::{
+    alloc::{flags::__GFP_NOWARN, Flags as Gfp},
+    cpu::{nr_cpu_ids, CpuId},
+    new_spinlock,
+    prelude::*,
+    sync::{Arc, SpinLock},
+};
+
+use crate::{
+    cache::{self, Errno, Extent, Flags, Header, LockClass, NoMemory, Op, Outcome, CHUNK_BUFFERS},
+    sys::{
+        bio::{Bio, BioList},
+        memory::Memory,
+        system,
+    },
+    threads::Threads,
+};
+
+pub(crate) struct Kernel;
+
+/// A failed allocation is reported to whoever asked for the device, and needs no stack trace.
+fn gfp() -> Gfp {
+    GFP_KERNEL | __GFP_NOWARN
+}
+
+impl cache::Platform for Kernel {
+    type Bio = Bio;
+    type Backlog = BioList;
+    type Chunk = Arc<Chunk>;
+    type Daemons = Arc<Threads>;
+    type Array<T> = KVVec<T>;
+    type Shared<T> = Arc<T>;
+    type Lock<T: Unpin> = Pin<KBox<SpinLock<T>>>;
+
+    fn array<T>(
+        len: usize,
+        mut element: impl FnMut(usize) -> Result<T, NoMemory>,
+    ) -> Result<KVVec<T>, NoMemory> {
+        let mut array = KVVec::with_capacity(len, gfp()).map_err(|_| NoMemory)?;
+        for index in 0..len {
+            array
+                .push_within_capacity(element(index)?)
+                .map_err(|_| NoMemory)?;
+        }
+        Ok(array)
+    }
+
+    fn share<T>(value: T) -> Result<Arc<T>, NoMemory> {
+        Arc::new(value, gfp()).map_err(|_| NoMemory)
+    }
+
+    fn lock<T: Unpin>(class: LockClass, value: T) -> Result<Self::Lock<T>, NoMemory> {
+        match class {
+            LockClass::Lane => KBox::pin_init(new_spinlock!(value, "v6blk lane"), gfp()),
+            LockClass::Cache => KBox::pin_init(new_spinlock!(value, "v6blk cache"), gfp()),
+        }
+        .map_err(|_| NoMemory)
+    }
+
+    fn now_ms() -> u64 {
+        system::now_ms()
+    }
+
+    fn cpus() -> usize {
+        nr_cpu_ids() as usize
+    }
+
+    fn cpu() -> usize {
+        CpuId::current().as_u32() as usize
+    }
+
+    fn relax() {
+        system::cond_resched();
+    }
+}
+
+impl<T: Unpin> cache::Lock<T> for Pin<KBox<SpinLock<T>>> {
+    fn lock(&self) -> impl DerefMut<Target = T> {
+        SpinLock::lock(self)
+    }
+}
+
+/// Some buffers. With its reference count, this fills most of a page.
+pub(crate) struct Chunk {
+    headers: [Header; CHUNK_BUFFERS],
+    pub(crate) memory: Memory,
+}
+
+impl cache::Chunk for Arc<Chunk> {
+    fn new(bytes: usize) -> Result<Self, NoMemory> {
+        let memory = Memory::new(bytes).map_err(|_| NoMemory)?;
+        let chunk = init!(Chunk {
+            headers <- pin_init::init_array_from_fn(|_| Header::default()),
+            memory,
+        });
+        Arc::init(chunk, gfp()).map_err(|_| NoMemory)
+    }
+
+    fn headers(&self) -> &[Header; CHUNK_BUFFERS] {
+        &self.headers
+    }
+}
+
+impl cache::Bio<Arc<Chunk>> for Bio {
+    fn op(&self) -> Op {
+        self.op()
+    }
+
+    fn flags(&self) -> Flags {
+        self.flags()
+    }
+
+    fn extent(&self) -> Extent {
+        self.extent()
+    }
+
+    #[inline]
+    fn copy(&mut self, chunk: &Arc<Chunk>, offset: usize, len: usize) {
+        self.copy(&chunk.memory, offset, len);
+    }
+
+    #[inline]
+    fn end(self, outcome: Outcome) {
+        self.end(outcome.map_err(|Errno(errno)| Error::from_errno(errno.into())));
+    }
+}
+
+impl cache::Backlog<Bio> for BioList {
+    fn push(&mut self, bio: Bio) {
+        self.push(bio);
+    }
+
+    fn pop(&mut self) -> Option<Bio> {
+        self.pop()
+    }
+
+    fn is_empty(&self) -> bool {
+        self.is_empty()
+    }
+}

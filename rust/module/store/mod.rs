@@ -1,0 +1,123 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Backing stores: a region of RAM, of a file or of a block device.
+
+mod file;
+mod open;
+
+use kernel::{page::PAGE_SIZE, prelude::*, str::CString, sync::Mutex};
+
+use self::file::FileStore;
+use crate::{
+    cache::{Op, SECTOR_SIZE},
+    sys::{
+        bdev::BlockDevice,
+        io::{Client, Io},
+        sparse::Sparse,
+    },
+};
+
+const SECTOR: u64 = SECTOR_SIZE as u64;
+
+enum Medium {
+    Ram(Pin<KBox<Mutex<Sparse>>>),
+    File(Pin<KBox<FileStore>>),
+    Disk(BlockDevice),
+}
+
+pub(crate) struct Store {
+    medium: Medium,
+    /// `None` for RAM.
+    path: Option<CString>,
+    /// The region, in bytes. Its end is within the medium and below 2^63.
+    pub(crate) offset: u64,
+    pub(crate) size: u64,
+    pub(crate) sector_size: u32,
+    pub(crate) readonly: bool,
+}
+
+impl Store {
+    /// The value of `backing`.
+    pub(crate) fn name(&self) -> &[u8] {
+        self.path.as_ref().map_or(b"ram", |path| path.to_bytes())
+    }
+
+    pub(crate) fn is_volatile(&self) -> bool {
+        matches!(self.medium, Medium::Ram(_))
+    }
+
+    /// Whether its I/O passes the page cache by.
+    pub(crate) fn is_direct(&self) -> bool {
+        match &self.medium {
+            Medium::Ram(_) => false,
+            Medium::File(file) => file.direct,
+            Medium::Disk(_) => true,
+        }
+    }
+
+    /// In bytes; 0 if it cannot discard.
+    pub(crate) fn discard_granularity(&self) -> u32 {
+        match &self.medium {
+            Medium::Disk(disk) => disk.discard_granularity(),
+            Medium::File(file) if !file.file.has_fallocate() => 0,
+            Medium::File(_) | Medium::Ram(_) => PAGE_SIZE as u32,
+        }
+    }
+
+    /// Whether one of the two could write what the other caches. Disks are claimed whole instead.
+    pub(crate) fn conflicts_with(&self, other: &Self) -> bool {
+        let (Medium::File(ours), Medium::File(theirs)) = (&self.medium, &other.medium) else {
+            return false;
+        };
+        ours.file.is_same(&theirs.file)
+            && !(self.readonly && other.readonly)
+            && self.offset < other.offset + other.size
+            && other.offset < self.offset + self.size
+    }
+
+    /// Where a request begins in the medium, in bytes. Nothing outside the region is ever touched.
+    fn position<T: Client>(&self, io: &Io<T>) -> Result<u64> {
+        let extent = io.job().extent;
+        let inside = extent.start <= extent.end && extent.end <= self.size / SECTOR;
+        inside
+            .then(|| self.offset + extent.start * SECTOR)
+            .ok_or(EIO)
+    }
+
+    /// Starts a request, for the worker. It waits at most for memory or for room in a disk's queue.
+    pub(crate) fn start<T: Client>(&self, mut io: Io<T>) {
+        match (&self.medium, io.job().op, self.position(&io)) {
+            (_, _, Err(error)) => io.end(Err(error)),
+            (Medium::Ram(_), ..) => {
+                let result = self.execute(&mut io);
+                io.end(result);
+            }
+            (Medium::Disk(disk), None, _) => disk.submit(io, 0),
+            (Medium::Disk(disk), Some(Op::Read | Op::Write), Ok(at)) => {
+                disk.submit(io, at / SECTOR)
+            }
+            (Medium::Disk(_) | Medium::File(_), ..) => io.defer(),
+        }
+    }
+
+    /// Carries out a request, and waits for it.
+    pub(crate) fn execute<T: Client>(&self, io: &mut Io<T>) -> Result {
+        let (at, job) = (self.position(io)?, io.job());
+        let (bytes, sectors) = (job.extent.bytes(), job.extent.sectors());
+        match (&self.medium, job.op) {
+            (Medium::File(file), _) => file.execute(io, at),
+            (Medium::Ram(_), None) => Ok(()),
+            (Medium::Ram(ram), Some(Op::Read | Op::Write)) => ram.lock().transfer(io, at as usize),
+            (Medium::Ram(ram), Some(Op::Discard | Op::Zero)) => {
+                ram.lock()
+                    .zero(at as usize, (at + bytes) as usize, !io.keeps_space());
+                Ok(())
+            }
+            (Medium::Disk(disk), Some(Op::Discard)) => disk.discard(at / SECTOR, sectors),
+            (Medium::Disk(disk), Some(Op::Zero)) => {
+                disk.zero(at / SECTOR, sectors, io.keeps_space())
+            }
+            _ => Err(EOPNOTSUPP),
+        }
+    }
+}

@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Opening a store, and fitting the options to it.
+
+use kernel::{new_mutex, prelude::*, str::CString};
+
+use super::{file::FileStore, Medium, Store};
+use crate::{
+    options::{Backing, Direct, Options, Text},
+    refusal::{refuse, Refusal, Why},
+    sys::{
+        bdev::BlockDevice,
+        file::{kind_of, File, Kind},
+        sparse::Sparse,
+    },
+};
+
+const DEFAULT_RAM_SIZE: u64 = 256 << 20;
+const MAX_RAM_SIZE: u64 = 1 << 50;
+const SECTOR_SIZES: [u32; 2] = [512, 4096];
+
+/// An open medium, before a region of it is chosen.
+struct Opened {
+    medium: Medium,
+    bytes: u64,
+    /// What its I/O must be aligned to.
+    alignment: u32,
+}
+
+impl Store {
+    pub(crate) fn open(options: &Options<'_>) -> Result<Self, Refusal> {
+        let (path, opened) = match options.backing {
+            Backing::Ram => (None, open_ram(options)?),
+            Backing::Path(path) => {
+                let path = c_string(path)?;
+                let opened = open_path(&path, options)?;
+                (Some(path), opened)
+            }
+        };
+        let name = Text(path.as_ref().map_or(b"ram", |path| path.to_bytes()));
+        let sector_size = sector_size(options, &name, opened.alignment)?;
+        Ok(Self {
+            size: region_size(options, &name, opened.bytes, sector_size)?,
+            medium: opened.medium,
+            path,
+            offset: options.offset,
+            sector_size,
+            readonly: options.readonly,
+        })
+    }
+}
+
+fn c_string(bytes: &[u8]) -> Result<CString> {
+    let mut terminated = KVec::new();
+    terminated.extend_from_slice(bytes, GFP_KERNEL)?;
+    terminated.push(0, GFP_KERNEL)?;
+    let path = CStr::from_bytes_with_nul(&terminated).map_err(|_| EINVAL)?;
+    Ok(CString::try_from(path)?)
+}
+
+fn open_ram(options: &Options<'_>) -> Result<Opened, Refusal> {
+    let bytes = options.size.unwrap_or(DEFAULT_RAM_SIZE);
+    if bytes > MAX_RAM_SIZE {
+        return Err(refuse!(
+            ERANGE,
+            "size={bytes}: must be at most 1024T for RAM"
+        ));
+    }
+    let pages = KBox::pin_init(new_mutex!(Sparse::new()?), GFP_KERNEL)?;
+    Ok(Opened {
+        medium: Medium::Ram(pages),
+        bytes,
+        alignment: 1,
+    })
+}
+
+fn open_path(path: &CStr, options: &Options<'_>) -> Result<Opened, Refusal> {
+    let name = Text(path.to_bytes());
+    let cannot_open = |error| refuse!(error, "backing={name}: {}", Why(error));
+    let allowed = "must be ram, a regular file or a block device";
+    match kind_of(path).map_err(cannot_open)? {
+        Kind::Directory => Err(refuse!(EISDIR, "backing={name}: is a directory; {allowed}")),
+        Kind::Other => Err(refuse!(EINVAL, "backing={name}: {allowed}")),
+        Kind::BlockDevice => {
+            let disk = BlockDevice::claim(path, !options.readonly).map_err(cannot_open)?;
+            Ok(Opened {
+                bytes: disk.bytes(),
+                alignment: disk.alignment(),
+                medium: Medium::Disk(disk),
+            })
+        }
+        Kind::Regular => {
+            let (file, alignment) = match open_direct(path, options).map_err(cannot_open)? {
+                Some((file, alignment)) => (file, Some(alignment)),
+                None if options.direct == Direct::On => {
+                    return Err(refuse!(
+                        EINVAL,
+                        "direct=on: {name} does not support direct I/O; use auto or off"
+                    ))
+                }
+                None => (
+                    File::open(path, !options.readonly, false).map_err(cannot_open)?,
+                    None,
+                ),
+            };
+            Ok(Opened {
+                bytes: file.stat_size().map_err(cannot_open)?,
+                medium: Medium::File(FileStore::new(file, alignment.is_some())?),
+                alignment: alignment.unwrap_or(1),
+            })
+        }
+    }
+}
+
+/// Opens a file for direct I/O, if it and the options allow, and gives the alignment that needs.
+fn open_direct(path: &CStr, options: &Options<'_>) -> Result<Option<(File, u32)>> {
+    if options.direct == Direct::Off {
+        return Ok(None);
+    }
+    let file = match File::open(path, !options.readonly, true) {
+        Err(error) if error == EINVAL => return Ok(None),
+        file => file?,
+    };
+    // `auto` never changes the sector size: the filesystem in an image may depend on it.
+    let fits = |&alignment: &u32| {
+        let sector_size = options.sector_size.unwrap_or(SECTOR_SIZES[0]);
+        options.direct == Direct::On
+            || (alignment <= sector_size && options.offset % u64::from(alignment) == 0)
+    };
+    Ok(file
+        .direct_alignment()
+        .filter(fits)
+        .map(|alignment| (file, alignment)))
+}
+
+fn sector_size(options: &Options<'_>, name: &Text<'_>, alignment: u32) -> Result<u32, Refusal> {
+    let Some(least) = SECTOR_SIZES.into_iter().find(|&size| size >= alignment) else {
+        return Err(refuse!(
+            EINVAL,
+            "backing={name}: needs sectors of {alignment} bytes; the largest sector_size is 4096"
+        ));
+    };
+    if options.offset.checked_rem(alignment.into()) != Some(0) {
+        return Err(refuse!(
+            EINVAL,
+            "offset={}: must be a multiple of {alignment} for {name}",
+            options.offset
+        ));
+    }
+    match options.sector_size {
+        Some(size) if size < least => Err(refuse!(
+            EINVAL,
+            "sector_size={size}: must be {least} for {name}"
+        )),
+        size => Ok(size.unwrap_or(least)),
+    }
+}
+
+fn region_size(
+    options: &Options<'_>,
+    name: &Text<'_>,
+    bytes: u64,
+    sector_size: u32,
+) -> Result<u64, Refusal> {
+    let offset = options.offset;
+    let Some(rest) = bytes.checked_sub(offset) else {
+        return Err(refuse!(
+            EINVAL,
+            "offset={offset}: is past the end of {name}, which has {bytes} bytes"
+        ));
+    };
+    let size = options.size.unwrap_or(rest);
+    if size > rest {
+        return Err(refuse!(
+            EINVAL,
+            "size={size}: runs past the end of {name}, which has {rest} bytes from offset={offset}"
+        ));
+    }
+    match size - size % u64::from(sector_size) {
+        0 if options.size.is_some() => Err(refuse!(EINVAL, "size={size}: must be at least one sector of {sector_size} bytes")),
+        0 => Err(refuse!(EINVAL, "backing={name}: its size from offset={offset} is {rest} bytes, less than one sector of {sector_size}")),
+        whole => Ok(whole),
+    }
+}

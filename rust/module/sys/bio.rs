@@ -1,0 +1,307 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Requests from above.
+
+use core::{mem::ManuallyDrop, ptr::null_mut};
+
+use kernel::{bindings, prelude::*, time::msecs_to_jiffies, types::Opaque};
+
+use super::{cursor::Cursor, helpers::*, memory::Memory, system::jiffies};
+use crate::cache::{Extent, Flags, Op};
+
+const OP_MASK: u32 = (1 << bindings::REQ_OP_BITS) - 1;
+pub(super) const REQ_PREFLUSH: u32 = 1 << bindings::req_flag_bits___REQ_PREFLUSH;
+pub(super) const REQ_SWAP: u32 = 1 << bindings::req_flag_bits___REQ_SWAP;
+const REQ_FUA: u32 = 1 << bindings::req_flag_bits___REQ_FUA;
+const SECTOR_SHIFT: u32 = bindings::SECTOR_SHIFT;
+
+/// The block layer's code for an operation. It never sends the two that are private to drivers.
+pub(super) fn code(op: Op) -> u32 {
+    match op {
+        Op::Read => bindings::req_op_REQ_OP_READ,
+        Op::Write => bindings::req_op_REQ_OP_WRITE,
+        Op::Discard => bindings::req_op_REQ_OP_DISCARD,
+        Op::Zero => bindings::req_op_REQ_OP_WRITE_ZEROES,
+        Op::Drop => bindings::req_op_REQ_OP_DRV_IN,
+        Op::Abandon => bindings::req_op_REQ_OP_DRV_OUT,
+    }
+}
+
+/// When a bio's I/O accounting began: the low 31 bits of `jiffies`, and a bit for "at all".
+/// Small enough to stay in the bio while it is on a [`BioList`].
+#[derive(Clone, Copy)]
+struct Stamp(u32);
+
+impl Stamp {
+    const NONE: Self = Self(0);
+
+    /// # Safety
+    ///
+    /// `bio` must be valid and have a device.
+    unsafe fn start(bio: *mut bindings::bio) -> Self {
+        // SAFETY: By the caller's promise.
+        Self(((unsafe { bindings::bio_start_io_acct(bio) } as u32) << 1) | 1)
+    }
+
+    /// # Safety
+    ///
+    /// `bio` must be valid, and be the one that the stamp was made for.
+    #[inline]
+    unsafe fn end(self, bio: *mut bindings::bio, sectors: u32) {
+        if self.0 != Self::NONE.0 {
+            let now = jiffies();
+            let began =
+                now.wrapping_sub(((now as u32) << 1 | 1).wrapping_sub(self.0) as usize >> 1);
+            // SAFETY: By the caller's promise.
+            unsafe {
+                bindings::bdev_end_io_acct((*bio).bi_bdev, (*bio).bi_opf & OP_MASK, sectors, began)
+            };
+        }
+    }
+}
+
+/// A request that has yet to end. Dropping it ends it with an error.
+///
+/// # Invariants
+///
+/// `raw` is a valid bio that this value alone may end. `cursor` is in its data, at `extent.start`.
+pub(crate) struct Bio {
+    raw: *mut bindings::bio,
+    cursor: Cursor,
+    extent: Extent,
+    op: Op,
+    flags: Flags,
+    stamp: Stamp,
+}
+
+// SAFETY: A bio may be worked on and ended by any thread.
+unsafe impl Send for Bio {}
+
+impl Bio {
+    /// Takes a bio from the block layer, or ends it if it is of a kind that was not advertised or
+    /// is not aligned to the disk's sectors.
+    ///
+    /// # Safety
+    ///
+    /// The caller must be `submit_bio`, and `raw` its argument.
+    #[inline]
+    pub(super) unsafe fn submitted(raw: *mut bindings::bio) -> Option<Self> {
+        // SAFETY: A submitted bio is ours to end, and its disk's queue has been entered.
+        unsafe {
+            let limits = &raw const (*(*(*raw).bi_bdev).bd_queue).limits;
+            let counted = (&raw const (*limits).features).read_volatile() & V6BLK_BLK_FEAT_IO_STAT;
+            let stamp = if counted != 0 {
+                Stamp::start(raw)
+            } else {
+                Stamp::NONE
+            };
+            let bio = Self::new(raw, stamp)?;
+            let bytes = (bio.extent.start << SECTOR_SHIFT) as u32 | (*raw).bi_iter.bi_size;
+            let aligned = bytes & (*limits).logical_block_size.wrapping_sub(1) == 0;
+            (aligned || (*raw).bi_iter.bi_size == 0).then_some(bio)
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `raw` must be a valid bio that the caller may end, and `stamp` must be its own.
+    #[inline]
+    unsafe fn new(raw: *mut bindings::bio, stamp: Stamp) -> Option<Self> {
+        // SAFETY: The bio is valid.
+        let (opf, iter, bdev) = unsafe { ((*raw).bi_opf, (*raw).bi_iter, (*raw).bi_bdev) };
+        let ops = [
+            Op::Read,
+            Op::Write,
+            Op::Discard,
+            Op::Zero,
+            Op::Drop,
+            Op::Abandon,
+        ];
+        let op = ops.into_iter().find(|&op| code(op) == opf & OP_MASK);
+        let start = iter.bi_sector;
+        // INVARIANT: By the caller's promise. Only reads and writes have data.
+        let bio = Self {
+            raw,
+            cursor: match op {
+                // SAFETY: It is a valid read or write.
+                Some(Op::Read | Op::Write) => unsafe { Cursor::new(raw) },
+                _ => Cursor::EMPTY,
+            },
+            extent: Extent {
+                start,
+                end: start.saturating_add((iter.bi_size >> SECTOR_SHIFT).into()),
+            },
+            op: op.unwrap_or(Op::Read),
+            flags: Flags {
+                preflush: opf & REQ_PREFLUSH != 0,
+                fua: opf & REQ_FUA != 0,
+                swap: opf & REQ_SWAP != 0,
+                // Once `queue/write_cache` says "write through", the block layer withholds flushes.
+                // SAFETY: A bio's device outlives it.
+                postflush: op != Some(Op::Read)
+                    && !bdev.is_null()
+                    && !unsafe { v6blk_bdev_write_cache(bdev) },
+            },
+            stamp,
+        };
+        op.and(Some(bio))
+    }
+
+    /// Makes a request of no sectors, gives it to `submit`, and waits until it ends. A write is a
+    /// flush.
+    pub(crate) fn call(op: Op, submit: impl FnOnce(Self)) -> Result {
+        unsafe extern "C" fn wake(bio: *mut bindings::bio) {
+            // SAFETY: `bi_private` is the completion that `call` is waiting on.
+            unsafe { bindings::complete((*bio).bi_private.cast()) };
+        }
+        let (bio, done) = (
+            Opaque::<bindings::bio>::uninit(),
+            Opaque::<bindings::completion>::uninit(),
+        );
+        let (bio, done) = (bio.get(), done.get());
+        let flush = if op == Op::Write { REQ_PREFLUSH } else { 0 };
+        // SAFETY: Both are initialised first, and stay in place until the bio has ended.
+        unsafe {
+            bindings::init_completion(done);
+            bindings::bio_init(bio, null_mut(), null_mut(), 0, code(op) | flush);
+            (*bio).bi_private = done.cast();
+            (*bio).bi_end_io = Some(wake);
+            Self::new(bio, Stamp::NONE).map(submit);
+            // Writing a large cache to a slow disk takes minutes, and is no hung task.
+            while bindings::wait_for_completion_timeout(done, msecs_to_jiffies(1000)) == 0 {}
+            kernel::error::to_result(bindings::blk_status_to_errno((*bio).bi_status))
+        }
+    }
+
+    #[inline]
+    pub(crate) fn op(&self) -> Op {
+        self.op
+    }
+
+    #[inline]
+    pub(crate) fn flags(&self) -> Flags {
+        self.flags
+    }
+
+    /// The sectors that have not been copied yet.
+    #[inline]
+    pub(crate) fn extent(&self) -> Extent {
+        self.extent
+    }
+
+    /// Copies the next `len` bytes, a whole number of sectors, to or from `memory`.
+    #[inline]
+    pub(crate) fn copy(&mut self, memory: &Memory, offset: usize, len: usize) {
+        match memory.at(offset, len) {
+            // SAFETY: The bio has not ended, and `at` has checked the bounds. Only `Io`s are made
+            // of a `Memory`'s pages, and a stacked device copies those to other buffers.
+            Some(address) => unsafe { self.cursor.copy(self.op == Op::Write, address, len) },
+            // SAFETY: The bio is ours.
+            None => unsafe {
+                (*self.raw).bi_status = bindings::errno_to_blk_status(EIO.to_errno())
+            },
+        }
+        self.extent.start = self.extent.start.saturating_add(len as u64 >> SECTOR_SHIFT);
+    }
+
+    /// The bio, and how many of its bytes have been copied.
+    pub(super) fn raw(&self) -> (*mut bindings::bio, u32) {
+        // SAFETY: The bio is valid.
+        let first = unsafe { (*self.raw).bi_iter.bi_sector };
+        let copied = self.extent.start.min(self.extent.end).saturating_sub(first);
+        (self.raw, (copied as u32) << SECTOR_SHIFT)
+    }
+
+    #[inline]
+    pub(crate) fn end(self, result: Result) {
+        // SAFETY: It is not used again.
+        unsafe { ManuallyDrop::new(self).finish(result) };
+    }
+
+    /// # Safety
+    ///
+    /// `self` must not be used, or dropped, afterwards.
+    #[inline]
+    unsafe fn finish(&mut self, result: Result) {
+        // SAFETY: By the type's invariants the bio is ours to end, and this is the only time.
+        unsafe {
+            if let Err(error) = result {
+                (*self.raw).bi_status = bindings::errno_to_blk_status(error.to_errno());
+            }
+            self.stamp
+                .end(self.raw, (*self.raw).bi_iter.bi_size >> SECTOR_SHIFT);
+            bindings::bio_endio(self.raw);
+        }
+    }
+}
+
+impl Drop for Bio {
+    fn drop(&mut self) {
+        // SAFETY: This is its last use.
+        unsafe { self.finish(Err(EIO)) };
+    }
+}
+
+/// A queue of bios, linked through themselves.
+///
+/// # Invariants
+///
+/// It owns the bios from `first` to `last` along `bi_next`, each with its stamp in `bi_cookie`,
+/// which only polled bios use. Both ends are null if there is none.
+pub(crate) struct BioList {
+    first: *mut bindings::bio,
+    last: *mut bindings::bio,
+}
+
+// SAFETY: As for `Bio`.
+unsafe impl Send for BioList {}
+
+impl Default for BioList {
+    fn default() -> Self {
+        Self {
+            first: null_mut(),
+            last: null_mut(),
+        }
+    }
+}
+
+impl BioList {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.first.is_null()
+    }
+
+    pub(crate) fn push(&mut self, bio: Bio) {
+        let bio = ManuallyDrop::new(bio);
+        let ((raw, copied), mut stamp) = (bio.raw(), bio.stamp);
+        // SAFETY: The bio is ours, and `last` is too unless it is null.
+        unsafe {
+            // Only the bio itself is kept, so what has been copied is split off as done.
+            if copied > 0 {
+                if stamp.0 != Stamp::NONE.0 {
+                    stamp.end(raw, copied >> SECTOR_SHIFT);
+                    stamp = Stamp::start(raw);
+                }
+                bindings::__bio_advance(raw, copied);
+            }
+            (*raw).__bindgen_anon_1.bi_cookie = stamp.0;
+            (*raw).bi_next = null_mut();
+            match self.last.as_mut() {
+                Some(last) => last.bi_next = raw,
+                None => self.first = raw,
+            }
+        }
+        self.last = raw;
+    }
+
+    pub(crate) fn pop(&mut self) -> Option<Bio> {
+        let raw = Some(self.first).filter(|raw| !raw.is_null())?;
+        // SAFETY: By the type's invariants the bio is ours and has its stamp.
+        unsafe {
+            self.first = core::mem::replace(&mut (*raw).bi_next, null_mut());
+            if self.first.is_null() {
+                self.last = null_mut();
+            }
+            Bio::new(raw, Stamp((*raw).__bindgen_anon_1.bi_cookie))
+        }
+    }
+}

@@ -1,0 +1,196 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A bio-based disk.
+
+use kernel::{
+    bindings,
+    error::{from_err_ptr, to_result},
+    prelude::*,
+    static_lock_class,
+    sync::{
+        atomic::{Acquire, Atomic, Full, Relaxed, Release},
+        Arc,
+    },
+    types::ScopeGuard,
+};
+
+use super::{bio::Bio, helpers::*, sysfs::Parent, system::sleep_ms};
+
+/// What serves a disk.
+pub(crate) trait Driver: Send + Sync + 'static {
+    /// Takes a request. It must not wait for I/O: nested bios only start when it returns.
+    fn submit(&self, bio: Bio);
+}
+
+/// What a disk tells the block layer about itself. Sizes are in bytes.
+#[derive(Clone, Copy)]
+pub(crate) struct Geometry {
+    pub(crate) capacity: u64,
+    pub(crate) sector_size: u32,
+    /// The smallest write that does not cost extra.
+    pub(crate) io_min: u32,
+    /// 0 if it cannot discard.
+    pub(crate) discard_granularity: u32,
+    pub(crate) readonly: bool,
+}
+
+/// The most sectors in a read or write, and in a discard or a zeroing.
+const MAX_SECTORS: u32 = 8 << 10;
+const MAX_RANGE_SECTORS: u32 = 2 << 20;
+
+/// `Shared::openers` while nobody may open the disk.
+const BARRED: i32 = -1;
+
+struct Shared<T> {
+    openers: Atomic<i32>,
+    driver: Arc<T>,
+}
+
+/// A disk that is visible until this is dropped.
+///
+/// # Invariants
+///
+/// `raw` is a disk that has been added, and whose `private_data` is `shared`.
+pub(crate) struct Disk<T: Driver> {
+    raw: *mut bindings::gendisk,
+    shared: Arc<Shared<T>>,
+}
+
+// SAFETY: A disk may be deleted by any thread.
+unsafe impl<T: Driver> Send for Disk<T> {}
+
+impl<T: Driver> Disk<T> {
+    const OPERATIONS: &'static bindings::block_device_operations =
+        &bindings::block_device_operations {
+            submit_bio: Some(Self::submit_bio),
+            open: Some(Self::open),
+            release: Some(Self::release),
+            owner: &raw mut __this_module,
+            // SAFETY: Every other member is optional.
+            ..unsafe { core::mem::zeroed() }
+        };
+
+    /// Adds a disk. This reads its partition table, so `driver` must be ready for requests.
+    pub(crate) fn add(name: &CStr, geometry: Geometry, driver: Arc<T>) -> Result<Self> {
+        let shared = Arc::new(
+            Shared {
+                openers: Atomic::new(0),
+                driver,
+            },
+            GFP_KERNEL,
+        )?;
+        let can_discard = geometry.discard_granularity > 0;
+        let mut limits = bindings::queue_limits {
+            features: V6BLK_BLK_FEAT_WRITE_CACHE
+                | V6BLK_BLK_FEAT_FUA
+                | V6BLK_BLK_FEAT_NOWAIT
+                | V6BLK_BLK_FEAT_IO_STAT,
+            logical_block_size: geometry.sector_size,
+            physical_block_size: geometry.sector_size,
+            io_min: geometry.io_min,
+            max_hw_sectors: MAX_SECTORS,
+            max_segments: u16::MAX,
+            max_segment_size: u32::MAX,
+            max_hw_discard_sectors: if can_discard { MAX_RANGE_SECTORS } else { 0 },
+            discard_granularity: geometry.discard_granularity,
+            max_write_zeroes_sectors: MAX_RANGE_SECTORS,
+            ..Default::default()
+        };
+        let class = static_lock_class!().as_ptr();
+        // SAFETY: The limits and the static lock class are valid.
+        let raw = from_err_ptr(unsafe {
+            bindings::__blk_alloc_disk(&mut limits, bindings::NUMA_NO_NODE, class)
+        })?;
+        // SAFETY: This is the reference that the allocation gave.
+        let unadded = ScopeGuard::new(move || unsafe { bindings::put_disk(raw) });
+
+        // SAFETY: Nobody else has the disk yet. Its name is zeroed, and one byte of that is left.
+        // With no major number, it and its partitions get extended ones.
+        unsafe {
+            let field = &mut (*raw).disk_name;
+            let room = field.len() - 1;
+            field
+                .iter_mut()
+                .take(room)
+                .zip(name.to_bytes())
+                .for_each(|(to, &from)| *to = from);
+            (*raw).fops = Self::OPERATIONS;
+            (*raw).private_data = Arc::as_ptr(&shared).cast_mut().cast();
+            bindings::set_capacity(raw, geometry.capacity >> bindings::SECTOR_SHIFT);
+            bindings::set_disk_ro(raw, geometry.readonly);
+            to_result(bindings::device_add_disk(
+                core::ptr::null_mut(),
+                raw,
+                core::ptr::null_mut(),
+            ))?;
+        }
+        unadded.dismiss();
+        // INVARIANT: Just established.
+        Ok(Self { raw, shared })
+    }
+
+    /// Refuses all opens from now on, unless the disk is open or barred already.
+    pub(crate) fn try_bar(&self) -> bool {
+        self.shared.openers.cmpxchg(0, BARRED, Full).is_ok()
+    }
+
+    pub(crate) fn unbar(&self) {
+        let _ = self.shared.openers.cmpxchg(BARRED, 0, Full);
+    }
+
+    /// Its directory in sysfs.
+    pub(crate) fn directory(&self) -> Parent<'_> {
+        // SAFETY: The disk, and with it its kobject, lives as long as `self`.
+        unsafe { Parent::new(v6blk_disk_kobj(self.raw)) }
+    }
+
+    /// # Safety
+    ///
+    /// The caller must be one of `OPERATIONS`, called for `disk`.
+    unsafe fn shared<'a>(disk: *mut bindings::gendisk) -> &'a Shared<T> {
+        // SAFETY: `drop` keeps it until no operation is running or can be called.
+        unsafe { &*(*disk).private_data.cast() }
+    }
+
+    unsafe extern "C" fn submit_bio(raw: *mut bindings::bio) {
+        // SAFETY: This is `submit_bio`, and the bio is for one of the disk's devices.
+        unsafe {
+            let shared = Self::shared((*(*raw).bi_bdev).bd_disk);
+            if let Some(bio) = Bio::submitted(raw) {
+                shared.driver.submit(bio);
+            }
+        }
+    }
+
+    unsafe extern "C" fn open(disk: *mut bindings::gendisk, _: bindings::blk_mode_t) -> c_int {
+        // SAFETY: This is `open`.
+        let openers = &unsafe { Self::shared(disk) }.openers;
+        loop {
+            let before = openers.load(Relaxed);
+            let Some(after) = before.checked_add(1).filter(|_| before != BARRED) else {
+                return ENXIO.to_errno();
+            };
+            if openers.cmpxchg(before, after, Full).is_ok() {
+                return 0;
+            }
+        }
+    }
+
+    unsafe extern "C" fn release(disk: *mut bindings::gendisk) {
+        // SAFETY: This is `release`, and the subtraction is its last use of the value.
+        unsafe { Self::shared(disk) }.openers.fetch_sub(1, Release);
+    }
+}
+
+impl<T: Driver> Drop for Disk<T> {
+    fn drop(&mut self) {
+        // SAFETY: The disk was added. Afterwards `open` and `submit_bio` are not called.
+        unsafe { bindings::del_gendisk(self.raw) };
+        // Openers outlive deletion, and each of them will call `release`.
+        while self.shared.openers.load(Acquire) > 0 {
+            sleep_ms(10);
+        }
+        // SAFETY: This is the reference that the allocation gave.
+        unsafe { bindings::put_disk(self.raw) };
+    }
+}

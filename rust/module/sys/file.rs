@@ -1,0 +1,268 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Files, read and written from the kernel.
+
+use kernel::{
+    bindings,
+    error::{from_err_ptr, to_result},
+    page::PAGE_SIZE,
+    prelude::*,
+};
+
+use super::{
+    helpers::*,
+    io::{Client, Io},
+};
+
+/// What a path leads to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Regular,
+    BlockDevice,
+    Directory,
+    Other,
+}
+
+/// # Invariants
+///
+/// It owns a reference to the file that it points to.
+struct Handle(*mut bindings::file);
+
+impl Handle {
+    fn open(path: &CStr, flags: u32) -> Result<Self> {
+        // SAFETY: The path is a C string.
+        let raw = unsafe { bindings::filp_open(path.as_char_ptr(), flags as c_int, 0) };
+        // INVARIANT: Just opened.
+        from_err_ptr(raw).map(Self)
+    }
+
+    fn stat(&self, mask: u32) -> Result<bindings::kstat> {
+        let mut stat = bindings::kstat::default();
+        // SAFETY: Both are valid.
+        to_result(unsafe { v6blk_file_getattr(self.0, &mut stat, mask) }).map(|()| stat)
+    }
+
+    fn kind(&self) -> Result<Kind> {
+        Ok(
+            match u32::from(self.stat(bindings::STATX_TYPE)?.mode) & bindings::S_IFMT {
+                bindings::S_IFREG => Kind::Regular,
+                bindings::S_IFBLK => Kind::BlockDevice,
+                bindings::S_IFDIR => Kind::Directory,
+                _ => Kind::Other,
+            },
+        )
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        // SAFETY: By the type's invariants.
+        unsafe { bindings::fput(self.0) };
+    }
+}
+
+/// Looks at a path without opening it, which for a pipe or a terminal could block or do harm.
+pub(crate) fn kind_of(path: &CStr) -> Result<Kind> {
+    Handle::open(path, bindings::O_PATH)?.kind()
+}
+
+/// What [`File::fallocate`] does to a range.
+#[derive(Clone, Copy)]
+pub(crate) enum Fallocate {
+    PunchHole,
+    ZeroRange,
+}
+
+/// An open regular file. Its page cache starts no I/O to get memory while this exists.
+pub(crate) struct File {
+    handle: Handle,
+    /// The allocation flags that were taken from its mapping.
+    withheld: bindings::gfp_t,
+}
+
+// SAFETY: A file may be used and closed by any thread.
+unsafe impl Send for File {}
+// SAFETY: The file's position is never used, and the VFS locks the rest.
+unsafe impl Sync for File {}
+
+impl File {
+    pub(crate) fn open(path: &CStr, writable: bool, direct: bool) -> Result<Self> {
+        let access = if writable {
+            bindings::O_RDWR
+        } else {
+            bindings::O_RDONLY
+        };
+        let direct = if direct { bindings::O_DIRECT } else { 0 };
+        let handle = Handle::open(path, access | direct | bindings::O_LARGEFILE)?;
+        if handle.kind()? != Kind::Regular {
+            return Err(EINVAL);
+        }
+        // SAFETY: An open file has a mapping.
+        let withheld = unsafe {
+            let mapping = (*handle.0).f_mapping;
+            let mask = (*mapping).gfp_mask;
+            let withheld = mask & (V6BLK___GFP_IO | V6BLK___GFP_FS);
+            v6blk_mapping_set_gfp_mask(mapping, mask & !withheld);
+            withheld
+        };
+        Ok(Self { handle, withheld })
+    }
+
+    fn mapping(&self) -> *mut bindings::address_space {
+        // SAFETY: The file is open.
+        unsafe { (*self.handle.0).f_mapping }
+    }
+
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.mapping() == other.mapping()
+    }
+
+    /// Its length, fresh from the filesystem.
+    pub(crate) fn stat_size(&self) -> Result<u64> {
+        u64::try_from(self.handle.stat(bindings::STATX_SIZE)?.size).map_err(|_| EINVAL)
+    }
+
+    /// Its length, as last known.
+    pub(crate) fn size(&self) -> u64 {
+        // SAFETY: The file is open.
+        u64::try_from(unsafe { v6blk_file_size(self.handle.0) }).unwrap_or(0)
+    }
+
+    /// What direct I/O must be aligned to, or `None` if the filesystem rules it out.
+    pub(crate) fn direct_alignment(&self) -> Option<u32> {
+        let stat = self.handle.stat(bindings::STATX_DIOALIGN).ok()?;
+        if stat.result_mask & bindings::STATX_DIOALIGN != 0 {
+            let alignment = stat.dio_offset_align.max(stat.dio_mem_align);
+            return (stat.dio_offset_align > 0).then_some(alignment);
+        }
+        // SAFETY: An open file keeps its inode, its superblock and that one's device.
+        unsafe {
+            let bdev = (*(*(*self.mapping()).host).i_sb).s_bdev;
+            Some(if bdev.is_null() {
+                1
+            } else {
+                (*v6blk_bdev_limits(bdev)).logical_block_size
+            })
+        }
+    }
+
+    /// Does a request's read or write at `position`, all of it.
+    pub(crate) fn transfer<T: Client>(&self, io: &mut Io<T>, position: u64) -> Result {
+        let (cursor, write) = io.data();
+        // SAFETY: `io` is borrowed, so it cannot end meanwhile.
+        unsafe {
+            self.transfer_all(
+                cursor.iov_iter(write),
+                write,
+                position,
+                io.job().extent.bytes(),
+            )
+        }
+    }
+
+    /// Writes up to `len` zeroes at `position`, and returns how many.
+    pub(crate) fn write_zeroes(&self, position: u64, len: u64) -> Result<u64> {
+        let page = bindings::bio_vec {
+            bv_page: v6blk_zero_page(),
+            bv_len: PAGE_SIZE as u32,
+            bv_offset: 0,
+        };
+        let pages = [page; 32];
+        let len = len.min((pages.len() * PAGE_SIZE) as u64);
+        let mut iter = bindings::iov_iter::default();
+        // SAFETY: `pages` has at least `len` bytes and outlives the write. 1 makes it a source.
+        unsafe {
+            bindings::iov_iter_bvec(&mut iter, 1, pages.as_ptr(), pages.len(), len as usize);
+            self.transfer_all(iter, true, position, len).map(|()| len)
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `iter` must be valid for `len` bytes, in the direction that `write` says.
+    unsafe fn transfer_all(
+        &self,
+        mut iter: bindings::iov_iter,
+        write: bool,
+        position: u64,
+        mut len: u64,
+    ) -> Result {
+        let mut position = offset(position)?;
+        let transfer = if write {
+            bindings::vfs_iter_write
+        } else {
+            bindings::vfs_iter_read
+        };
+        while len > 0 {
+            // SAFETY: An iterator over pages owns nothing, so it may be copied. The file is open,
+            // and the call is synchronous.
+            let moved =
+                unsafe { transfer(self.handle.0, &mut core::ptr::read(&iter), &mut position, 0) };
+            if moved <= 0 {
+                return Err(if moved == 0 {
+                    EIO
+                } else {
+                    Error::from_errno(moved as c_int)
+                });
+            }
+            // Not every filesystem leaves the iterator at the end of a short transfer.
+            // SAFETY: The iterator is valid, and advancing it stops at its end.
+            unsafe { bindings::iov_iter_advance(&mut iter, moved as usize) };
+            len = len.saturating_sub(moved as u64);
+        }
+        Ok(())
+    }
+
+    /// Writes a range of the page cache to the disk, and reports any error not reported before.
+    pub(crate) fn write_and_wait(&self, position: u64, len: u64) -> Result {
+        let last = offset(position.saturating_add(len).saturating_sub(1))?;
+        // SAFETY: The file is open.
+        to_result(unsafe {
+            bindings::file_write_and_wait_range(self.handle.0, offset(position)?, last)
+        })
+    }
+
+    /// Changes whenever a write-back error of the page cache is reported through this file.
+    pub(crate) fn errors_reported(&self) -> u32 {
+        // SAFETY: The file is open, and the field is a word that is written whole.
+        unsafe { (&raw const (*self.handle.0).f_wb_err).read_volatile() }
+    }
+
+    /// `fdatasync`.
+    pub(crate) fn sync(&self) -> Result {
+        // SAFETY: The file is open.
+        to_result(unsafe { bindings::vfs_fsync(self.handle.0, 1) })
+    }
+
+    /// Never changes the file's length.
+    pub(crate) fn fallocate(&self, what: Fallocate, position: u64, len: u64) -> Result {
+        let mode = V6BLK_FALLOC_FL_KEEP_SIZE
+            | match what {
+                Fallocate::PunchHole => V6BLK_FALLOC_FL_PUNCH_HOLE,
+                Fallocate::ZeroRange => V6BLK_FALLOC_FL_ZERO_RANGE,
+            };
+        // SAFETY: The file is open.
+        to_result(unsafe {
+            bindings::vfs_fallocate(self.handle.0, mode, offset(position)?, offset(len)?)
+        })
+    }
+
+    /// Whether its filesystem has `fallocate` at all.
+    pub(crate) fn has_fallocate(&self) -> bool {
+        // SAFETY: An open file has operations.
+        unsafe { (*(*self.handle.0).f_op).fallocate.is_some() }
+    }
+}
+
+impl Drop for File {
+    fn drop(&mut self) {
+        // SAFETY: The file is still open.
+        unsafe {
+            v6blk_mapping_set_gfp_mask(self.mapping(), (*self.mapping()).gfp_mask | self.withheld)
+        };
+    }
+}
+
+fn offset(bytes: u64) -> Result<bindings::loff_t> {
+    bytes.try_into().map_err(|_| EFBIG)
+}

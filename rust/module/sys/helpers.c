@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-2.0
+
+/*
+ * The kernel's inline functions and macros, in a form that Rust can link to.
+ * helpers.rs declares the same list.
+ */
+
+#include <linux/bio.h>
+#include <linux/blkdev.h>
+#include <linux/falloc.h>
+#include <linux/kobject.h>
+#include <linux/module.h>
+#include <linux/pagemap.h>
+#include <linux/ratelimit.h>
+#include <linux/sched/mm.h>
+#include <linux/vmalloc.h>
+#include <linux/workqueue.h>
+
+#define CONSTANT(name) const u32 V6BLK_##name = (__force u32)(name)
+#define HELPER(type, name, ...)		\
+	type v6blk_##name(__VA_ARGS__);	\
+	type v6blk_##name(__VA_ARGS__)
+
+CONSTANT(BLK_FEAT_FUA);
+CONSTANT(BLK_FEAT_IO_STAT);
+CONSTANT(BLK_FEAT_NOWAIT);
+CONSTANT(BLK_FEAT_WRITE_CACHE);
+CONSTANT(BLK_OPEN_READ);
+CONSTANT(BLK_OPEN_WRITE);
+CONSTANT(FALLOC_FL_KEEP_SIZE);
+CONSTANT(FALLOC_FL_PUNCH_HOLE);
+CONSTANT(FALLOC_FL_ZERO_RANGE);
+CONSTANT(GFP_NOIO);
+CONSTANT(__GFP_COMP);
+CONSTANT(__GFP_FS);
+CONSTANT(__GFP_IO);
+CONSTANT(__GFP_NORETRY);
+CONSTANT(__GFP_RETRY_MAYFAIL);
+
+HELPER(unsigned int, bio_vec_done, struct bio *bio)
+{
+	return mp_bvec_iter_offset(bio->bi_io_vec, bio->bi_iter) -
+	       bio->bi_io_vec[bio->bi_iter.bi_idx].bv_offset;
+}
+
+HELPER(void, bio_inc_remaining, struct bio *bio)
+{
+	bio_inc_remaining(bio);
+}
+
+HELPER(void, bio_set_dev, struct bio *bio, struct block_device *bdev)
+{
+	bio_set_dev(bio, bdev);
+}
+
+HELPER(bool, bdev_write_cache, struct block_device *bdev)
+{
+	return bdev_write_cache(bdev);
+}
+
+HELPER(struct queue_limits *, bdev_limits, struct block_device *bdev)
+{
+	return bdev_limits(bdev);
+}
+
+HELPER(loff_t, bdev_nr_bytes, struct block_device *bdev)
+{
+	return bdev_nr_bytes(bdev);
+}
+
+HELPER(struct kobject *, disk_kobj, struct gendisk *disk)
+{
+	return &disk_to_dev(disk)->kobj;
+}
+
+HELPER(int, file_getattr, struct file *file, struct kstat *stat, u32 mask)
+{
+	return vfs_getattr(&file->f_path, stat, mask, AT_STATX_SYNC_AS_STAT);
+}
+
+HELPER(loff_t, file_size, struct file *file)
+{
+	return i_size_read(file->f_mapping->host);
+}
+
+HELPER(void, mapping_set_gfp_mask, struct address_space *mapping, gfp_t mask)
+{
+	mapping_set_gfp_mask(mapping, mask);
+}
+
+HELPER(void *, page_address, struct page *page)
+{
+	return page_address(page);
+}
+
+HELPER(void, get_page, struct page *page)
+{
+	get_page(page);
+}
+
+HELPER(void, put_page, struct page *page)
+{
+	put_page(page);
+}
+
+HELPER(struct page *, zero_page, void)
+{
+	return ZERO_PAGE(0);
+}
+
+HELPER(void *, vmalloc, unsigned long size, gfp_t gfp)
+{
+	return __vmalloc(size, gfp);
+}
+
+HELPER(unsigned int, memalloc_flags_save, unsigned int flags)
+{
+	return memalloc_flags_save(flags);
+}
+
+HELPER(void, memalloc_flags_restore, unsigned int flags)
+{
+	memalloc_flags_restore(flags);
+}
+
+HELPER(void, cond_resched, void)
+{
+	cond_resched();
+}
+
+HELPER(void, init_worker, struct work_struct *work, work_func_t func)
+{
+	INIT_WORK(work, func);
+}
+
+/* Apart from the above, because each INIT_WORK() is a lockdep class. */
+HELPER(void, init_io_work, struct work_struct *work, work_func_t func)
+{
+	INIT_WORK(work, func);
+}
+
+HELPER(struct workqueue_struct *, alloc_workqueue, const char *name,
+       unsigned int flags, int max_active)
+{
+	return alloc_workqueue("%s", flags, max_active, name);
+}
+
+HELPER(bool, queue_work, struct workqueue_struct *wq, struct work_struct *work)
+{
+	return queue_work(wq, work);
+}
+
+HELPER(void, init_attribute, struct kobj_attribute *attr,
+       typeof(attr->show) show, typeof(attr->store) store)
+{
+	*attr = (struct kobj_attribute){ .show = show, .store = store };
+}
+
+static DEFINE_RATELIMIT_STATE(log_limit, DEFAULT_RATELIMIT_INTERVAL,
+			      DEFAULT_RATELIMIT_BURST);
+
+HELPER(bool, ratelimit, void)
+{
+	return ___ratelimit(&log_limit, KBUILD_MODNAME);
+}

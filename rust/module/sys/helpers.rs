@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What `kernel::bindings` lacks: the contents of `helpers.c`, and a few exported symbols.
+
+use kernel::{bindings::*, ffi::*};
+
+type Show = unsafe extern "C" fn(*mut kobject, *mut kobj_attribute, *mut c_char) -> isize;
+type Store = unsafe extern "C" fn(*mut kobject, *mut kobj_attribute, *const c_char, usize) -> isize;
+pub(super) type WorkFn = unsafe extern "C" fn(*mut work_struct);
+
+// Some of the kernel's structures contain empty ones, which C and Rust both give no size.
+#[allow(improper_ctypes)]
+// SAFETY: These match the definitions in `helpers.c` and in the kernel's headers. What is marked
+// `safe` is constant, or is a function with no precondition.
+unsafe extern "C" {
+    pub(super) safe static V6BLK_BLK_FEAT_FUA: u32;
+    pub(super) safe static V6BLK_BLK_FEAT_IO_STAT: u32;
+    pub(super) safe static V6BLK_BLK_FEAT_NOWAIT: u32;
+    pub(super) safe static V6BLK_BLK_FEAT_WRITE_CACHE: u32;
+    pub(super) safe static V6BLK_BLK_OPEN_READ: u32;
+    pub(super) safe static V6BLK_BLK_OPEN_WRITE: u32;
+    pub(super) safe static V6BLK_FALLOC_FL_KEEP_SIZE: c_int;
+    pub(super) safe static V6BLK_FALLOC_FL_PUNCH_HOLE: c_int;
+    pub(super) safe static V6BLK_FALLOC_FL_ZERO_RANGE: c_int;
+    pub(super) safe static V6BLK_GFP_NOIO: gfp_t;
+    pub(super) safe static V6BLK___GFP_COMP: gfp_t;
+    pub(super) safe static V6BLK___GFP_FS: gfp_t;
+    pub(super) safe static V6BLK___GFP_IO: gfp_t;
+    pub(super) safe static V6BLK___GFP_NORETRY: gfp_t;
+    pub(super) safe static V6BLK___GFP_RETRY_MAYFAIL: gfp_t;
+
+    pub(super) fn v6blk_bio_vec_done(bio: *mut bio) -> c_uint;
+    pub(super) fn v6blk_bio_inc_remaining(bio: *mut bio);
+    pub(super) fn v6blk_bio_set_dev(bio: *mut bio, bdev: *mut block_device);
+    pub(super) fn v6blk_bdev_write_cache(bdev: *mut block_device) -> bool;
+    pub(super) fn v6blk_bdev_limits(bdev: *mut block_device) -> *mut queue_limits;
+    pub(super) fn v6blk_bdev_nr_bytes(bdev: *mut block_device) -> loff_t;
+    pub(super) fn v6blk_disk_kobj(disk: *mut gendisk) -> *mut kobject;
+    pub(super) fn v6blk_file_getattr(file: *mut file, stat: *mut kstat, mask: u32) -> c_int;
+    pub(super) fn v6blk_file_size(file: *mut file) -> loff_t;
+    pub(super) fn v6blk_mapping_set_gfp_mask(mapping: *mut address_space, mask: gfp_t);
+    pub(super) fn v6blk_page_address(page: *mut page) -> *mut u8;
+    pub(super) fn v6blk_get_page(page: *mut page);
+    pub(super) fn v6blk_put_page(page: *mut page);
+    pub(super) safe fn v6blk_zero_page() -> *mut page;
+    pub(super) safe fn v6blk_vmalloc(size: c_ulong, gfp: gfp_t) -> *mut u8;
+    pub(super) fn v6blk_memalloc_flags_save(flags: c_uint) -> c_uint;
+    pub(super) fn v6blk_memalloc_flags_restore(flags: c_uint);
+    pub(super) safe fn v6blk_cond_resched();
+    pub(super) fn v6blk_init_worker(work: *mut work_struct, func: WorkFn);
+    pub(super) fn v6blk_init_io_work(work: *mut work_struct, func: WorkFn);
+    pub(super) fn v6blk_alloc_workqueue(
+        name: *const c_char,
+        flags: c_uint,
+        max_active: c_int,
+    ) -> *mut workqueue_struct;
+    pub(super) fn v6blk_queue_work(wq: *mut workqueue_struct, work: *mut work_struct) -> bool;
+    pub(super) fn v6blk_init_attribute(attr: *mut kobj_attribute, show: Show, store: Store);
+    pub(super) safe fn v6blk_ratelimit() -> bool;
+
+    pub(super) fn vfree(address: *const c_void);
+    pub(super) static mut __this_module: module;
+    pub(super) fn register_reboot_notifier(block: *mut notifier_block) -> c_int;
+    pub(super) fn unregister_reboot_notifier(block: *mut notifier_block) -> c_int;
+}

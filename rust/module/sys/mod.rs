@@ -1,0 +1,30 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Safe wrappers over the parts of the kernel that the `kernel` crate does not cover.
+//!
+//! All of the module's `unsafe` code is here, and none of its policy.
+//!
+//! Wherever the kernel calls back into a value, the value is in an `Arc` that a guard keeps, and
+//! the guard's `Drop` waits for the last call. So callbacks borrow, and never drop, the value: they
+//! may run in contexts where its destructor could not.
+
+// Data is reached through `page_address`, and positions and lengths are converted with `as`.
+#[cfg(not(CONFIG_X86_64))]
+compile_error!("v6blk supports x86-64 only");
+
+pub(crate) mod bdev;
+pub(crate) mod bio;
+mod cursor;
+pub(crate) mod disk;
+pub(crate) mod events;
+pub(crate) mod file;
+mod helpers;
+pub(crate) mod io;
+pub(crate) mod kthread;
+pub(crate) mod memory;
+pub(crate) mod notifier;
+pub(crate) mod parameters;
+pub(crate) mod sparse;
+pub(crate) mod sysfs;
+pub(crate) mod system;
+pub(crate) mod workqueue;

@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Time, scheduling, and the module itself.
+
+use kernel::{
+    bindings,
+    page::PAGE_SIZE,
+    sync::atomic::{Atomic, Relaxed},
+};
+
+use super::helpers::*;
+
+#[inline]
+pub(super) fn jiffies() -> usize {
+    // SAFETY: `jiffies` is an aligned word that is always valid and is written whole.
+    unsafe { (&raw const bindings::jiffies).read_volatile() }
+}
+
+/// A monotonic clock that costs one load, and moves once a tick.
+#[inline]
+pub(crate) fn now_ms() -> u64 {
+    (jiffies() as u64).wrapping_mul(1000) / u64::from(bindings::CONFIG_HZ)
+}
+
+pub(crate) fn sleep_ms(ms: u32) {
+    // SAFETY: No precondition but a context that may sleep.
+    unsafe { bindings::msleep(ms) }
+}
+
+pub(crate) fn cond_resched() {
+    v6blk_cond_resched();
+}
+
+/// Whether a message that could come in floods may be logged now.
+pub(crate) fn may_log() -> bool {
+    v6blk_ratelimit()
+}
+
+/// The bytes that could be allocated without swapping.
+pub(crate) fn memory_available() -> u64 {
+    // SAFETY: No precondition.
+    let pages = unsafe { bindings::si_mem_available() };
+    u64::try_from(pages)
+        .unwrap_or(0)
+        .saturating_mul(PAGE_SIZE as u64)
+}
+
+/// A reference that, while it is held, makes `rmmod` fail.
+pub(crate) struct ModulePin {
+    /// 1 exactly while this owns a reference to the module.
+    held: Atomic<u32>,
+}
+
+impl ModulePin {
+    pub(crate) fn new() -> Self {
+        Self {
+            held: Atomic::new(0),
+        }
+    }
+
+    /// Takes or drops the reference. Taking it does nothing once the module is unloading.
+    pub(crate) fn set(&self, hold: bool) {
+        let module = &raw mut __this_module;
+        // SAFETY: The module exists while its code runs.
+        let taken = hold && unsafe { bindings::try_module_get(module) };
+        if self.held.xchg(taken.into(), Relaxed) == 1 {
+            // SAFETY: The exchange took over the reference that `held` stood for. If it is the
+            // last, unloading still waits for every thread that can be here.
+            unsafe { bindings::module_put(module) };
+        }
+    }
+}

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Workqueues that make progress when memory is short, and a worker that runs on one.
+
+use core::{marker::PhantomData, ptr::NonNull};
+
+use kernel::{
+    bindings,
+    prelude::*,
+    sync::{
+        atomic::{Acquire, Atomic, Release},
+        Arc,
+    },
+    types::Opaque,
+};
+
+use super::helpers::*;
+
+/// A workqueue with a rescuer thread of its own.
+///
+/// # Invariants
+///
+/// It owns the queue that it points to.
+pub(super) struct Queue(NonNull<bindings::workqueue_struct>);
+
+// SAFETY: A workqueue may be used and destroyed by any thread.
+unsafe impl Send for Queue {}
+// SAFETY: A workqueue has its own locks.
+unsafe impl Sync for Queue {}
+
+impl Queue {
+    pub(super) fn new(name: &CStr, flags: u32) -> Result<Self> {
+        let flags = flags | bindings::wq_flags_WQ_MEM_RECLAIM;
+        // SAFETY: The name is copied, and 0 asks for the default concurrency.
+        let raw = unsafe { v6blk_alloc_workqueue(name.as_char_ptr(), flags, 0) };
+        // INVARIANT: It is new.
+        NonNull::new(raw).map(Self).ok_or(ENOMEM)
+    }
+
+    /// # Safety
+    ///
+    /// `work` must be initialised, and stay valid until it has begun to run or is disabled.
+    pub(super) unsafe fn enqueue(&self, work: *mut bindings::work_struct) {
+        // SAFETY: By the type's invariants and the caller's promise.
+        unsafe { v6blk_queue_work(self.0.as_ptr(), work) };
+    }
+}
+
+impl Drop for Queue {
+    fn drop(&mut self) {
+        // SAFETY: By the type's invariants.
+        unsafe { bindings::destroy_workqueue(self.0.as_ptr()) };
+    }
+}
+
+/// Runs `work` as part of the write-back path: its allocations start no I/O, which could come back
+/// to this device, and it is not throttled for the dirty pages that it is there to clean.
+pub(super) fn without_io(work: impl FnOnce()) {
+    // SAFETY: The flags are the current task's own, and are restored.
+    let saved = unsafe {
+        v6blk_memalloc_flags_save(bindings::PF_MEMALLOC_NOIO | bindings::PF_LOCAL_THROTTLE)
+    };
+    work();
+    // SAFETY: This pairs with the above.
+    unsafe { v6blk_memalloc_flags_restore(saved) };
+}
+
+/// What a [`Worker`] runs.
+pub(crate) trait Work: Send + Sync + 'static {
+    fn work(&self);
+}
+
+/// Calls `T::work` after each wake-up, never twice at once.
+///
+/// # Invariants
+///
+/// `target` is 0 until it is started, and then the address of a `T` that lives until `work` has
+/// been disabled.
+#[pin_data(PinnedDrop)]
+pub(crate) struct Worker<T: Work> {
+    #[pin]
+    work: Opaque<bindings::work_struct>,
+    target: Atomic<usize>,
+    queue: Queue,
+    _target: PhantomData<fn(&T)>,
+}
+
+// SAFETY: A work item may be queued and disabled by any thread, and `T` is `Sync`.
+unsafe impl<T: Work> Send for Worker<T> {}
+// SAFETY: As above.
+unsafe impl<T: Work> Sync for Worker<T> {}
+
+impl<T: Work> Worker<T> {
+    pub(crate) fn new(name: &CStr) -> Result<Arc<Self>> {
+        // On the waker's CPU, which is awake and has the request's data in its cache.
+        let flags = bindings::wq_flags_WQ_PERCPU
+            | bindings::wq_flags_WQ_HIGHPRI
+            | bindings::wq_flags_WQ_CPU_INTENSIVE;
+        let queue = Queue::new(name, flags)?;
+        let worker = pin_init!(Self {
+            // SAFETY: The slot is valid for writing and stays in place.
+            work <- Opaque::ffi_init(|work| unsafe { v6blk_init_worker(work, Self::run) }),
+            target: Atomic::new(0),
+            queue,
+            _target: PhantomData,
+        });
+        Arc::pin_init(worker, GFP_KERNEL)
+    }
+
+    /// Works for `target` until the guard is dropped. A worker can be started once.
+    pub(crate) fn start(self: Arc<Self>, target: Arc<T>) -> Result<Working<T>> {
+        // INVARIANT: The guard keeps `target` until it has disabled `work`.
+        let address = Arc::as_ptr(&target) as usize;
+        self.target
+            .cmpxchg(0, address, Release)
+            .map_err(|_| EBUSY)?;
+        self.wake();
+        Ok(Working {
+            worker: self,
+            _target: target,
+        })
+    }
+
+    /// Safe from interrupt context.
+    pub(crate) fn wake(&self) {
+        // SAFETY: `work` is initialised, and is disabled before it is freed.
+        unsafe { self.queue.enqueue(self.work.get()) };
+    }
+
+    fn disable(&self) {
+        // SAFETY: `work` is initialised.
+        unsafe { bindings::disable_work_sync(self.work.get()) };
+    }
+
+    unsafe extern "C" fn run(work: *mut bindings::work_struct) {
+        // SAFETY: `work` is this type's field, and dropping the worker waits for this call.
+        let worker = unsafe { &*kernel::container_of!(Opaque::cast_from(work), Self, work) };
+        // SAFETY: By the type's invariants, as disabling waits for this call too.
+        if let Some(target) = unsafe { (worker.target.load(Acquire) as *const T).as_ref() } {
+            without_io(|| target.work());
+        }
+    }
+}
+
+#[pinned_drop]
+impl<T: Work> PinnedDrop for Worker<T> {
+    fn drop(self: Pin<&mut Self>) {
+        self.disable();
+    }
+}
+
+/// Stops a [`Worker`] for good when dropped.
+pub(crate) struct Working<T: Work> {
+    worker: Arc<Worker<T>>,
+    _target: Arc<T>,
+}
+
+impl<T: Work> Drop for Working<T> {
+    fn drop(&mut self) {
+        self.worker.disable();
+    }
+}

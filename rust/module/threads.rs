@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A device's worker and its `bdflush` thread, and how each is woken.
+
+use kernel::{
+    new_condvar, new_spinlock,
+    prelude::*,
+    sync::{Arc, CondVar, SpinLock},
+    time::msecs_to_jiffies,
+};
+
+use crate::{
+    cache::{Daemons, Event},
+    device::Device,
+    sys::{
+        events,
+        kthread::Daemon,
+        system::ModulePin,
+        workqueue::{Work, Worker},
+    },
+};
+
+#[pin_data]
+pub(crate) struct Threads {
+    id: u8,
+    pub(crate) worker: Arc<Worker<Device>>,
+    /// `bdflush` should run now.
+    #[pin]
+    alarm: SpinLock<bool>,
+    #[pin]
+    alarm_set: CondVar,
+    /// Held while the store fails: unloading cannot be refused once it has begun.
+    module: ModulePin,
+}
+
+impl Threads {
+    pub(crate) fn new(id: u8, name: &CStr) -> Result<Arc<Self>> {
+        let worker = Worker::new(name)?;
+        let threads = pin_init!(Self {
+            id,
+            worker,
+            alarm <- new_spinlock!(false),
+            alarm_set <- new_condvar!(),
+            module: ModulePin::new(),
+        });
+        Arc::pin_init(threads, GFP_KERNEL)
+    }
+
+    /// Sleeps until the time is up, the alarm is set or the thread is stopped. The sleep is
+    /// interruptible, so it does not count towards the load average.
+    fn sleep(&self, ms: u32) {
+        let mut alarm = self.alarm.lock();
+        if !*alarm {
+            let _ = self
+                .alarm_set
+                .wait_interruptible_timeout(&mut alarm, msecs_to_jiffies(ms));
+        }
+        *alarm = false;
+    }
+}
+
+impl Daemons for Arc<Threads> {
+    fn wake_worker(&self) {
+        self.worker.wake();
+    }
+
+    fn wake_bdflush(&self) {
+        *self.alarm.lock() = true;
+        self.alarm_set.notify_one();
+    }
+
+    fn set_failing(&self, failing: bool) {
+        self.module.set(failing);
+    }
+
+    #[inline(always)]
+    fn trace(&self, event: Event) {
+        events::trace(&self.id, event);
+    }
+}
+
+impl Work for Device {
+    fn work(&self) {
+        self.cache.work(self);
+    }
+}
+
+impl Daemon for Device {
+    /// How long the last run said to sleep.
+    type State = Option<u32>;
+
+    fn step(&self, sleep_ms: &mut Option<u32>) {
+        self.threads
+            .sleep(sleep_ms.unwrap_or_else(|| self.cache.settings().interval_ms));
+        *sleep_ms = Some(self.cache.bdflush());
+    }
+}
