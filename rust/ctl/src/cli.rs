@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commands. Their doc comments are the help text and the manual page.
+
+use std::{process::ExitCode, time::Duration};
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::{advise, flush, generate, list, manage, replay, stats, top, trace, updown};
+
+/// Set up and watch v6blk devices
+///
+/// A v6blk device is a block device with the Unix V6 buffer cache in front of RAM, a file or
+/// another block device. A DEVICE is written /dev/v6blk0, v6blk0 or 0. Anyone may look at one, and
+/// only root may change or trace it.
+#[derive(Parser)]
+#[command(name = "v6blkctl", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Create a device and print its name
+    ///
+    /// Sizes take K, M, G or T, all powers of 1024.
+    Create(manage::Create),
+    /// Write everything back and remove devices
+    Remove(manage::Remove),
+    /// List the devices
+    List(list::List),
+    /// Change the settings of a device in use
+    Set(manage::Set),
+    /// Write the dirty buffers back and flush the store
+    Flush(flush::Flush),
+    /// Show the counters, or their rates
+    Stats(stats::Stats),
+    /// Watch hit ratio, buffer states, write-back and backing traffic live
+    Top(top::Top),
+    /// Draw the hit ratio at other cache sizes, and name the knee
+    ///
+    /// The module estimates what an LRU cache of 1/8 to 8 times the present size would have hit.
+    /// If that estimate is off, this turns it on.
+    Advise(advise::Advise),
+    /// Print what the cache does, in the words of V6
+    ///
+    /// It runs until it is interrupted or COMMAND ends, and then has the status of COMMAND.
+    Trace(trace::Trace),
+    /// Replay a block trace, one direct request at a time
+    ///
+    /// The CSV has a header that names the columns op (a SCSI opcode in hex: 28 reads and 2a
+    /// writes), size (in bytes) and lbn (in sectors of 512 bytes). Other columns are ignored.
+    Replay(replay::Replay),
+    /// Create the devices that a file lists
+    ///
+    /// A line has the options of one device as NAME=VALUE words, and # starts a comment. A line
+    /// that is already up is left alone, and one that fails does not stop the others.
+    Up(updown::Config),
+    /// Remove the devices that up created from a file
+    Down(updown::Config),
+    /// Write the manual page and the shell completions
+    #[command(hide = true)]
+    Generate(generate::Generate),
+}
+
+impl Command {
+    pub fn run(self) -> Result<ExitCode> {
+        match self {
+            Self::Create(command) => command.run(),
+            Self::Remove(command) => return Ok(command.run()),
+            Self::List(command) => command.run(),
+            Self::Set(command) => command.run(),
+            Self::Flush(command) => command.run(),
+            Self::Stats(command) => command.run(),
+            Self::Top(command) => command.run(),
+            Self::Advise(command) => command.run(),
+            Self::Trace(command) => return command.run(),
+            Self::Replay(command) => command.run(),
+            Self::Up(config) => return config.up(),
+            Self::Down(config) => return config.down(),
+            Self::Generate(command) => command.run(),
+        }?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Parses an argument that is a time.
+pub fn seconds(text: &str) -> Result<Duration, &'static str> {
+    text.strip_suffix('s')
+        .unwrap_or(text)
+        .parse()
+        .ok()
+        .filter(|seconds| (0.01..=1e6).contains(seconds))
+        .map(Duration::from_secs_f64)
+        .ok_or("must be a number of seconds, from 0.01 to 1000000")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn seconds_are_positive_and_finite() {
+        assert_eq!(seconds("0.5"), Ok(Duration::from_millis(500)));
+        assert_eq!(seconds("2s"), Ok(Duration::from_secs(2)));
+        for bad in ["", "0", "-1", "nan", "inf", "1e30", "soon"] {
+            assert!(seconds(bad).is_err(), "{bad}");
+        }
+    }
+}

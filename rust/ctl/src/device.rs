@@ -1,0 +1,221 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A device: finding, adding and removing it, and its sysfs files.
+
+use std::{
+    fmt, fs,
+    path::{Path, PathBuf},
+    str::FromStr,
+};
+
+use anyhow::{anyhow, bail, ensure, Context, Result};
+use rustix::io::Errno;
+use serde::{Serialize, Serializer};
+
+use crate::sysfs;
+
+const MAX_DEVICES: u32 = 256;
+
+/// The N of `/dev/v6blkN`, which need not exist.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub struct Device(pub u32);
+
+impl FromStr for Device {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let numbered = |name: &str| name.strip_prefix("v6blk")?.parse().ok();
+        let linked = || {
+            numbered(
+                fs::canonicalize(text)
+                    .ok()?
+                    .strip_prefix("/dev")
+                    .ok()?
+                    .to_str()?,
+            )
+        };
+        text.parse()
+            .ok()
+            .or_else(|| numbered(text.strip_prefix("/dev/").unwrap_or(text)))
+            .or_else(linked)
+            .map(Self)
+            .ok_or("must be a whole v6blk device, such as /dev/v6blk0 or v6blk0")
+    }
+}
+
+impl fmt::Display for Device {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "/dev/{}", self.name())
+    }
+}
+
+impl Serialize for Device {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl Device {
+    pub fn all() -> Result<Vec<Self>> {
+        sysfs::require_module()?;
+        let mut devices: Vec<Self> = fs::read_dir("/sys/block")
+            .context("cannot list /sys/block")?
+            .filter_map(|entry| {
+                let name = entry.ok()?.file_name();
+                name.to_str()?.strip_prefix("v6blk")?.parse().ok().map(Self)
+            })
+            .collect();
+        devices.sort();
+        Ok(devices)
+    }
+
+    /// Reads something from each device named, or else from each that stays while it is read.
+    pub fn read_each<T>(named: &[Self], read: impl Fn(Self) -> Result<T>) -> Result<Vec<T>> {
+        if !named.is_empty() {
+            return named.iter().map(|&device| read(device)).collect();
+        }
+        let results = Self::all()?
+            .into_iter()
+            .map(|device| (read(device), device));
+        results
+            .filter(|(result, device)| result.is_ok() || device.exists())
+            .map(|(result, _)| result)
+            .collect()
+    }
+
+    /// Creates a device from options that name its `id`.
+    pub fn add(options: &[u8]) -> Result<()> {
+        sysfs::write(sysfs::ADD.as_ref(), options, add_remedy)
+    }
+
+    /// Creates a device with the lowest number that is neither in use nor `reserved`.
+    pub fn add_anywhere(options: &[u8], reserved: &[Self]) -> Result<Self> {
+        let taken = [&Self::all()?, reserved].concat();
+        for device in (0..MAX_DEVICES).map(Self).filter(|d| !taken.contains(d)) {
+            match Self::add(&[format!("id={} ", device.0).as_bytes(), options].concat()) {
+                Err(error) if sysfs::refused_with(&error) == Some(Errno::EXIST) => {}
+                result => return result.map(|()| device),
+            }
+        }
+        bail!("all {MAX_DEVICES} device numbers are taken\n  Remove a device first.")
+    }
+
+    pub fn remove(self, force: bool) -> Result<()> {
+        self.require()?;
+        let request = format!("{}{}", self.0, if force { " force" } else { "" });
+        sysfs::write(sysfs::REMOVE.as_ref(), request.as_bytes(), |errno| {
+            Some(match errno {
+                Errno::BUSY => format!(
+                    "Unmount it, or stop what uses it: see `lsblk {self}` and `fuser -v {self}`."
+                ),
+                Errno::IO => format!(
+                    "Repair the store and try again, or lose that data with \
+                     `v6blkctl remove --force {self}`."
+                ),
+                _ => return None,
+            })
+        })
+    }
+
+    pub fn name(self) -> String {
+        format!("v6blk{}", self.0)
+    }
+
+    pub fn node(self) -> PathBuf {
+        self.to_string().into()
+    }
+
+    fn directory(self) -> PathBuf {
+        Path::new("/sys/block").join(self.name())
+    }
+
+    fn file(self, name: &str) -> PathBuf {
+        self.directory().join("cache").join(name)
+    }
+
+    pub fn exists(self) -> bool {
+        self.file("state").exists()
+    }
+
+    pub fn require(self) -> Result<()> {
+        sysfs::require_module()?;
+        ensure!(
+            self.exists(),
+            "there is no {self}\n  `v6blkctl list` shows the devices."
+        );
+        Ok(())
+    }
+
+    /// A number that no other disk has had since boot, even one of the same name.
+    pub fn sequence(self) -> Result<u64> {
+        Ok(sysfs::read(&self.directory().join("diskseq"))?.parse()?)
+    }
+
+    /// Reads a file below `cache/`.
+    pub fn text(self, name: &str) -> Result<String> {
+        sysfs::read(&self.file(name)).or_else(|error| self.require().and(Err(error)))
+    }
+
+    pub fn number(self, name: &str) -> Result<u64> {
+        let text = self.text(name)?;
+        text.parse()
+            .map_err(|_| anyhow!("{name} of {self} is {text:?}, not a number"))
+    }
+
+    /// Writes a file below `cache/`.
+    pub fn set(self, name: &str, value: &str) -> Result<()> {
+        self.require()?;
+        sysfs::write(&self.file(name), value.as_bytes(), set_remedy)
+    }
+
+    /// Writes everything back, and with `drop` empties the cache too.
+    pub fn flush(self, drop: bool) -> Result<()> {
+        self.require()?;
+        let file = self.file(if drop { "drop" } else { "flush" });
+        sysfs::write_out_of_turn(&file, b"1", set_remedy)
+    }
+}
+
+const SMALLER_CACHE: &str = "Ask for a smaller cache_size, or free some memory.";
+
+fn set_remedy(errno: Errno) -> Option<String> {
+    let remedy = match errno {
+        Errno::IO => "The data is still in the cache. Repair the store and try again.",
+        Errno::NOMEM => SMALLER_CACHE,
+        Errno::INVAL | Errno::RANGE => "`v6blkctl set --help` describes the settings.",
+        _ => return None,
+    };
+    Some(remedy.into())
+}
+
+fn add_remedy(errno: Errno) -> Option<String> {
+    let remedy = match errno {
+        Errno::NOENT => "The store must exist: `truncate -s SIZE FILE` makes an empty image.",
+        Errno::ISDIR => "Name an image file or a block device.",
+        Errno::ACCESS | Errno::PERM | Errno::ROFS => "Make the store writable, or use readonly.",
+        Errno::BUSY => "Release the store first: `lsblk` and `v6blkctl list` show what uses it.",
+        Errno::EXIST => "Remove that device, or choose another id: see `v6blkctl list`.",
+        Errno::NODEV => "`v6blkctl list` shows the devices whose cache can be shared.",
+        Errno::NOSPC => "Remove a device first.",
+        Errno::NOMEM => SMALLER_CACHE,
+        Errno::TOOBIG | Errno::NAMETOOLONG => "Give the store a shorter path.",
+        Errno::INVAL | Errno::RANGE => "`v6blkctl create --help` describes the options.",
+        _ => return None,
+    };
+    Some(remedy.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_device_has_three_spellings() {
+        for name in ["/dev/v6blk12", "v6blk12", "12"] {
+            assert_eq!(name.parse(), Ok(Device(12)));
+        }
+        for name in ["", "v6blk", "v6blk0p1", "/dev/null", "/tmp/v6blk0", "-1"] {
+            assert!(name.parse::<Device>().is_err(), "{name}");
+        }
+    }
+}

@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `list`.
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::{json, Map};
+
+use crate::{
+    device::Device,
+    options::{Value, SPECS},
+    sample::Sample,
+    text,
+};
+
+#[derive(Args)]
+pub struct List {
+    /// Print an array with every setting of each device
+    #[arg(long)]
+    json: bool,
+    /// Only these devices
+    #[arg(value_name = "DEVICE")]
+    devices: Vec<Device>,
+}
+
+impl List {
+    pub fn run(self) -> Result<()> {
+        if self.json {
+            return text::print_json(&Device::read_each(&self.devices, settings)?);
+        }
+        let mut lines = Device::read_each(&self.devices, row)?;
+        if !lines.is_empty() {
+            let header = "DEVICE\tSIZE\tRO\tCACHE\tDIRTY\tHITS\tMODE\tPOLICY\tSTATE\tBACKING";
+            lines.insert(0, header.into());
+            text::print_table(&lines)?;
+        }
+        Ok(())
+    }
+}
+
+fn row(device: Device) -> Result<String> {
+    let sample = Sample::take(device)?;
+    let cells = [
+        device.to_string(),
+        text::size(device.number("size")?),
+        device.text("readonly")?,
+        text::size(sample.nbuf * sample.block_size),
+        text::size(sample.counts.get("buffers_dirty") * sample.block_size),
+        text::percent(sample.counts.read_hit_ratio()),
+        sample.mode,
+        sample.policy,
+        sample.state,
+        text::printable(&sample.backing),
+    ];
+    Ok(cells.join("\t"))
+}
+
+fn settings(device: Device) -> Result<Map<String, serde_json::Value>> {
+    let mut all = Map::new();
+    all.insert("device".into(), json!(device));
+    for name in ["backing", "state"] {
+        all.insert(name.into(), json!(device.text(name)?));
+    }
+    for spec in SPECS {
+        let file = spec.file();
+        let value = match spec.value {
+            Value::Size | Value::Number => json!(device.number(&file)?),
+            Value::Switch => json!(device.number(&file)? != 0),
+            Value::Word(_) => json!(device.text(&file)?),
+            Value::Device => json!(device.text(&file)?.split_whitespace().collect::<Vec<_>>()),
+        };
+        all.insert(spec.name.into(), value);
+    }
+    Ok(all)
+}

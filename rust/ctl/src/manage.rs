@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `create`, `remove` and `set`.
+
+use std::{
+    os::unix::ffi::OsStrExt,
+    path::{self, PathBuf},
+    process::ExitCode,
+};
+
+use anyhow::{bail, ensure, Context, Result};
+use clap::Args;
+
+use crate::{
+    device::Device,
+    options::{Options, Setting, Value},
+    text,
+};
+
+#[derive(Args)]
+pub struct Create {
+    /// The image file or block device to cache; without one, the store is RAM
+    path: Option<PathBuf>,
+    /// The same as PATH, but here `ram` means RAM
+    #[arg(long, value_name = "PATH", conflicts_with = "path")]
+    backing: Option<PathBuf>,
+    #[command(flatten)]
+    options: Options<false>,
+}
+
+impl Create {
+    pub fn run(mut self) -> Result<()> {
+        let mut words = Vec::new();
+        if let Some(path) = self.store() {
+            let path = path::absolute(&path).with_context(|| format!("cannot resolve {path:?}"))?;
+            words.push(word("backing", path.as_os_str().as_bytes())?);
+        }
+        let mut id = None;
+        for (spec, value) in self.options.0 {
+            if spec.name == "id" {
+                let number = value.parse().ok();
+                id = Some(number.with_context(|| format!("id={value}: must be from 0 to 255"))?);
+            }
+            let value = match value.parse::<Device>() {
+                Ok(device) if spec.value == Value::Device => device.name(),
+                _ => value,
+            };
+            words.push(word(spec.name, value.as_bytes())?);
+        }
+        let line = words.join(&b' ');
+        let device = match id {
+            Some(id) => Device::add(&line).map(|()| Device(id))?,
+            None => Device::add_anywhere(&line, &[])?,
+        };
+        Ok(text::print(device.to_string())?)
+    }
+
+    /// The path of the store, unless it is RAM.
+    fn store(&mut self) -> Option<PathBuf> {
+        if let Some(backing) = self.backing.take() {
+            return (!backing.as_os_str().eq_ignore_ascii_case("ram")).then_some(backing);
+        }
+        // In `--readonly disk.img`, the switch has taken the path for its value.
+        self.path.take().or_else(|| {
+            let mut options = self.options.0.iter_mut();
+            let (_, value) = options
+                .find(|(spec, value)| spec.value == Value::Switch && !is_switch_word(value))?;
+            Some(std::mem::replace(value, "1".into()).into())
+        })
+    }
+}
+
+fn is_switch_word(value: &str) -> bool {
+    let words = ["1", "0", "on", "off", "yes", "no", "true", "false"];
+    words.iter().any(|word| value.eq_ignore_ascii_case(word))
+}
+
+/// `name=value`, quoted so that the value cannot be taken for more options.
+fn word(name: &str, value: &[u8]) -> Result<Vec<u8>> {
+    ensure!(
+        !value.iter().any(|byte| b"\"\n".contains(byte)),
+        "{name}={}: a value cannot contain a double quote or a line break\n  \
+         Rename such a file, or name a symbolic link to it.",
+        text::printable(&String::from_utf8_lossy(value))
+    );
+    let bare = value.iter().all(|&byte| byte > b' ');
+    let quote: &[u8] = if bare { b"" } else { b"\"" };
+    Ok([name.as_bytes(), b"=", quote, value, quote].concat())
+}
+
+#[derive(Args)]
+pub struct Remove {
+    /// Drop the data that the store will not take
+    #[arg(short, long)]
+    force: bool,
+    /// The devices, which must not be open
+    #[arg(required = true, value_name = "DEVICE")]
+    devices: Vec<Device>,
+}
+
+impl Remove {
+    pub fn run(self) -> ExitCode {
+        text::report_all(self.devices.iter().map(|&device| self.remove(device)))
+    }
+
+    /// Force is the second resort, so that a loss can be told from a clean removal.
+    fn remove(&self, device: Device) -> Result<()> {
+        let result = device.remove(false);
+        if result.is_ok() || !self.force || device.text("state")? != "failing" {
+            return result;
+        }
+        let dirty = device.number("stats/buffers_dirty")?;
+        device.remove(true)?;
+        text::note(format!(
+            "{device} was removed with {dirty} dirty buffers that its store had refused"
+        ));
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Set {
+    /// The device to change
+    device: Device,
+    /// Settings by their sysfs names, such as cache_size=64M
+    #[arg(value_name = "NAME=VALUE", value_parser = setting)]
+    words: Vec<Setting>,
+    #[command(flatten)]
+    options: Options<true>,
+}
+
+impl Set {
+    pub fn run(self) -> Result<()> {
+        let settings: Vec<_> = self.words.into_iter().chain(self.options.0).collect();
+        ensure!(
+            !settings.is_empty(),
+            "nothing to set\n  Name a setting, as in `v6blkctl set {} --cache-size 64M`.",
+            self.device
+        );
+        let mut names: Vec<_> = settings.iter().map(|(spec, _)| spec.name).collect();
+        ensure!(
+            !(names.contains(&"nbuf") && names.contains(&"cache_size")),
+            "nbuf and cache_size both size the cache\n  Give one of the two."
+        );
+        names.sort_unstable();
+        if let Some(pair) = names.windows(2).find(|pair| pair[0] == pair[1]) {
+            bail!("{} is given twice", pair[0]);
+        }
+
+        for (done, (spec, value)) in settings.iter().enumerate() {
+            self.device.set(&spec.file(), value).inspect_err(|_| {
+                for (spec, value) in &settings[..done] {
+                    text::note(format!("{}={value} has taken effect", spec.name));
+                }
+            })?;
+        }
+        Ok(())
+    }
+}
+
+fn setting(word: &str) -> Result<Setting, String> {
+    let (name, value) = word.split_once('=').ok_or("must be NAME=VALUE")?;
+    let name = name.to_lowercase().replace('-', "_");
+    let specs = Options::<true>::specs;
+    match specs().find(|spec| spec.name == name || spec.file() == name) {
+        Some(spec) => Ok((spec, value.into())),
+        None => {
+            let names: Vec<_> = specs().map(|spec| spec.name).collect();
+            Err(format!("only these can change: {}", names.join(", ")))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_cannot_smuggle_in_another_option() {
+        assert_eq!(word("size", b"1M").unwrap(), b"size=1M");
+        assert_eq!(word("size", b"1M id=3").unwrap(), b"size=\"1M id=3\"");
+        assert!(word("backing", b"/a\" readonly=\"0").is_err());
+    }
+}

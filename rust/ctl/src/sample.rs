@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The counters, and a device's at one moment.
+
+use std::{collections::BTreeMap, time::Instant};
+
+use anyhow::Result;
+use serde::Serialize;
+
+use crate::device::Device;
+
+/// The files of `cache/stats/`, and what they count.
+#[rustfmt::skip]
+pub const STATS: &[(&str, &str)] = &[
+    ("read_hits", "blocks read from the cache"),
+    ("read_misses", "blocks that a read had to fetch"),
+    ("write_hits", "blocks written that had a buffer"),
+    ("write_misses", "blocks written that had none"),
+    ("evictions", "blocks that lost their buffer"),
+    ("readahead_issued", "blocks read ahead"),
+    ("readahead_hits", "blocks read ahead and then read"),
+    ("readahead_wasted", "blocks read ahead and never read"),
+    ("bypassed", "blocks that went around the cache"),
+    ("writeback_evict", "blocks written back to free their buffer"),
+    ("writeback_age", "blocks written back for their age"),
+    ("writeback_pressure", "blocks written back as too many were dirty"),
+    ("writeback_flush", "blocks written back for a flush or FUA"),
+    ("writeback_mode", "blocks written at once because of the mode"),
+    ("backing_reads", "reads from the store"),
+    ("backing_writes", "writes to the store"),
+    ("backing_read_bytes", "bytes read from the store"),
+    ("backing_write_bytes", "bytes written to the store"),
+    ("read_errors", "reads that the store failed"),
+    ("write_errors", "writes and flushes that the store failed"),
+    ("flushes", "flush requests"),
+    ("waits_busy", "waits for a buffer in use"),
+    ("waits_free", "waits for any buffer"),
+    ("handoffs", "buffers passed straight to a waiter"),
+    ("bdflush_wakeups", "times that bdflush woke"),
+    ("buffers_free", "buffers with no block"),
+    ("buffers_clean", "idle buffers with nothing to write"),
+    ("buffers_dirty", "idle buffers with unwritten data"),
+    ("buffers_locked", "buffers held or under I/O"),
+    ("buffers_shared", "buffers in use and waited for"),
+];
+
+/// Whether a file of [`STATS`] is a present level rather than a running total.
+pub fn is_gauge(name: &str) -> bool {
+    name.starts_with("buffers_")
+}
+
+/// A value for each of [`STATS`].
+#[derive(Clone, Default, Serialize)]
+pub struct Counts(BTreeMap<&'static str, u64>);
+
+impl Counts {
+    pub fn get(&self, name: &str) -> u64 {
+        self.0.get(name).copied().unwrap_or(0)
+    }
+
+    pub fn read_hit_ratio(&self) -> Option<f64> {
+        self.ratio("read_hits", "read_misses")
+    }
+
+    pub fn write_hit_ratio(&self) -> Option<f64> {
+        self.ratio("write_hits", "write_misses")
+    }
+
+    fn ratio(&self, hits: &str, misses: &str) -> Option<f64> {
+        let (hits, misses) = (self.get(hits) as f64, self.get(misses) as f64);
+        (hits + misses > 0.0).then(|| hits / (hits + misses))
+    }
+
+    /// What the totals gained. If one fell, they were all zeroed in between.
+    fn since(&self, earlier: &Self) -> Self {
+        let totals = || self.0.iter().filter(|(name, _)| !is_gauge(name));
+        let reset = totals().any(|(name, &now)| now < earlier.get(name));
+        let base = |name| if reset { 0 } else { earlier.get(name) };
+        Self(
+            totals()
+                .map(|(&name, now)| (name, now - base(name)))
+                .collect(),
+        )
+    }
+}
+
+#[derive(Clone, Serialize)]
+pub struct Sample {
+    pub device: Device,
+    pub backing: String,
+    pub state: String,
+    pub mode: String,
+    pub policy: String,
+    pub nbuf: u64,
+    pub block_size: u64,
+    #[serde(flatten)]
+    pub counts: Counts,
+    #[serde(skip)]
+    taken: Instant,
+}
+
+impl Sample {
+    pub fn take(device: Device) -> Result<Self> {
+        let read =
+            |&(name, _): &(&'static str, _)| Ok((name, device.number(&format!("stats/{name}"))?));
+        Ok(Self {
+            device,
+            backing: device.text("backing")?,
+            state: device.text("state")?,
+            mode: device.text("mode")?,
+            policy: device.text("policy")?,
+            nbuf: device.number("nbuf")?,
+            block_size: device.number("block_size")?,
+            taken: Instant::now(),
+            counts: Counts(STATS.iter().map(read).collect::<Result<_>>()?),
+        })
+    }
+
+    pub fn since(&self, earlier: &Self) -> Change {
+        Change {
+            seconds: (self.taken - earlier.taken).as_secs_f64(),
+            counts: self.counts.since(&earlier.counts),
+        }
+    }
+}
+
+/// What happened between two samples.
+#[derive(Default)]
+pub struct Change {
+    pub seconds: f64,
+    pub counts: Counts,
+}
+
+impl Change {
+    pub fn rate(&self, name: &str) -> f64 {
+        match self.counts.get(name) {
+            0 => 0.0,
+            count => count as f64 / self.seconds,
+        }
+    }
+
+    pub fn rates(&self) -> BTreeMap<&'static str, f64> {
+        let names = self.counts.0.keys();
+        names.map(|&name| (name, self.rate(name))).collect()
+    }
+
+    /// Blocks a second that were read, or were written, whether they hit or not.
+    pub fn blocks(&self, op: &str) -> f64 {
+        self.rate(&format!("{op}_hits")) + self.rate(&format!("{op}_misses"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn counts(hits: u64, misses: u64, dirty: u64) -> Counts {
+        let names = ["read_hits", "read_misses", "buffers_dirty"];
+        Counts(names.into_iter().zip([hits, misses, dirty]).collect())
+    }
+
+    #[test]
+    fn a_falling_gauge_is_not_a_reset() {
+        let change = counts(13, 6, 0).since(&counts(10, 5, 9));
+        assert_eq!(change.read_hit_ratio(), Some(0.75));
+        assert_eq!(change.write_hit_ratio(), None);
+    }
+
+    #[test]
+    fn after_a_reset_every_total_counts_from_zero() {
+        let change = counts(2, 7, 0).since(&counts(10, 5, 0));
+        assert_eq!((change.get("read_hits"), change.get("read_misses")), (2, 7));
+    }
+}

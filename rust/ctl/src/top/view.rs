@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The layout of `top`: a table of the devices, and panels for the selected one.
+
+use ratatui::{
+    layout::{
+        Constraint::{Fill, Length},
+        Layout, Rect,
+    },
+    style::{Color, Style, Stylize},
+    text::{Line, Span},
+    widgets::{Block, Paragraph, RenderDirection, Row, Sparkline, Table, TableState},
+    Frame,
+};
+
+use super::{Screen, Watched};
+use crate::{sample::Change, text};
+
+const TABLE_ROWS: usize = 6;
+
+pub(super) fn draw(frame: &mut Frame, screen: &Screen) {
+    let rows = screen.devices.len().min(TABLE_ROWS) as u16 + 1;
+    let heights = [
+        Length(rows),
+        Length(4),
+        Fill(1),
+        Fill(1),
+        Length(7),
+        Length(1),
+    ];
+    let [table, states, hits, traffic, counters, keys] =
+        Layout::vertical(heights).areas(frame.area());
+    frame.render_widget(" q quit   up/down choose a device".dim(), keys);
+    let Some(watched) = screen.devices.get(screen.selected) else {
+        return frame.render_widget("There are no devices. `v6blkctl create` makes one.", table);
+    };
+    let mut selection = TableState::new().with_selected(screen.selected);
+    frame.render_stateful_widget(devices(screen), table, &mut selection);
+    frame.render_widget(buffers(watched, states.width.saturating_sub(2)), states);
+    frame.render_widget(hit_ratio(watched), hits);
+
+    let [left, right] = Layout::horizontal([Fill(1); 2]).areas(traffic);
+    frame.render_widget(backing(watched, "read", left).cyan(), left);
+    frame.render_widget(backing(watched, "write", right).yellow(), right);
+    draw_counters(frame, watched.latest(), counters);
+}
+
+fn devices(screen: &Screen) -> Table<'static> {
+    let row = |watched: &Watched| {
+        let (sample, change) = (&watched.sample, watched.latest());
+        let rate = |op| text::size((change.blocks(op) * sample.block_size as f64) as u64);
+        let row = Row::new([
+            sample.device.name(),
+            text::size(sample.nbuf * sample.block_size),
+            sample.mode.clone(),
+            sample.state.clone(),
+            rate("read"),
+            rate("write"),
+            text::percent(change.counts.read_hit_ratio()),
+            text::printable(&sample.backing),
+        ]);
+        match sample.state.as_str() {
+            "failing" => row.red().bold(),
+            _ => row,
+        }
+    };
+    let header = [
+        "DEVICE", "CACHE", "MODE", "STATE", "READ/s", "WRITE/s", "HITS", "BACKING",
+    ];
+    let widths = [8, 7, 12, 7, 7, 7, 6]
+        .map(Length)
+        .into_iter()
+        .chain([Fill(1)]);
+    Table::new(screen.devices.iter().map(row), widths)
+        .header(Row::new(header).bold())
+        .row_highlight_style(Style::new().reversed())
+}
+
+/// A bar of the whole cache, divided by state. The symbols tell the states apart without colour.
+fn buffers(watched: &Watched, width: u16) -> Paragraph<'static> {
+    let sample = &watched.sample;
+    let count = |state| sample.counts.get(&format!("buffers_{state}"));
+    let states = [
+        ("locked", "█", Color::Red),
+        ("dirty", "▓", Color::Yellow),
+        ("clean", "▒", Color::Green),
+        ("free", "·", Color::Reset),
+    ];
+    let (mut bar, mut legend) = (Line::default(), Line::default());
+    let mut total = 0;
+    for (state, symbol, color) in states {
+        total += count(state);
+        let end = (total * u64::from(width)).div_ceil(sample.nbuf.max(1)) as usize;
+        bar.push_span(symbol.repeat(end.saturating_sub(bar.width())).fg(color));
+        legend.push_span(symbol.fg(color));
+        legend.push_span(format!(" {} {state}   ", count(state)));
+    }
+    legend.push_span(Span::raw(format!("{} wanted", count("shared"))));
+    let size = text::size(sample.block_size);
+    let title = format!("{} buffers of {size}, {}", sample.nbuf, sample.policy);
+    Paragraph::new(vec![bar, legend]).block(panel(&title))
+}
+
+fn hit_ratio(watched: &Watched) -> Sparkline<'static> {
+    let title = format!(
+        "Read hits: {} now, {} in all",
+        text::percent(watched.latest().counts.read_hit_ratio()),
+        text::percent(watched.sample.counts.read_hit_ratio()),
+    );
+    let ratios = watched
+        .history
+        .iter()
+        .map(|change| change.counts.read_hit_ratio());
+    let per_mille = ratios.map(|ratio| (ratio.unwrap_or(0.0) * 1000.0) as u64);
+    graph(per_mille.collect(), 1000, &title).green()
+}
+
+fn backing(watched: &Watched, op: &str, area: Rect) -> Sparkline<'static> {
+    let name = format!("backing_{op}_bytes");
+    let visible = watched
+        .history
+        .iter()
+        .take(area.width.saturating_sub(2).into());
+    let rates: Vec<_> = visible.map(|change| change.rate(&name) as u64).collect();
+    let peak = rates.iter().copied().max().unwrap_or(0);
+    let now = text::size(watched.latest().rate(&name) as u64);
+    let title = format!("Store {op}s: {now}/s, peak {}", text::size(peak));
+    graph(rates, peak, &title)
+}
+
+/// The first value is the newest, and goes on the right.
+fn graph(values: Vec<u64>, top: u64, title: &str) -> Sparkline<'static> {
+    Sparkline::default()
+        .data(values)
+        .max(top)
+        .direction(RenderDirection::RightToLeft)
+        .block(panel(title))
+}
+
+fn draw_counters(frame: &mut Frame, change: &Change, area: Rect) {
+    #[rustfmt::skip]
+    let panels = [
+        ("Write-back/s", "writeback_", ["evict", "age", "pressure", "flush", "mode"]),
+        ("Cache/s", "", ["evictions", "readahead_issued", "readahead_hits", "waits_busy", "waits_free"]),
+        ("Store/s", "", ["backing_reads", "backing_writes", "flushes", "read_errors", "write_errors"]),
+    ];
+    let areas: [Rect; 3] = Layout::horizontal([Fill(1); 3]).areas(area);
+    for ((title, prefix, names), area) in panels.into_iter().zip(areas) {
+        let rows = names.map(|name| {
+            let rate = format!("{:.0}", change.rate(&format!("{prefix}{name}")));
+            Row::new([Line::raw(name), Line::raw(rate).right_aligned()])
+        });
+        frame.render_widget(
+            Table::new(rows, [Length(16), Fill(1)]).block(panel(title)),
+            area,
+        );
+    }
+}
+
+fn panel(title: &str) -> Block<'static> {
+    Block::bordered().title(format!(" {title} "))
+}
