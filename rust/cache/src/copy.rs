@@ -4,9 +4,9 @@
 
 use super::{
     buf::Buf,
-    cache::STRETCH,
     getblk::Held,
     member::Locked,
+    pool::STRETCH,
     request::{Progress, Request},
     state::Access,
     table::Table,

@@ -51,7 +51,6 @@
 #[cfg(feature = "audit")]
 mod audit;
 mod buf;
-mod cache;
 mod copy;
 mod curve;
 mod device;
@@ -65,6 +64,7 @@ mod member;
 mod plan;
 mod platform;
 mod policy;
+mod pool;
 mod readahead;
 mod request;
 mod resize;
@@ -82,7 +82,6 @@ mod writeback;
 
 pub use self::{
     buf::Header,
-    cache::{Cache, MAX_BUFFERS, MAX_DEVICES, MIN_BUFFERS},
     curve::{Estimate, CURVE_SIZES},
     device::Device,
     mailbox::Tag,
@@ -90,6 +89,7 @@ pub use self::{
         Backlog, Bio, Chunk, Daemons, Errno, Event, Flags, Lock, LockClass, NoMemory, Op, Outcome,
         Platform, Store,
     },
+    pool::{Cache, MAX_BUFFERS, MAX_DEVICES, MIN_BUFFERS},
     resize::ResizeError,
     settings::{Mode, Policy, Settings},
     stats::{Health, Loss, Stat},

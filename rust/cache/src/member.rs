@@ -4,10 +4,10 @@
 
 use super::{
     buf::Buf,
-    cache::Pool,
     curve::Curve,
     flush::Flushes,
     policy::Order,
+    pool::Pool,
     readahead::Streams,
     request::Request,
     stats::Counters,

@@ -9,7 +9,7 @@
 use core::ops::Range;
 
 use super::{
-    cache::STRETCH, member::Locked, Block, Event, Extent, NoMemory, Platform, Stat, SECTOR_SIZE,
+    member::Locked, pool::STRETCH, Block, Event, Extent, NoMemory, Platform, Stat, SECTOR_SIZE,
 };
 
 /// How many streams, or requests that may begin one, are remembered.

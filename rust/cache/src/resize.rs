@@ -10,8 +10,8 @@ use core::ops::Range;
 
 use super::{
     buf::{Buf, Place},
-    cache::{Core, Pool, STRETCH},
     ghosts::Ghosts,
+    pool::{Core, Pool, STRETCH},
     table::Table,
     units::BufId,
     Cache, Lock, NoMemory, Platform, MAX_BUFFERS, MIN_BUFFERS,

@@ -4,6 +4,7 @@
 
 /// What a write does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(clippy::enum_variant_names)] // These are the names that people know.
 pub enum Mode {
     /// `bdwrite`: mark the buffer and write it later.
     WriteBack,

@@ -4,8 +4,8 @@
 
 use super::{
     buf::Buf,
-    cache::STRETCH,
     member::Locked,
+    pool::STRETCH,
     request::{Progress, Request},
     stages::Stage,
     waiters::Want,

@@ -11,8 +11,8 @@
 
 use super::{
     buf::{Buf, Mark, Place},
-    cache::STRETCH,
     member::Locked,
+    pool::STRETCH,
     waiters::{Queue, Wake, Want},
     Block, Errno, Event, Platform, Stat,
 };

@@ -42,9 +42,9 @@ impl BlockDevice {
             )
         })?;
         // INVARIANT: Just opened.
-        // SAFETY: It is a block device's file.
         let device = Self {
             file,
+            // SAFETY: It is a block device's file.
             bdev: unsafe { bindings::file_bdev(file) },
             _holder: holder,
         };

@@ -137,9 +137,9 @@ impl Bio {
                 fua: opf & REQ_FUA != 0,
                 swap: opf & REQ_SWAP != 0,
                 // Once `queue/write_cache` says "write through", the block layer withholds flushes.
-                // SAFETY: A bio's device outlives it.
                 postflush: op != Some(Op::Read)
                     && !bdev.is_null()
+                    // SAFETY: A bio's device outlives it.
                     && !unsafe { v6blk_bdev_write_cache(bdev) },
             },
             stamp,
@@ -150,6 +150,9 @@ impl Bio {
     /// Makes a request of no sectors, gives it to `submit`, and waits until it ends. A write is a
     /// flush.
     pub(crate) fn call(op: Op, submit: impl FnOnce(Self)) -> Result {
+        /// # Safety
+        ///
+        /// Only as the `bi_end_io` of the bio below.
         unsafe extern "C" fn wake(bio: *mut bindings::bio) {
             // SAFETY: `bi_private` is the completion that `call` is waiting on.
             unsafe { bindings::complete((*bio).bi_private.cast()) };

@@ -152,6 +152,9 @@ impl<T: Driver> Disk<T> {
         unsafe { &*(*disk).private_data.cast() }
     }
 
+    /// # Safety
+    ///
+    /// Only as a member of `OPERATIONS`.
     unsafe extern "C" fn submit_bio(raw: *mut bindings::bio) {
         // SAFETY: This is `submit_bio`, and the bio is for one of the disk's devices.
         unsafe {
@@ -162,6 +165,9 @@ impl<T: Driver> Disk<T> {
         }
     }
 
+    /// # Safety
+    ///
+    /// Only as a member of `OPERATIONS`.
     unsafe extern "C" fn open(disk: *mut bindings::gendisk, _: bindings::blk_mode_t) -> c_int {
         // SAFETY: This is `open`.
         let openers = &unsafe { Self::shared(disk) }.openers;
@@ -176,6 +182,9 @@ impl<T: Driver> Disk<T> {
         }
     }
 
+    /// # Safety
+    ///
+    /// Only as a member of `OPERATIONS`.
     unsafe extern "C" fn release(disk: *mut bindings::gendisk) {
         // SAFETY: This is `release`, and the subtraction is its last use of the value.
         unsafe { Self::shared(disk) }.openers.fetch_sub(1, Release);

@@ -4,7 +4,7 @@
 
 use crate::cache::{Cause, Event, Op};
 
-// SAFETY: These match `events.c`, and take any values in any context.
+// These match `events.c`, and take any values in any context.
 unsafe extern "C" {
     safe fn v6blk_fire_getblk(dev: u32, block: u64, write: bool, hit: bool);
     safe fn v6blk_fire_wait(dev: u32, block: u64, for_free: bool);

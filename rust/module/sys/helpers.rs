@@ -10,7 +10,7 @@ pub(super) type WorkFn = unsafe extern "C" fn(*mut work_struct);
 
 // Some of the kernel's structures contain empty ones, which C and Rust both give no size.
 #[allow(improper_ctypes)]
-// SAFETY: These match the definitions in `helpers.c` and in the kernel's headers. What is marked
+// These match the definitions in `helpers.c` and in the kernel's headers. What is marked
 // `safe` is constant, or is a function with no precondition.
 unsafe extern "C" {
     pub(super) safe static V6BLK_BLK_FEAT_FUA: u32;

@@ -246,10 +246,10 @@ impl<T: Client> Io<T> {
         let bio = unsafe { &mut *self.raw };
         while len > 0 {
             let piece = memory.piece(offset, len).ok_or(EINVAL)?;
-            // SAFETY: A bio has `bi_vcnt` segments.
             let last = bio
                 .bi_vcnt
                 .checked_sub(1)
+                // SAFETY: A bio has `bi_vcnt` segments.
                 .map(|last| unsafe { &mut *bio.bi_io_vec.add(last.into()) });
             match last {
                 Some(last)
@@ -275,8 +275,8 @@ impl<T: Client> Io<T> {
     /// The start of its data, which is valid until it ends, and whether it is a write.
     pub(super) fn data(&mut self) -> (Cursor, bool) {
         match self.job().op {
-            // SAFETY: It is a valid read or write.
             Some(op @ (Op::Read | Op::Write)) => {
+                // SAFETY: It is a valid read or write.
                 (unsafe { Cursor::new(self.raw) }, op == Op::Write)
             }
             _ => (Cursor::EMPTY, false),
@@ -294,6 +294,9 @@ impl<T: Client> Io<T> {
         }
     }
 
+    /// # Safety
+    ///
+    /// Only as the work function that `defer` sets.
     unsafe extern "C" fn execute(work: *mut bindings::work_struct) {
         let head = work.cast::<Head<T>>();
         // INVARIANT: `defer` gave up the request that this work item begins.
@@ -314,6 +317,9 @@ impl<T: Client> Io<T> {
     ///
     /// `bdev` must stay open until the request has ended.
     pub(super) unsafe fn submit(self, bdev: *mut bindings::block_device, sector: u64) {
+        /// # Safety
+        ///
+        /// Only as the `bi_end_io` of the bio below.
         unsafe extern "C" fn end_io<T: Client>(raw: *mut bindings::bio) {
             // SAFETY: The block layer gives back the bio that `submit` gave up.
             let errno = unsafe { bindings::blk_status_to_errno((*raw).bi_status) };

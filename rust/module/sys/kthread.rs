@@ -50,6 +50,9 @@ impl<T: Daemon> Thread<T> {
         })
     }
 
+    /// # Safety
+    ///
+    /// Only as the function of the thread that `spawn` creates.
     unsafe extern "C" fn main(data: *mut c_void) -> c_int {
         // SAFETY: The `Thread` keeps it until this has returned.
         let daemon = unsafe { &*data.cast::<T>() };

@@ -98,6 +98,9 @@ impl<T: Listener> Notifier<T> {
         unsafe { &*raw.cast::<Block<T>>() }.listener.notify(power)
     }
 
+    /// # Safety
+    ///
+    /// Only as the callback of a `Block<T>`.
     unsafe extern "C" fn on_reboot(
         raw: *mut bindings::notifier_block,
         _: c_ulong,
@@ -108,6 +111,9 @@ impl<T: Listener> Notifier<T> {
         bindings::NOTIFY_OK as c_int
     }
 
+    /// # Safety
+    ///
+    /// Only as the callback of a `Block<T>`.
     #[cfg(CONFIG_PM_SLEEP)]
     unsafe extern "C" fn on_pm(
         raw: *mut bindings::notifier_block,

@@ -42,11 +42,12 @@ unsafe extern "C" fn v6blk_parameter_set(
 /// The name and value of each parameter, as often as it was given, with its last value each time.
 pub(crate) fn given() -> impl Iterator<Item = (&'static [u8], Option<&'static [u8]>)> {
     // Parameters have no sysfs file, so nothing changes them between loading and unloading.
-    // SAFETY: The list ends in null, and `map_while` reads no further.
-    let all =
-        (0..).map_while(|index| unsafe { (*(&raw const v6blk_parameters).add(index)).as_ref() });
-    // SAFETY: Both of a parameter's pointers are C strings, where they are not null.
+    let all = (0..).map_while(|index| {
+        // SAFETY: The list ends in null, and `map_while` reads no further.
+        unsafe { (*(&raw const v6blk_parameters).add(index)).as_ref() }
+    });
     let text = |raw: *const c_char| {
+        // SAFETY: Both of a parameter's pointers are C strings, where they are not null.
         (!raw.is_null()).then(|| unsafe { CStr::from_char_ptr(raw) }.to_bytes())
     };
     all.flat_map(move |parameter| {

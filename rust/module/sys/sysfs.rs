@@ -167,6 +167,9 @@ impl<T: Files> Directory<T> {
         }
     }
 
+    /// # Safety
+    ///
+    /// Only as the `show` of an `Attribute<T>`.
     unsafe extern "C" fn show(
         _: *mut bindings::kobject,
         raw: *mut bindings::kobj_attribute,
@@ -188,6 +191,9 @@ impl<T: Files> Directory<T> {
         }
     }
 
+    /// # Safety
+    ///
+    /// Only as the `store` of an `Attribute<T>`.
     unsafe extern "C" fn store(
         _: *mut bindings::kobject,
         raw: *mut bindings::kobj_attribute,

@@ -132,6 +132,9 @@ impl<T: Work> Worker<T> {
         unsafe { bindings::disable_work_sync(self.work.get()) };
     }
 
+    /// # Safety
+    ///
+    /// Only as the function of a `Worker<T>`'s work item.
     unsafe extern "C" fn run(work: *mut bindings::work_struct) {
         // SAFETY: `work` is this type's field, and dropping the worker waits for this call.
         let worker = unsafe { &*kernel::container_of!(Opaque::cast_from(work), Self, work) };

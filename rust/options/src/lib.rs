@@ -21,15 +21,15 @@ use crate::cache;
 #[cfg(not(MODULE))]
 use v6blk_cache as cache;
 
+mod device;
 mod line;
 mod name;
-mod options;
 mod refusal;
 pub mod value;
 
 pub use self::{
+    device::{Backing, CacheSize, Direct, Options},
     line::{Removal, MAX_LINE},
     name::{Name, Word},
-    options::{Backing, CacheSize, Direct, Options},
     refusal::{Fault, Kind, Refusal, Text},
 };

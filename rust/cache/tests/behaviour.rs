@@ -1,0 +1,265 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One promise at a time, with the disk and the worker driven by hand.
+
+#![cfg(not(loom))]
+
+mod sim;
+
+use std::sync::Arc;
+
+use sim::{host::*, rig::*};
+use v6blk_cache::*;
+
+fn later(ms: u64) {
+    NOW_MS.set(NOW_MS.get() + ms);
+}
+
+#[test]
+fn a_hit_ends_inside_submit() {
+    let rig = Rig::new(4, 8, plain());
+    rig.read(block(1));
+    assert_eq!(rig.start_read(block(1)).outcome(), Some(Ok(())));
+    assert_eq!(rig.start_write(block(1), 7).outcome(), Some(Ok(())));
+    assert_eq!(rig.start_write(block(1), 8).outcome(), Some(Ok(())));
+    assert!(!answer(&rig.bells.worker));
+}
+
+#[test]
+fn a_partial_write_needs_no_read_and_only_its_sectors_are_written() {
+    let rig = Rig::new(4, 8, plain());
+    rig.write(9..11, 1);
+    rig.write(13..14, 2);
+    assert_eq!(rig.stat(Stat::BackingReads), 0);
+    assert_eq!(rig.read(block(1)), [0, 1, 1, 0, 0, 2, 0, 0]);
+    rig.flush();
+    assert_eq!(rig.writes(), [9..11, 13..14]);
+}
+
+#[test]
+fn write_back_is_clustered_and_ascending() {
+    let rig = Rig::new(64, 64, plain());
+    for number in [40, 7, 21, 5, 20, 6, 22] {
+        rig.write(block(number), 1);
+    }
+    rig.flush();
+    assert_eq!(rig.writes(), [blocks(5..8), blocks(20..23), block(40)]);
+}
+
+#[test]
+fn waiters_are_handed_a_buffer_in_order_and_one_at_a_time() {
+    let rig = Rig::new(4, 8, plain());
+    let reader = rig.start_read(block(0));
+    let writers: Vec<_> = (1..=32)
+        .map(|value| rig.start_write(block(0), value))
+        .collect();
+    rig.work();
+    assert_eq!(rig.stat(Stat::BuffersShared), 1);
+    rig.finish(0, |_| false);
+    for served in 0..=32 {
+        rig.device.work_once(&rig.disk);
+        let ended: Vec<bool> = writers
+            .iter()
+            .map(|writer| writer.outcome().is_some())
+            .collect();
+        assert_eq!(
+            ended,
+            (0..32).map(|index| index < served).collect::<Vec<_>>()
+        );
+    }
+    assert_eq!(rig.complete(reader), [0; 8]);
+    assert_eq!(rig.read(block(0)), [32; 8]);
+    assert_eq!(
+        (rig.stat(Stat::WaitsBusy), rig.stat(Stat::Handoffs)),
+        (32, 32)
+    );
+}
+
+#[test]
+fn a_miss_gets_a_buffer_although_others_keep_all_of_them_busy() {
+    let rig = Rig::new(
+        4,
+        8,
+        Settings {
+            mode: Mode::WriteThrough,
+            ..plain()
+        },
+    );
+    let start = |index: usize| rig.start_write(block(index as u64 % 4), 1);
+    let mut hogs: Vec<_> = (0..32).map(start).collect();
+    let miss = rig.start_read(block(7));
+    for _ in 0..2000 {
+        rig.device.work_once(&rig.disk);
+        if rig.disk.pending() > 0 {
+            rig.finish(0, |_| false);
+        }
+        for (index, hog) in hogs.iter_mut().enumerate() {
+            if hog.outcome().is_some() {
+                *hog = start(index);
+            }
+        }
+    }
+    assert_eq!(miss.outcome(), Some(Ok(())));
+}
+
+#[test]
+fn reads_hit_while_the_store_is_stalled_and_a_miss_waits() {
+    let rig = Rig::new(4, 8, plain());
+    rig.write(blocks(0..4), 1);
+    let miss = rig.start_read(block(7));
+    rig.work();
+    for _ in 0..1000 {
+        assert_eq!(rig.start_read(blocks(0..4)).outcome(), Some(Ok(())));
+    }
+    assert_eq!(miss.outcome(), None);
+    rig.complete(miss);
+}
+
+#[test]
+fn a_dirty_victim_is_written_and_the_next_buffer_taken() {
+    let rig = Rig::new(8, 64, plain());
+    rig.write(block(0), 1);
+    (1..8).for_each(|number| drop(rig.read(block(number * 2))));
+    assert_eq!(rig.start_write(block(40), 2).outcome(), Some(Ok(())));
+    rig.settle();
+    assert_eq!(rig.writes(), [block(0)]);
+    assert_eq!(rig.stat(Stat::WritebackEvict), 1);
+}
+
+#[test]
+fn a_flush_waits_for_writes_in_flight_but_not_for_later_ones() {
+    let rig = Rig::new(
+        8,
+        64,
+        Settings {
+            age_ms: 0,
+            ..plain()
+        },
+    );
+    rig.write(block(0), 1);
+    rig.device.bdflush();
+    rig.work();
+    let flush = rig.start_flush();
+    rig.start_write(block(5), 2);
+    rig.work();
+    assert_eq!((flush.outcome(), rig.disk.pending()), (None, 1));
+    rig.complete(flush);
+    assert_eq!(rig.disk.state().durable[..8], [1; 8]);
+    assert_eq!(rig.device.health(), Health::Dirty);
+}
+
+#[test]
+fn bdflush_writes_what_is_old_and_wakes_for_the_dirty_share() {
+    let rig = Rig::new(10, 64, plain());
+    rig.write(block(0), 1);
+    later(29_999);
+    rig.write(block(2), 1);
+    assert_eq!(rig.device.bdflush(), 5000);
+    rig.settle();
+    assert_eq!(rig.writes(), []);
+    later(1);
+    rig.device.bdflush();
+    rig.settle();
+    assert_eq!(rig.writes(), [block(0)]);
+
+    rig.write(blocks(10..13), 1);
+    assert!(!answer(&rig.bells.bdflush));
+    rig.write(block(20), 1);
+    assert!(answer(&rig.bells.bdflush));
+    rig.device.bdflush();
+    rig.settle();
+    assert_eq!(
+        (
+            rig.stat(Stat::WritebackAge),
+            rig.stat(Stat::WritebackPressure)
+        ),
+        (1, 5)
+    );
+}
+
+#[test]
+fn failed_writes_stay_dirty_and_are_retried_with_back_off() {
+    let rig = Rig::new(4, 8, plain());
+    rig.write(blocks(0..4), 1);
+    let (flush, miss) = (rig.start_flush(), rig.start_read(block(7)));
+    rig.settle_failing(|_| true);
+    assert_eq!([flush.outcome(), miss.outcome()], [Some(Err(Errno::IO)); 2]);
+    assert_eq!(rig.device.health(), Health::Failing);
+    assert_eq!(rig.read(blocks(0..4)), [1; 32]);
+
+    let retry = |fails: bool| {
+        let sleep = rig.device.bdflush();
+        rig.settle_failing(|_| fails);
+        later(sleep.into());
+        sleep
+    };
+    assert_eq!([true; 7].map(retry), [100, 200, 400, 800, 1600, 3200, 3200]);
+    retry(false);
+    assert_eq!(rig.device.health(), Health::Clean);
+    assert_eq!(rig.disk.state().current[..32], [1; 32]);
+}
+
+#[test]
+fn a_bad_sector_costs_only_its_own_block() {
+    let is_bad = |extent: Extent| (extent.start..extent.end).contains(&(20 * BLOCK));
+    let rig = Rig::new(256, 64, Settings::default());
+    for number in 0..40 {
+        let read = rig.start_read(block(number));
+        rig.settle_failing(is_bad);
+        assert_eq!(
+            read.outcome().unwrap().is_err(),
+            number == 20,
+            "block {number}"
+        );
+    }
+    rig.write(blocks(0..40), 1);
+    for _ in 0..2 {
+        rig.start_flush();
+        rig.settle_failing(is_bad);
+    }
+    assert_eq!(rig.stat(Stat::BuffersDirty), 1);
+}
+
+#[test]
+fn several_streams_are_read_ahead_to_the_end_and_no_further() {
+    let rig = Rig::new(8192, 4000, Settings::default());
+    for number in 0..1000 {
+        (0..4).for_each(|stream| drop(rig.read(block(stream * 1000 + number))));
+    }
+    assert_eq!(rig.stat(Stat::ReadMisses), 12);
+    assert_eq!(rig.stat(Stat::BackingReadBytes), 4000 * 4096);
+    assert!(rig.stat(Stat::BackingReads) < 80);
+}
+
+#[test]
+fn random_reads_set_off_no_read_ahead() {
+    let rig = Rig::new(1024, 1 << 16, Settings::default());
+    let mut rng = fastrand::Rng::with_seed(1);
+    (0..10_000).for_each(|_| drop(rig.read(block(rng.u64(..1 << 16)))));
+    assert_eq!(rig.stat(Stat::ReadaheadIssued), 0);
+}
+
+#[test]
+fn a_stalled_device_leaves_its_neighbour_a_working_cache() {
+    let cache = Arc::new(Cache::binit(BlockSize::DEFAULT, 64).unwrap());
+    let stalled = Rig::on(&cache, 8000, plain());
+    stalled.read(blocks(0..100));
+    let other = Rig::on(&cache, 8000, plain());
+    let hog = stalled.start_write(blocks(0..500), 1);
+    stalled.work();
+    other.write(blocks(0..200), 2);
+    other.read(blocks(300..308));
+    other.device.reset_stats();
+    other.read(blocks(300..308));
+    assert_eq!((other.stat(Stat::ReadHits), hog.outcome()), (8, None));
+}
+
+#[test]
+fn a_scan_cannot_take_a_neighbours_fair_share() {
+    let cache = Arc::new(Cache::binit(BlockSize::DEFAULT, 64).unwrap());
+    let [quiet, scanner] = [(); 2].map(|()| Rig::on(&cache, 8000, plain()));
+    quiet.read(blocks(0..32));
+    scanner.read(blocks(0..1000));
+    quiet.read(blocks(0..32));
+    assert_eq!(quiet.stat(Stat::ReadHits), 32);
+}

@@ -1,0 +1,372 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A seeded scheduler over requests, the worker, completions, errors, flushes, resizes and changes
+//! of settings. Other CPUs also act in the middle of each copy, while its buffers are held.
+//!
+//! Every read and every flush is checked against the model, and the invariants after every step.
+//! `SEEDS=from..to` runs other seeds.
+
+#![cfg(not(loom))]
+
+mod sim;
+
+use std::{
+    cell::{Cell, RefCell},
+    ops::Range,
+    rc::Rc,
+    sync::Arc,
+};
+
+use fastrand::Rng;
+use sim::{history::History, host::*, rig::Rig};
+use v6blk_cache::*;
+
+/// Under a scheduler that favours nobody, a request that has seen this many others end is starving.
+const STARVING: u64 = 3000;
+
+struct Open {
+    receipt: Arc<Receipt>,
+    op: Op,
+    flags: Flags,
+    sectors: Range<u64>,
+    began: u64,
+    /// How many of the device's requests had ended by then.
+    ended_before: u64,
+    write: Option<usize>,
+}
+
+struct Subject {
+    rig: Rig,
+    sectors: u64,
+    history: RefCell<History>,
+    open: RefCell<Vec<Open>>,
+    ended: Cell<u64>,
+    /// The worker has more to do, and whether it is in the middle of a round.
+    working: Cell<bool>,
+    in_worker: Cell<bool>,
+}
+
+struct World {
+    rng: RefCell<Rng>,
+    cache: Arc<Cache<Host>>,
+    subjects: Vec<Subject>,
+    /// How many requests a device may have open, and the sectors in the longest.
+    depth: usize,
+    longest: u64,
+    faulty: bool,
+    failure_percent: Cell<u64>,
+    clock: Cell<u64>,
+    /// The CPUs below this one are in the middle of a copy.
+    nesting: Cell<usize>,
+}
+
+impl World {
+    fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let block_size = BlockSize::new(512 << rng.u32(0..5)).unwrap();
+        let block = u64::from(block_size.bytes()) / 512;
+        let nbuf = rng.choice([4, 4, 5, 8, 15, 40, 100]).unwrap();
+        let cache = Arc::new(Cache::binit(block_size, nbuf).unwrap());
+        let subjects = (0..rng.choice([1, 1, 1, 2, 3, 6]).unwrap()).map(|_| {
+            let blocks = rng.choice([3, 8, 30, 150]).unwrap();
+            let sectors = blocks * block + rng.u64(0..block);
+            let rig = Rig::on(&cache, sectors, Settings::default());
+            Subject {
+                rig,
+                sectors,
+                history: History::new(sectors).into(),
+                open: Default::default(),
+                ended: Default::default(),
+                working: Default::default(),
+                in_worker: Default::default(),
+            }
+        });
+        Self {
+            subjects: subjects.collect(),
+            cache,
+            depth: rng.choice([1, 3, 8, 32, 32, 300]).unwrap(),
+            longest: block * rng.choice([1, 2, 5, 40]).unwrap(),
+            faulty: rng.bool(),
+            failure_percent: 0.into(),
+            clock: 1.into(),
+            nesting: 0.into(),
+            rng: rng.into(),
+        }
+    }
+
+    fn below(&self, limit: u64) -> u64 {
+        self.rng.borrow_mut().u64(..limit)
+    }
+
+    fn one_of<T: Copy>(&self, choices: &[T]) -> T {
+        choices[self.below(choices.len() as u64) as usize]
+    }
+
+    fn tick(&self) -> u64 {
+        self.clock.replace(self.clock.get() + 1)
+    }
+
+    fn submit(&self, subject: &Subject) {
+        let start = self.below(subject.sectors);
+        let mut sectors = start..subject.sectors.min(start + 1 + self.below(self.longest));
+        let mut flags = Flags::default();
+        let op = match self.below(100) {
+            0..40 => Op::Read,
+            40..88 => Op::Write,
+            88..94 => {
+                (flags.preflush, sectors) = (true, 0..0);
+                Op::Write
+            }
+            94..96 => Op::Discard,
+            96..99 => Op::Zero,
+            _ => {
+                sectors = 0..0;
+                Op::Drop
+            }
+        };
+        match self.below(40) {
+            0 | 1 => flags.fua = op == Op::Write,
+            2 => flags.preflush |= op == Op::Write,
+            3 => flags.postflush = op == Op::Write && !sectors.is_empty(),
+            4 => flags.swap = true,
+            _ => (),
+        }
+        let began = self.tick();
+        let value = if op == Op::Write { began as u32 } else { 0 };
+        let mut history = subject.history.borrow_mut();
+        let write = (op != Op::Read)
+            .then(|| history.begin(sectors.clone(), value, op == Op::Discard, began));
+        drop(history);
+        let request = Request::new(
+            op,
+            flags,
+            sectors.clone(),
+            if op == Op::Read { u32::MAX } else { value },
+        );
+        let receipt = request.receipt.clone();
+        subject.open.borrow_mut().push(Open {
+            receipt,
+            op,
+            flags,
+            sectors,
+            began,
+            ended_before: subject.ended.get(),
+            write,
+        });
+        subject.rig.device.submit(request);
+    }
+
+    /// Checks the requests that have ended.
+    fn reap(&self, subject: &Subject) {
+        subject.open.borrow_mut().retain(|open| {
+            let Some(outcome) = open.receipt.outcome() else {
+                assert!(
+                    subject.ended.get() - open.ended_before < STARVING,
+                    "a request is starving"
+                );
+                return true;
+            };
+            assert!(
+                outcome.is_ok() || self.faulty,
+                "a request failed without a fault"
+            );
+            subject.ended.set(subject.ended.get() + 1);
+            if outcome.is_ok() {
+                self.check(subject, open);
+            }
+            false
+        });
+    }
+
+    fn check(&self, subject: &Subject, open: &Open) {
+        let mut history = subject.history.borrow_mut();
+        match open.write {
+            Some(write) => history.succeed(write, self.tick()),
+            None => {
+                for (sector, value) in open.sectors.clone().zip(open.receipt.values()) {
+                    assert!(
+                        history.allows(sector, value, open.began),
+                        "read {value} at {sector}"
+                    );
+                }
+            }
+        }
+        let disk = subject.rig.disk.state();
+        let durable = |sector: u64| disk.durable[sector as usize];
+        if open.flags.preflush || open.flags.postflush || open.op == Op::Drop {
+            for sector in 0..subject.sectors {
+                assert!(
+                    history.allows(sector, durable(sector), open.began),
+                    "a flush missed {sector}"
+                );
+            }
+        }
+        if open.flags.fua || open.flags.postflush {
+            for sector in open.sectors.clone() {
+                assert!(
+                    history.is_as_new_as(sector, durable(sector), open.began),
+                    "FUA missed {sector}"
+                );
+            }
+        }
+    }
+
+    fn work(&self, subject: &Subject) {
+        if !subject.in_worker.get() && (subject.working.get() || answer(&subject.rig.bells.worker))
+        {
+            subject.in_worker.set(true);
+            subject
+                .working
+                .set(subject.rig.device.work_once(&subject.rig.disk));
+            subject.in_worker.set(false);
+        }
+    }
+
+    fn complete(&self, subject: &Subject) {
+        let pending = subject.rig.disk.pending() as u64;
+        if pending > 0 {
+            let fails = self.below(100) < self.failure_percent.get();
+            subject.rig.finish(self.below(pending) as usize, |_| fails);
+        }
+    }
+
+    /// Something that can happen on any CPU at any time.
+    fn step(&self) {
+        let subject = &self.subjects[self.below(self.subjects.len() as u64) as usize];
+        match self.below(20) {
+            0..6 if subject.open.borrow().len() < self.depth => self.submit(subject),
+            0..14 => self.work(subject),
+            14..19 => self.complete(subject),
+            _ if answer(&subject.rig.bells.bdflush) || self.below(4) == 0 => {
+                NOW_MS.set(NOW_MS.get() + self.below(300));
+                subject.rig.device.bdflush();
+            }
+            _ => (),
+        }
+        self.tick();
+        self.subjects.iter().for_each(|subject| self.reap(subject));
+        if self.nesting.get() == 0 {
+            assert_eq!(self.cache.audit(), Ok(()));
+        }
+    }
+
+    fn mid_copy(&self) {
+        let (nesting, cpu) = (self.nesting.get(), CPU.get());
+        if nesting + 1 < CPUS && self.below(4) == 0 {
+            self.nesting.set(nesting + 1);
+            for _ in 0..self.below(6) {
+                CPU.set((cpu + 1) % CPUS);
+                self.step();
+            }
+            CPU.set(cpu);
+            self.nesting.set(nesting);
+        }
+    }
+
+    /// Something that an administrator, or fate, does.
+    fn meddle(&self) {
+        let device = &self.subjects[self.below(self.subjects.len() as u64) as usize]
+            .rig
+            .device;
+        match self.below(4) {
+            0 => {
+                let mut patience = self.one_of(&[3, 100, 1000]);
+                let _ = self
+                    .cache
+                    .resize(self.one_of(&[4, 5, 9, 30, 64, 65, 130]), |_| {
+                        self.step();
+                        patience -= 1;
+                        patience > 0
+                    });
+            }
+            1 if self.faulty => self.failure_percent.set(self.one_of(&[0, 0, 5, 30, 100])),
+            _ => device.configure(|settings| {
+                use Mode::*;
+                *settings = Settings {
+                    mode: self.one_of(&[
+                        WriteBack,
+                        WriteBack,
+                        WriteBack,
+                        WriteBehind,
+                        WriteThrough,
+                        WriteAround,
+                    ]),
+                    policy: self.one_of(&[Policy::Lru, Policy::Lirs]),
+                    readahead: self.one_of(&[0, 1 << 20]),
+                    bypass: self.one_of(&[0, 0, 8192]),
+                    age_ms: self.one_of(&[0, 500, 30_000]),
+                    dirty_percent: self.one_of(&[0, 40, 100]),
+                    batch: self.one_of(&[1, 7, 500]),
+                    ..*settings
+                }
+            }),
+        }
+    }
+
+    /// With the faults over, everything ends, and a flush leaves all the data on the disk.
+    fn wind_down(&self) {
+        MID_COPY.set(None);
+        for subject in &self.subjects {
+            if subject.working.get() {
+                subject.rig.bells.wake_worker();
+            }
+            subject.rig.settle();
+            self.reap(subject);
+            assert!(subject.open.borrow().is_empty(), "a request hangs");
+        }
+        for Subject {
+            rig,
+            sectors,
+            history,
+            ..
+        } in &self.subjects
+        {
+            rig.flush();
+            assert_eq!(rig.device.health(), Health::Clean);
+            let durable = rig.disk.state().durable.clone();
+            for (sector, &value) in (0..).zip(&durable) {
+                assert!(
+                    history.borrow().allows(sector, value, self.tick()),
+                    "{sector} was lost"
+                );
+            }
+            assert_eq!(
+                rig.read(0..*sectors),
+                durable,
+                "the cache and the disk disagree"
+            );
+            rig.complete(rig.submit(Op::Abandon, Flags::default(), 0..0, 0));
+            assert!(rig.device.is_idle());
+        }
+        assert_eq!(self.cache.audit(), Ok(()));
+        assert_eq!(
+            self.subjects[0].rig.stat(Stat::BuffersFree),
+            self.cache.nbuf().into()
+        );
+    }
+}
+
+fn explore(seed: u64) {
+    let world = Rc::new(World::new(seed));
+    let others = world.clone();
+    MID_COPY.set(Some(Rc::new(move || others.mid_copy())));
+    // Most are short, to try many shapes. Starvation shows only in a long one.
+    for _ in 0..if seed % 100 == 0 { 60_000 } else { 2500 } {
+        CPU.set(world.below(CPUS as u64) as usize);
+        if world.below(150) == 0 {
+            world.meddle();
+        }
+        world.step();
+    }
+    world.wind_down();
+}
+
+#[test]
+fn every_seed_keeps_the_invariants_and_the_data() {
+    let seeds = std::env::var("SEEDS").unwrap_or("0..500".into());
+    let (from, to) = seeds.split_once("..").expect("SEEDS is from..to");
+    for seed in from.parse::<u64>().unwrap()..to.parse().unwrap() {
+        let passed = std::panic::catch_unwind(|| explore(seed)).is_ok();
+        assert!(passed, "repeat with SEEDS={seed}..{}", seed + 1);
+    }
+}

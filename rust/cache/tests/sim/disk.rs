@@ -1,0 +1,178 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A disk with a volatile cache, which finishes requests when and how it is told to.
+
+use std::sync::{
+    atomic::{AtomicU32, Ordering::Relaxed},
+    Arc, Mutex,
+};
+
+use v6blk_cache::*;
+
+use super::host::{Host, Memory, Receipt, Request};
+
+enum Data {
+    Buffers(Vec<(Memory, usize, usize)>),
+    /// A request's own, from this sector on.
+    Request(Arc<Receipt>, usize),
+    None,
+}
+
+impl Data {
+    fn sectors(&self) -> Vec<&AtomicU32> {
+        match self {
+            Self::Buffers(all) => all
+                .iter()
+                .flat_map(|(m, at, len)| m.sectors(*at, *len))
+                .collect(),
+            Self::Request(receipt, done) => receipt.data[*done..].iter().collect(),
+            Self::None => vec![],
+        }
+    }
+
+    fn values(&self) -> Vec<u32> {
+        self.sectors()
+            .iter()
+            .map(|sector| sector.load(Relaxed))
+            .collect()
+    }
+}
+
+struct Pending {
+    tag: Tag,
+    /// `None` for a flush.
+    op: Option<Op>,
+    extent: Extent,
+    data: Data,
+    /// What there was when it began: in memory for a write, and else on the disk.
+    at_start: Vec<u32>,
+}
+
+#[derive(Default)]
+pub struct State {
+    pub current: Vec<u32>,
+    /// What a power cut would leave, at worst.
+    pub durable: Vec<u32>,
+    /// Everything that it was asked to do.
+    pub log: Vec<(Option<Op>, Extent)>,
+    pending: Vec<Pending>,
+}
+
+pub struct Disk(Mutex<State>);
+
+fn span(extent: Extent) -> std::ops::Range<usize> {
+    extent.start as usize..extent.end as usize
+}
+
+impl Disk {
+    pub fn new(sectors: u64) -> Self {
+        let zeroes = vec![0; sectors as usize];
+        Self(Mutex::new(State {
+            current: zeroes.clone(),
+            durable: zeroes,
+            ..State::default()
+        }))
+    }
+
+    pub fn state(&self) -> std::sync::MutexGuard<'_, State> {
+        self.0.lock().unwrap()
+    }
+
+    pub fn pending(&self) -> usize {
+        self.state().pending.len()
+    }
+
+    fn begin(&self, tag: Tag, op: Option<Op>, extent: Extent, data: Data) {
+        let mut state = self.state();
+        assert!(
+            state.pending.iter().all(|other| other.tag != tag),
+            "a tag is in use twice"
+        );
+        let at_start = match op {
+            Some(Op::Write) => data.values(),
+            Some(_) => state.current[span(extent)].to_vec(),
+            None => state.current.clone(),
+        };
+        state.log.push((op, extent));
+        state.pending.push(Pending {
+            tag,
+            op,
+            extent,
+            data,
+            at_start,
+        });
+    }
+
+    /// Ends the pending request with this index. One that `fails` gets halfway.
+    pub fn finish(&self, index: usize, fails: impl Fn(Extent) -> bool) -> (Tag, Outcome) {
+        let mut state = self.state();
+        let Pending {
+            tag,
+            op,
+            extent,
+            data,
+            at_start,
+        } = state.pending.remove(index);
+        let failed = fails(extent);
+        let reached = span(extent).take(if failed {
+            at_start.len() / 2
+        } else {
+            usize::MAX
+        });
+        match op {
+            None if failed => (),
+            None => state.durable = at_start,
+            Some(Op::Read) => {
+                assert_eq!(data.sectors().len(), at_start.len());
+                for (sector, value) in data.sectors().into_iter().zip(at_start) {
+                    sector.store(if failed { u32::MAX } else { value }, Relaxed);
+                }
+            }
+            Some(Op::Write) => {
+                assert_eq!(
+                    data.values(),
+                    at_start,
+                    "data changed while it was being written"
+                );
+                assert_eq!(at_start.len() as u64, extent.sectors());
+                reached
+                    .zip(at_start)
+                    .for_each(|(sector, value)| state.current[sector] = value);
+            }
+            Some(_) => reached.for_each(|sector| state.current[sector] = 0),
+        }
+        (tag, if failed { Err(Errno::IO) } else { Ok(()) })
+    }
+}
+
+impl Store<Host> for Disk {
+    fn transfer(&self, tag: Tag, transfer: &Transfer<Host>) {
+        let segments = transfer
+            .segments()
+            .map(|(memory, at, len)| (memory.clone(), at, len));
+        let op = if transfer.is_write() {
+            Op::Write
+        } else {
+            Op::Read
+        };
+        self.begin(
+            tag,
+            Some(op),
+            transfer.extent(),
+            Data::Buffers(segments.collect()),
+        );
+    }
+
+    fn forward(&self, tag: Tag, bio: &Request) {
+        self.begin(
+            tag,
+            Some(bio.op()),
+            bio.extent(),
+            Data::Request(bio.receipt.clone(), bio.done()),
+        );
+    }
+
+    fn flush(&self, tag: Tag) {
+        self.begin(tag, None, Extent::default(), Data::None);
+    }
+}

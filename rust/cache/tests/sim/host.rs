@@ -1,0 +1,255 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The platform.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::VecDeque,
+    ops::DerefMut,
+    rc::Rc,
+    sync::{
+        atomic::{AtomicU32, Ordering::Relaxed},
+        Arc,
+    },
+};
+
+#[cfg(loom)]
+use loom::{
+    sync::{atomic::AtomicBool, Mutex},
+    thread_local,
+};
+#[cfg(not(loom))]
+use std::sync::{atomic::AtomicBool, Mutex};
+
+use v6blk_cache::*;
+
+pub const CPUS: usize = if cfg!(loom) { 2 } else { 4 };
+
+thread_local! {
+    pub static CPU: Cell<usize> = Cell::new(0);
+}
+
+std::thread_local! {
+    pub static NOW_MS: Cell<u64> = const { Cell::new(u32::MAX as u64 - 20_000) };
+    /// Runs in the middle of every copy, where other CPUs would.
+    pub static MID_COPY: RefCell<Option<Rc<dyn Fn()>>> = const { RefCell::new(None) };
+}
+
+pub struct Host;
+
+impl Platform for Host {
+    type Bio = Request;
+    type Backlog = Queue;
+    type Chunk = Memory;
+    type Daemons = Bells;
+    type Array<T> = Vec<T>;
+    type Shared<T> = Arc<T>;
+    type Lock<T: Unpin> = HostLock<T>;
+
+    fn array<T>(
+        len: usize,
+        element: impl FnMut(usize) -> Result<T, NoMemory>,
+    ) -> Result<Vec<T>, NoMemory> {
+        (0..len).map(element).collect()
+    }
+
+    fn share<T>(value: T) -> Result<Arc<T>, NoMemory> {
+        Ok(Arc::new(value))
+    }
+
+    fn lock<T: Unpin>(_: LockClass, value: T) -> Result<HostLock<T>, NoMemory> {
+        Ok(HostLock(Mutex::new(value)))
+    }
+
+    fn now_ms() -> u64 {
+        NOW_MS.get()
+    }
+
+    fn cpus() -> usize {
+        CPUS
+    }
+
+    fn cpu() -> usize {
+        CPU.with(Cell::get)
+    }
+
+    fn relax() {}
+}
+
+pub struct HostLock<T>(Mutex<T>);
+
+impl<T> Lock<T> for HostLock<T> {
+    fn lock(&self) -> impl DerefMut<Target = T> {
+        #[cfg(loom)]
+        return self.0.lock().unwrap();
+        // There is one thread, so waiting would be for ever.
+        #[cfg(not(loom))]
+        match self.0.try_lock() {
+            Ok(guard) => guard,
+            Err(std::sync::TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
+            Err(std::sync::TryLockError::WouldBlock) => panic!("deadlock"),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Memory(Arc<([Header; CHUNK_BUFFERS], Vec<AtomicU32>)>);
+
+impl Memory {
+    pub fn sectors(&self, offset: usize, len: usize) -> &[AtomicU32] {
+        &self.0 .1[offset / SECTOR_SIZE..][..len / SECTOR_SIZE]
+    }
+}
+
+impl Chunk for Memory {
+    fn new(bytes: usize) -> Result<Self, NoMemory> {
+        let garbage = (0..bytes / SECTOR_SIZE).map(|_| AtomicU32::new(u32::MAX));
+        Ok(Self(Arc::new((
+            std::array::from_fn(|_| Header::default()),
+            garbage.collect(),
+        ))))
+    }
+
+    fn headers(&self) -> &[Header; CHUNK_BUFFERS] {
+        &self.0 .0
+    }
+}
+
+/// A request's data and, once it has ended, its outcome.
+pub struct Receipt {
+    pub data: Vec<AtomicU32>,
+    pub outcome: std::sync::OnceLock<Outcome>,
+}
+
+impl Receipt {
+    pub fn values(&self) -> Vec<u32> {
+        self.data
+            .iter()
+            .map(|sector| sector.load(Relaxed))
+            .collect()
+    }
+
+    pub fn outcome(&self) -> Option<Outcome> {
+        self.outcome.get().copied()
+    }
+}
+
+pub struct Request {
+    op: Op,
+    flags: Flags,
+    extent: Extent,
+    pub receipt: Arc<Receipt>,
+}
+
+impl Request {
+    /// A write puts `value` in each of its sectors.
+    pub fn new(op: Op, flags: Flags, sectors: std::ops::Range<u64>, value: u32) -> Self {
+        let data = sectors.clone().map(|_| AtomicU32::new(value)).collect();
+        let receipt = Arc::new(Receipt {
+            data,
+            outcome: Default::default(),
+        });
+        let extent = Extent {
+            start: sectors.start,
+            end: sectors.end,
+        };
+        Self {
+            op,
+            flags,
+            extent,
+            receipt,
+        }
+    }
+
+    /// How many sectors have been copied.
+    pub fn done(&self) -> usize {
+        self.receipt.data.len() - self.extent.sectors() as usize
+    }
+}
+
+impl Bio<Memory> for Request {
+    fn op(&self) -> Op {
+        self.op
+    }
+
+    fn flags(&self) -> Flags {
+        self.flags
+    }
+
+    fn extent(&self) -> Extent {
+        self.extent
+    }
+
+    fn copy(&mut self, chunk: &Memory, offset: usize, len: usize) {
+        let buffer = chunk.sectors(offset, len);
+        let data = &self.receipt.data[self.done()..][..buffer.len()];
+        let (from, to) = if self.op == Op::Write {
+            (data, buffer)
+        } else {
+            (buffer, data)
+        };
+        let before: Vec<u32> = buffer.iter().map(|sector| sector.load(Relaxed)).collect();
+        #[cfg(loom)]
+        drop(Mutex::new(()).lock());
+        if let Some(others) = MID_COPY.with_borrow(Clone::clone) {
+            others();
+        }
+        for (index, before) in before.into_iter().enumerate() {
+            assert_eq!(buffer[index].load(Relaxed), before, "a held buffer changed");
+            to[index].store(from[index].load(Relaxed), Relaxed);
+        }
+        self.extent.start += buffer.len() as u64;
+    }
+
+    fn end(self, outcome: Outcome) {
+        self.receipt
+            .outcome
+            .set(outcome)
+            .expect("a request ended twice");
+    }
+}
+
+#[derive(Default)]
+pub struct Queue(VecDeque<Request>);
+
+impl Backlog<Request> for Queue {
+    fn push(&mut self, bio: Request) {
+        self.0.push_back(bio);
+    }
+
+    fn pop(&mut self) -> Option<Request> {
+        self.0.pop_front()
+    }
+
+    fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+/// The threads run only when their bell has rung, so a lost wake-up is a hang.
+#[derive(Clone, Default)]
+pub struct Bells {
+    pub worker: Arc<AtomicBool>,
+    pub bdflush: Arc<AtomicBool>,
+    pub failing: Arc<AtomicBool>,
+}
+
+pub fn answer(bell: &AtomicBool) -> bool {
+    bell.swap(false, std::sync::atomic::Ordering::AcqRel)
+}
+
+impl Daemons for Bells {
+    fn wake_worker(&self) {
+        self.worker.swap(true, std::sync::atomic::Ordering::AcqRel);
+    }
+
+    fn wake_bdflush(&self) {
+        self.bdflush.store(true, Relaxed);
+    }
+
+    fn set_failing(&self, failing: bool) {
+        assert_ne!(self.failing.swap(failing, Relaxed), failing);
+    }
+
+    fn trace(&self, _: Event) {}
+}

@@ -1,0 +1,13 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The cache on the host: a platform, a disk that loses what it has not flushed, and an oracle.
+//!
+//! A sector's content is one number, which names the write that put it there.
+
+// Each test program uses a part of this.
+#![allow(dead_code)]
+
+pub mod disk;
+pub mod history;
+pub mod host;
+pub mod rig;

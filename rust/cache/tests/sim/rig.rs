@@ -1,0 +1,136 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A device and its disk, driven by hand.
+
+use std::{ops::Range, sync::Arc};
+
+use v6blk_cache::*;
+
+use super::{
+    disk::Disk,
+    host::{answer, Bells, Host, Receipt, Request},
+};
+
+/// The sectors in a block of the default size.
+pub const BLOCK: u64 = 8;
+
+pub fn blocks(range: Range<u64>) -> Range<u64> {
+    range.start * BLOCK..range.end * BLOCK
+}
+
+pub fn block(number: u64) -> Range<u64> {
+    blocks(number..number + 1)
+}
+
+/// The default settings without read-ahead.
+pub fn plain() -> Settings {
+    Settings {
+        readahead: 0,
+        ..Settings::default()
+    }
+}
+
+pub struct Rig {
+    pub device: Device<Host>,
+    pub disk: Disk,
+    pub bells: Bells,
+}
+
+impl Rig {
+    pub fn new(nbuf: u32, blocks: u64, settings: Settings) -> Self {
+        let cache = Arc::new(Cache::binit(BlockSize::DEFAULT, nbuf).unwrap());
+        Self::on(&cache, blocks * BLOCK, settings)
+    }
+
+    pub fn on(cache: &Arc<Cache<Host>>, sectors: u64, settings: Settings) -> Self {
+        let bells = Bells::default();
+        let device = Device::attach(cache.clone(), sectors, settings, bells.clone());
+        Self {
+            device: device.unwrap().unwrap(),
+            disk: Disk::new(sectors),
+            bells,
+        }
+    }
+
+    pub fn submit(&self, op: Op, flags: Flags, sectors: Range<u64>, value: u32) -> Arc<Receipt> {
+        let request = Request::new(op, flags, sectors, value);
+        let receipt = request.receipt.clone();
+        self.device.submit(request);
+        receipt
+    }
+
+    pub fn start_read(&self, sectors: Range<u64>) -> Arc<Receipt> {
+        self.submit(Op::Read, Flags::default(), sectors, u32::MAX)
+    }
+
+    pub fn start_write(&self, sectors: Range<u64>, value: u32) -> Arc<Receipt> {
+        self.submit(Op::Write, Flags::default(), sectors, value)
+    }
+
+    pub fn start_flush(&self) -> Arc<Receipt> {
+        self.submit(
+            Op::Write,
+            Flags {
+                preflush: true,
+                ..Flags::default()
+            },
+            0..0,
+            0,
+        )
+    }
+
+    /// Runs the worker for as long as it is wanted. The disk stands still.
+    pub fn work(&self) {
+        while answer(&self.bells.worker) {
+            self.device.work(&self.disk);
+        }
+    }
+
+    pub fn finish(&self, index: usize, fails: impl Fn(Extent) -> bool) {
+        let (tag, outcome) = self.disk.finish(index, fails);
+        self.device.iodone(tag, outcome);
+    }
+
+    /// Runs the worker and the disk until both are idle.
+    pub fn settle_failing(&self, fails: impl Fn(Extent) -> bool) {
+        self.work();
+        while self.disk.pending() > 0 {
+            self.finish(0, &fails);
+            self.work();
+        }
+    }
+
+    pub fn settle(&self) {
+        self.settle_failing(|_| false);
+    }
+
+    /// Sees a request through, and returns its data.
+    pub fn complete(&self, receipt: Arc<Receipt>) -> Vec<u32> {
+        self.settle();
+        assert_eq!(receipt.outcome(), Some(Ok(())));
+        receipt.values()
+    }
+
+    pub fn read(&self, sectors: Range<u64>) -> Vec<u32> {
+        self.complete(self.start_read(sectors))
+    }
+
+    pub fn write(&self, sectors: Range<u64>, value: u32) {
+        self.complete(self.start_write(sectors, value));
+    }
+
+    pub fn flush(&self) {
+        self.complete(self.start_flush());
+    }
+
+    pub fn stat(&self, stat: Stat) -> u64 {
+        self.device.stat(stat)
+    }
+
+    /// The sectors of each write that the disk has been asked for.
+    pub fn writes(&self) -> Vec<Range<u64>> {
+        let state = self.disk.state();
+        let writes = state.log.iter().filter(|entry| entry.0 == Some(Op::Write));
+        writes.map(|(_, extent)| extent.start..extent.end).collect()
+    }
+}
