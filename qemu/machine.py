@@ -39,6 +39,7 @@ class Machine:
     cpus: int = 2
     ctl: bool = True  # build v6blkctl and put it on the PATH
     suspend: bool = False  # let the guest survive suspend to RAM; it boots slower
+    initrd: Path | None = None  # for booting another system, which must start the agent
     append: str = ""  # more for the kernel's command line
 
     def arguments(self) -> list[str]:

@@ -64,7 +64,7 @@ class VM:
                     *("qemu-system-x86_64", *machine.arguments()),
                     # On waking, QEMU would load an uncompressed image over the running one.
                     *("-kernel", built.image(compressed=machine.suspend)),
-                    *("-initrd", built.directory / "initramfs"),
+                    *("-initrd", machine.initrd or built.directory / "initramfs"),
                     *("-append", f"{append} {machine.append}"),
                     *("-serial", f"file:{self._console}"),
                     *("-chardev", f"socket,id=agent,fd={qemu_agent.fileno()}"),

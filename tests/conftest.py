@@ -8,6 +8,10 @@ from qemu.machine import Disk, Machine
 from qemu.payload import KERNELS, build
 from qemu.vm import VM
 
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support.lab import Lab  # noqa: E402
+
 # kmemleak reports an object only if it is 5 s old and unchanged since an earlier scan.
 LEAK_SCAN = """
 echo scan >/sys/kernel/debug/kmemleak
@@ -102,3 +106,17 @@ def boot(kernel):
             return vm
 
         yield boot_one
+
+
+@pytest.fixture
+def lab(guest):
+    """The shared guest as a `Lab`."""
+    lab = Lab(guest)
+    with lab.cleanup:
+        yield lab
+
+
+@pytest.fixture
+def fault_injection(kernel):
+    if kernel != "debug":
+        pytest.skip("the stock kernel has no fault injection: run `make test-debug`")

@@ -1,0 +1,1 @@
+"""The power-cut campaign. docs/durability.md describes it."""

@@ -1,0 +1,80 @@
+"""Disks that fail, stall or vanish on demand."""
+
+import os
+
+from tests.support.expect import until
+from tests.support.units import SECTOR, M
+from tests.support.volume import Volume
+
+
+class MappedDisk(Volume):
+    """A device-mapper disk on the start of /dev/vda. `medium` shows what has reached that."""
+
+    def __init__(self, lab, size=64 * M):
+        super().__init__(lab, "/dev/mapper/faulty")
+        self.medium = lab.volume("/dev/vda")
+        self._sectors = size // SECTOR
+        lab.vm.run(["dmsetup", "create", "faulty"], stdin=self._linear(0, self._sectors))
+        self._stalled = False
+        lab.cleanup.callback(lambda: self._stalled and self.heal())
+
+    def heal(self):
+        self._load(self._linear(0, self._sectors))
+        self._stalled = False
+
+    def fail_writes(self):
+        """And flushes."""
+        self._load(f"0 {self._sectors} flakey /dev/vda 0 0 1 1 error_writes")
+
+    def fail_reads(self):
+        self._load(f"0 {self._sectors} flakey /dev/vda 0 0 1 1 error_reads")
+
+    def break_sectors(self, offset, length):
+        """Fail whatever touches them. Flushes succeed."""
+        start, end = offset // SECTOR, (offset + length) // SECTOR
+        broken = f"{start} {end - start} error\n"
+        self._load(self._linear(0, start) + broken + self._linear(end, self._sectors))
+
+    def delay(self, read_ms, write_ms):
+        self._load(f"0 {self._sectors} delay /dev/vda 0 {read_ms} /dev/vda 0 {write_ms}")
+
+    def stall(self, *, reads=False):
+        """Hold every write and flush, and perhaps every read, until `heal`."""
+        self.delay(3_600_000 * reads, 3_600_000)
+        self._stalled = True
+
+    @property
+    def held(self):
+        """How many requests `stall` is holding."""
+        status = self.lab.vm.run(["dmsetup", "status", "faulty"]).stdout
+        return sum(map(int, status.partition("delay")[2].split()))
+
+    @staticmethod
+    def _linear(start, end):
+        return f"{start} {end - start} linear /dev/vda {start}\n" if start < end else ""
+
+    def _load(self, table):
+        self.lab.vm.run("dmsetup load faulty; dmsetup resume --nolockfs faulty", stdin=table)
+
+
+class ScsiDisk(Volume):
+    """A disk of scsi_debug's, which has a write cache and cannot discard."""
+
+    _SYNCHRONIZE_CACHE = "0x35"
+
+    def __init__(self, lab):
+        lab.sh("modprobe -a sd_mod; modprobe scsi_debug dev_size_mb=16 delay=0")
+        super().__init__(lab, "/dev/sda")
+        until(lambda: lab.exists("/sys/block/sda/queue") and lab.exists(self.path))
+        address = os.path.basename(lab.call(os.readlink, "/sys/block/sda/device"))
+        self._rules = f"/sys/kernel/debug/scsi_debug/{address}/error"
+
+    def fail_flushes(self):
+        """Always, with CHECK CONDITION and a medium error."""
+        self.lab.write(self._rules, f"2 1 {self._SYNCHRONIZE_CACHE} 0x0 0x0 0x2 0x3 0xc 0x0")
+
+    def heal(self):
+        self.lab.write(self._rules, f"- 2 {self._SYNCHRONIZE_CACHE}")
+
+    def unplug(self):
+        self.lab.write("/sys/block/sda/device/delete", 1)

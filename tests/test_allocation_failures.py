@@ -1,0 +1,112 @@
+"""Allocations that fail. KASAN and kmemleak judge the unwinding."""
+
+import errno
+import itertools
+
+import pytest
+
+from tests.inside import files, injection, syscalls
+from tests.support.device import CONTROL, Device
+from tests.support.units import K, M, blocks, option_line
+
+pytestmark = [pytest.mark.debug, pytest.mark.usefixtures("fault_injection")]
+
+# Opening a path or a module's file can turn a failed allocation into these.
+REFUSALS = {errno.ENOMEM, errno.EFAULT}
+
+
+def each_allocation_failing(lab, function, *args):
+    """Repeat a call with its first allocation failing, then its second, until none is left.
+
+    Yields whether it succeeded, as it may when the kernel can do without.
+    """
+    lab.call(injection.prepare)
+    refused = 0
+    for nth in itertools.count(1):
+        injected, code = lab.call(injection.with_nth_failing, nth, function, *args)
+        assert code == 0 or (injected and code in REFUSALS), f"allocation {nth}: errno {code}"
+        refused += code != 0
+        yield code == 0
+        if not injected:
+            break
+    print(f"{nth - 1} allocations, {refused} refusals")
+    assert refused
+
+
+@pytest.mark.parametrize("kind", ["ram", "file", "disk"])
+def test_add(lab, kind):
+    backing, _ = lab.store(kind)
+    first = lab.add(nbuf=4)
+    cache = {"share": first.name} if kind == "file" else {"nbuf": 8}
+    line = option_line({"id": 1, **backing, **cache, "advise": int(kind == "disk")})
+    device = Device(lab, 1)
+    for added in each_allocation_failing(lab, files.write, f"{CONTROL}/add", line):
+        assert lab.exists(device.sysfs) == added
+        if added:
+            device.write(0, 64 * K, 1)
+            assert device.tags(0, 64 * K) == [(1, 64 * K)]
+            device.remove()
+    lab.unload()
+
+
+def test_load(lab):
+    for loaded in each_allocation_failing(lab, syscalls.insmod, "nr_devices=0"):
+        assert lab.exists(CONTROL) == loaded
+        if loaded:
+            lab.call(syscalls.rmmod)
+    assert "v6blk" not in lab.read("/proc/devices")
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"), [("nbuf", 8, 300), ("nbuf", 300, 8), ("advise", 0, 1)]
+)
+def test_change(lab, name, old, new):
+    device, _ = lab.cached("disk", **{name: old})
+    device.write(0, M, 1)
+    for changed in each_allocation_failing(lab, files.write, f"{device.sysfs}/{name}", new):
+        assert device[name] == (new if changed else old)
+        device[name] = old
+    assert device.tags(0, M) == [(1, M)]
+
+
+def test_remove(lab):
+    device, disk = lab.cached("disk", nbuf=8)
+    device.write(0, 16 * K, tag := 1)
+    for removed in each_allocation_failing(lab, files.write, f"{CONTROL}/remove", 0):
+        assert lab.exists(device.sysfs) != removed
+        if removed:
+            assert disk.tags(0, 16 * K) == [(tag, 16 * K)]
+            lab.add(backing=disk, nbuf=8).write(0, 16 * K, tag := tag + 1)
+
+
+@pytest.fixture
+def starve(lab):
+    lab.cleanup.callback(lab.call, injection.starve_kernel_threads, False)
+    return lambda on: lab.call(injection.starve_kernel_threads, on)
+
+
+def test_write_back_to_a_disk_needs_no_memory(lab, starve):
+    device, disk = lab.cached("disk", nbuf=512)
+    starve(True)
+    device.write(0, 4 * M, 1)
+    device.write_each(blocks(0, 400, 2), 2)
+    device.fsync()
+    assert device.tags(2 * M, 2 * M) == [(1, 2 * M)]
+    starve(False)
+    device.assert_stats(write_errors=0, read_errors=0)
+    assert (disk.tags_of_each(blocks(0, 400, 2)), disk.tags_of_each(blocks(1, 1024, 2))) == (
+        {2},
+        {1},
+    )
+
+
+def test_ram_that_cannot_get_pages_keeps_the_data_dirty(lab, starve):
+    device = lab.add(nbuf=64).quiet()
+    device.write(0, 64 * K, 1)
+    starve(True)
+    with pytest.raises(OSError):
+        device.fsync()
+    assert device["state"] == "failing"
+    starve(False)
+    device["drop"] = 1
+    assert device.tags(0, 64 * K) == [(1, 64 * K)]
