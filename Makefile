@@ -14,7 +14,7 @@ endif
 ENTER := scripts/enter
 
 .PHONY: help run shell module kdir test test-host test-guest test-debug \
-	bench experiments fmt clippy lint clean
+	test-package bench experiments deb install uninstall fmt clippy lint clean
 .NOTPARALLEL:
 .DEFAULT_GOAL := $(if $(KDIR),kdir,help)
 
@@ -46,11 +46,24 @@ test-guest: ## the module's tests, in the VM; ARGS go to pytest
 test-debug: ## the tests marked `debug`, under KASAN, lockdep and kmemleak
 	$(ENTER) pytest --kernel debug -m debug $(ARGS)
 
+test-package: deb ## install, use and purge the package in a guest; slow
+	system=$$(tests/package/make-system) && \
+		$(ENTER) env V6BLK_SYSTEM="$$system" pytest tests/package $(ARGS)
+
 bench: ## v6blk beside its peers
 	$(ENTER) python3 -m bench $(ARGS)
 
 experiments: ## the classic buffer cache experiments
 	$(ENTER) python3 -m experiments $(ARGS)
+
+deb: ## build/v6blk-dkms_*.deb, for Debian 13
+	@packaging/make-deb
+
+install: ## build with this machine's tools and install, for other distributions
+	$(MAKE) -f packaging/install.mk install
+
+uninstall: ## undo `make install`
+	$(MAKE) -f packaging/install.mk uninstall
 
 fmt: ## format the Rust and the Python
 	@scripts/lint --fix

@@ -125,3 +125,15 @@ bootstrap() {
 		"${command[@]}"
 	fi
 }
+
+# make_root DIR ARGUMENT...: a recipe that unpacks what `bootstrap` makes.
+#
+# Going through tar leaves every file the caller's own, so that an ordinary user
+# can delete the cache. mmdebstrap's mounts die with its mount namespace.
+make_root() {
+	local dir=$1
+	shift
+	bootstrap "$@" | tar -x -C "$dir" --no-same-owner --exclude='./dev/*'
+	chmod -R u+rwX,ug-s "$dir"
+	mkdir -p "$dir"/{src,cache,host,share,usr/lib/modules}
+}
