@@ -13,7 +13,7 @@ endif
 
 ENTER := scripts/enter
 
-.PHONY: help run shell module kdir test test-host test-guest test-debug \
+.PHONY: help run shell module kdir test test-host test-loom test-guest test-debug \
 	test-package bench experiments deb install uninstall fmt clippy lint clean
 .NOTPARALLEL:
 .DEFAULT_GOAL := $(if $(KDIR),kdir,help)
@@ -35,10 +35,14 @@ kdir:
 	mkdir -p build/kdir
 	$(MAKE) -C '$(KDIR)' M='$(CURDIR)' MO='$(CURDIR)/build/kdir' modules
 
-test: test-host test-guest ## test-host, then test-guest
+test: test-host test-loom test-guest ## test-host, test-loom and test-guest
 
 test-host: ## the crates' tests
 	$(ENTER) cargo test --workspace
+
+test-loom: ## the cache's locks and atomics, in every interleaving
+	$(ENTER) env RUSTFLAGS='--cfg loom' \
+		cargo test --release --target-dir build/loom --package v6blk-cache --test loom
 
 test-guest: ## the module's tests, in the VM; ARGS go to pytest
 	$(ENTER) pytest --kernel $(KERNEL) $(ARGS)

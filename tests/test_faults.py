@@ -12,7 +12,7 @@ from tests.support.units import BLOCK, MODES, K, M, blocks
 pytestmark = pytest.mark.debug
 
 SCATTERED = blocks(0, 40, 2)
-DROPPED = "v6blk0: dropped 81920 bytes in 20 buffers that could not be written"
+DROPPED = "v6blk: v6blk0: dropped 81920 bytes in 20 buffers that could not be written"
 
 
 @pytest.fixture
@@ -86,7 +86,7 @@ def test_forced_removal_keeps_what_it_can(lab, disk):
     device.write(0, 40 * BLOCK, 2)
     disk.break_sectors(7 * BLOCK, BLOCK)
     device.remove(force=True)
-    assert "v6blk0: dropped 4096 bytes in 1 buffers that could not be written" in lab.messages()
+    assert "v6blk: v6blk0: dropped 4096 bytes in 1 buffers that could not be written" in lab.messages()
     assert disk.medium.tags(0, 40 * BLOCK) == [(2, 7 * BLOCK), (0, BLOCK), (2, 32 * BLOCK)]
 
 

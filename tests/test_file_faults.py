@@ -13,10 +13,15 @@ from tests.support.units import BLOCK, G, K, M
 pytestmark = pytest.mark.debug
 
 
-@pytest.mark.parametrize(("host", "direct"), [("ext4", "on"), ("ext4", "off"), ("tmpfs", "off")])
+@pytest.mark.parametrize(
+    ("host", "direct"), [("ext4", "on"), ("ext4", "off"), ("xfs", "off"), ("tmpfs", "off")]
+)
 def test_a_full_filesystem_fails_fsync_until_space_is_freed(lab, host, direct):
     if host == "ext4":
         directory = lab.ext4(size="32M", features="-m0")
+    elif host == "xfs":
+        lab.sh("mkfs.xfs -q -d size=300m /dev/vda")
+        directory = lab.mount("/dev/vda", "/mnt/host")
     else:
         directory = lab.mount("-t tmpfs tmpfs", "/mnt/host", "size=32M")
     image = lab.file(f"{directory}/image", G)

@@ -99,6 +99,22 @@ def test_a_disk_is_claimed_until_its_device_is_removed(lab):
     assert lab.add(backing="/dev/vda", offset="1M").capacity == 1023 * M
 
 
+def test_a_zoned_disk_is_refused_for_writing(lab):
+    lab.sh("modprobe null_blk zoned=1 gb=1")
+    with fails(errno.EINVAL):
+        lab.add(backing="/dev/nullb0")
+    assert "zoned" in lab.read("/sys/kernel/v6blk/error")
+
+
+def test_a_disks_need_for_stable_pages_is_passed_up(lab):
+    disk = lab.volume("/dev/vda")
+    for needed in "1", "0":
+        lab.write(disk.block_attribute("queue/stable_writes"), needed)
+        device = lab.add(backing=disk)
+        assert lab.read(device.block_attribute("queue/stable_writes")) == needed
+        device.remove()
+
+
 def test_ram_is_sparse(lab):
     device = lab.add(size="1024T", nbuf=4)
     assert device.tags_of_each([0, device.capacity - BLOCK]) == {0}

@@ -53,6 +53,7 @@ impl Live {
             io_min: shared.cache.block_size().bytes(),
             discard_granularity: store.discard_granularity(),
             readonly: store.readonly,
+            stable_writes: store.needs_stable_writes(),
         };
         let threads = Threads::new(id, &name)?;
         let pool = Pool::new(&CString::try_from_fmt(fmt!("v6blk{id}-io"))?)?;

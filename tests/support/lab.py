@@ -47,7 +47,8 @@ class Lab(Remote):
 
     def load(self, **options):
         """insmod. Returns /dev/v6blk0."""
-        self.sh(f"exec insmod $V6BLK_KO {shlex.quote(option_line(options))}")
+        words = (option_line({name: value}) for name, value in options.items())
+        self.sh(f"exec insmod $V6BLK_KO {shlex.join(words)}")
         return Device(self, 0)
 
     def unload(self):

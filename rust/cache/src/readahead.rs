@@ -17,6 +17,8 @@ const STREAMS: usize = 32;
 /// How many requests in a row make a stream. Random I/O makes two by chance, but hardly three.
 const CONVINCING: u32 = 3;
 const FIRST_WINDOW: u64 = 4;
+/// The most sectors that a stream can skip.
+const LONGEST_SKIP: u64 = 2048;
 
 #[derive(Clone, Copy, Default)]
 struct Stream {
@@ -31,6 +33,16 @@ struct Stream {
     used_at: u64,
 }
 
+impl Stream {
+    /// How far past its end it can go on. The longer it is, the less likely that is chance.
+    fn slack(&self) -> u64 {
+        if self.requests < CONVINCING {
+            return 0;
+        }
+        (self.extent.sectors() / 8).min(LONGEST_SKIP)
+    }
+}
+
 pub(super) struct Streams<P: Platform> {
     streams: P::Array<Stream>,
     clock: u64,
@@ -42,6 +54,10 @@ impl<P: Platform> Streams<P> {
             streams: P::array(STREAMS, |_| Ok(Stream::default()))?,
             clock: 0,
         })
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.streams.fill(Stream::default());
     }
 
     /// Adds a request to the stream that it `continues`, or starts one in place of the stalest.
@@ -99,7 +115,7 @@ impl<P: Platform> Locked<'_, P> {
         let block_sectors = u64::from(size.bytes()) / SECTOR_SIZE as u64;
         let continues = |stream: &Stream| {
             let gap = extent.start.checked_sub(stream.extent.end);
-            gap.is_some_and(|gap| gap < block_sectors || first <= stream.fetched)
+            gap.is_some_and(|gap| gap < block_sectors + stream.slack() || first <= stream.fetched)
         };
         let Some(stream) = self.dev.streams.follow(write, extent, continues) else {
             return Advice::NONE;

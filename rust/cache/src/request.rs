@@ -184,6 +184,7 @@ impl<P: Platform> Locked<'_, P> {
             (Stage::Forget, Op::Write | Op::Zero | Op::Discard) if request.outcome.is_ok() => {
                 request.stages.after_write(flags, settings.powering_down);
             }
+            (Stage::Forget, Op::Drop) => self.dev.streams.clear(),
             (Stage::Purge, Op::Abandon) => self.dev.flushes.give_up(),
             _ => (),
         }

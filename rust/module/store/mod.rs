@@ -55,6 +55,11 @@ impl Store {
         }
     }
 
+    /// Buffers never change under I/O, but the pages of a write that goes around the cache could.
+    pub(crate) fn needs_stable_writes(&self) -> bool {
+        matches!(&self.medium, Medium::Disk(disk) if disk.needs_stable_writes())
+    }
+
     /// In bytes; 0 if it cannot discard.
     pub(crate) fn discard_granularity(&self) -> u32 {
         match &self.medium {

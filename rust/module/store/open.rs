@@ -83,6 +83,12 @@ fn open_path(path: &CStr, options: &Options<'_>) -> Result<Opened, Refusal> {
         Kind::Other => Err(refuse!(EINVAL, "backing={name}: {allowed}")),
         Kind::BlockDevice => {
             let disk = BlockDevice::claim(path, !options.readonly).map_err(cannot_open)?;
+            if disk.is_zoned() && !options.readonly {
+                return Err(refuse!(
+                    EINVAL,
+                    "backing={name}: is zoned, and write-back needs to write in any order"
+                ));
+            }
             Ok(Opened {
                 bytes: disk.bytes(),
                 alignment: disk.alignment(),

@@ -82,6 +82,16 @@ impl BlockDevice {
         }
     }
 
+    /// Whether it takes writes only in order within each zone.
+    pub(crate) fn is_zoned(&self) -> bool {
+        self.limits().features & V6BLK_BLK_FEAT_ZONED != 0
+    }
+
+    /// Whether it checksums data, which must then not change while it is being written.
+    pub(crate) fn needs_stable_writes(&self) -> bool {
+        self.limits().features & V6BLK_BLK_FEAT_STABLE_WRITES != 0
+    }
+
     /// Starts a read, a write or a flush.
     pub(crate) fn submit<T: Client>(&self, io: Io<T>, sector: u64) {
         // SAFETY: The device belongs to the request's client, which outlives the request.

@@ -32,6 +32,8 @@ pub(crate) struct Geometry {
     /// 0 if it cannot discard.
     pub(crate) discard_granularity: u32,
     pub(crate) readonly: bool,
+    /// Pages must not change while they are being written.
+    pub(crate) stable_writes: bool,
 }
 
 /// The most sectors in a read or write, and in a discard or a zeroing.
@@ -96,6 +98,9 @@ impl<T: Driver> Disk<T> {
             max_write_zeroes_sectors: MAX_RANGE_SECTORS,
             ..Default::default()
         };
+        if geometry.stable_writes {
+            limits.features |= V6BLK_BLK_FEAT_STABLE_WRITES;
+        }
         let class = static_lock_class!().as_ptr();
         // SAFETY: The limits and the static lock class are valid.
         let raw = from_err_ptr(unsafe {

@@ -16,7 +16,9 @@ unsafe extern "C" {
     pub(super) safe static V6BLK_BLK_FEAT_FUA: u32;
     pub(super) safe static V6BLK_BLK_FEAT_IO_STAT: u32;
     pub(super) safe static V6BLK_BLK_FEAT_NOWAIT: u32;
+    pub(super) safe static V6BLK_BLK_FEAT_STABLE_WRITES: u32;
     pub(super) safe static V6BLK_BLK_FEAT_WRITE_CACHE: u32;
+    pub(super) safe static V6BLK_BLK_FEAT_ZONED: u32;
     pub(super) safe static V6BLK_BLK_OPEN_READ: u32;
     pub(super) safe static V6BLK_BLK_OPEN_WRITE: u32;
     pub(super) safe static V6BLK_FALLOC_FL_KEEP_SIZE: c_int;

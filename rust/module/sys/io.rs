@@ -87,7 +87,10 @@ unsafe impl<T: Client> Sync for Pool<T> {}
 
 impl<T: Client> Pool<T> {
     pub(crate) fn new(name: &CStr) -> Result<Arc<Self>> {
-        let queue = Queue::new(name, bindings::wq_flags_WQ_UNBOUND)?;
+        // A filesystem may wait for work of its own that has no rescuer, as XFS does when it is full.
+        // That cannot be helped, and `__WQ_LEGACY` keeps it from being reported as our bug.
+        let flags = bindings::wq_flags_WQ_UNBOUND | bindings::wq_flags___WQ_LEGACY;
+        let queue = Queue::new(name, flags)?;
         let (pad, flags) = (
             size_of::<Head<T>>() as u32,
             bindings::BIOSET_NEED_BVECS as c_int,

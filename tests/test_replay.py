@@ -1,0 +1,103 @@
+"""Traces replayed in the module: exact LRU, and the estimate for other sizes.
+
+`make test-guest TRACE=FILE ARGS=tests/test_replay.py` uses a real trace for a generated one.
+"""
+
+import json
+import os
+import random
+from pathlib import Path
+
+import pytest
+
+from bench import workloads
+from bench.policies import TRACE_SIZES
+from tests.support.units import BLOCK, M, blocks
+
+REAL_TRACE = os.environ.get("V6BLK_TRACE")
+
+
+def upload(lab, text):
+    lab.vm.run("cat >/tmp/trace.csv", stdin=text)
+    return "/tmp/trace.csv"
+
+
+def replay(lab, device, path, *options):
+    command = ["v6blkctl", "replay", "--json", *options, device.path, path]
+    return json.loads(lab.vm.run(command, timeout=800).stdout)
+
+
+def advice(lab, device):
+    return json.loads(lab.sh(f"v6blkctl advise --json {device}"))
+
+
+def assert_curve_is_within_3_points(lab, device, looked_up):
+    curve = advice(lab, device)
+    assert curve["lookups"] == len(looked_up) and len(curve["points"]) == 13
+    for point in curve["points"]:
+        true = workloads.lru_hits(looked_up, point["nbuf"]) / len(looked_up)
+        assert point["hit_ratio"] == pytest.approx(true, abs=0.03), point
+
+
+def unaligned_trace(path):
+    chance = random.Random(1)
+    lines = ["version,time,op,size,lbn"]
+    for time in range(3000):
+        size = 512 * chance.randint(1, chance.choice([8, 64, 64, 256]))
+        lbn = int(chance.paretovariate(0.5) * 97) % (1 << 26)
+        lines.append(f"1,{time},{chance.choice(['28', '2a'])},{size},{lbn}")
+    path.write_text("\n".join(lines))
+    return path
+
+
+@pytest.mark.parametrize("nbuf", TRACE_SIZES if REAL_TRACE else [15, 64, 1024])
+def test_hits_are_exactly_lrus(lab, tmp_path, nbuf):
+    trace = Path(REAL_TRACE or unaligned_trace(tmp_path / "trace.csv"))
+    looked_up = workloads.read_csv(trace)
+    device = lab.add(size="1T", nbuf=nbuf, readahead=0).quiet()
+    device["advise"] = 1
+    report = replay(lab, device, upload(lab, trace.read_bytes()))
+    print(f"nbuf={nbuf}: {report['read_hits']} hits")
+    hits = workloads.lru_hits(looked_up, nbuf)
+    assert (report["read_hits"], report["read_misses"]) == (hits, len(looked_up) - hits)
+    assert_curve_is_within_3_points(lab, device, looked_up)
+
+
+def test_the_curve_is_right_when_only_a_sample_is_followed(lab, tmp_path):
+    """16 blocks a request, to get many look-ups quickly."""
+    starts = workloads.zipf(0.9)[:12_000]
+    trace = tmp_path / "trace.csv"
+    trace.write_text("op,size,lbn\n" + "".join(f"28,65536,{n * 128}\n" for n in starts))
+    device = lab.add(size="1T", nbuf=16384, readahead=0).quiet()
+    device["advise"] = 1
+    replay(lab, device, upload(lab, trace.read_bytes()))
+    assert_curve_is_within_3_points(lab, device, workloads.read_csv(trace))
+
+
+def test_advise_turns_the_estimate_on_and_names_the_knee_of_a_loop(lab):
+    device = lab.add(nbuf=64, readahead=0).quiet()
+    first = lab.vm.run(f"v6blkctl advise {device}")
+    assert "is now on" in first.stderr and "Nothing has been looked up" in first.stdout
+
+    device.read_each(blocks(120) * 10)
+    curve = advice(lab, device)
+    assert (curve["knee"]["nbuf"], curve["knee"]["hit_ratio"]) == (128, 0.9)
+    assert "The knee is at 512K" in lab.sh(f"v6blkctl advise {device}")
+
+
+def test_writes_are_replayed_only_on_request(lab):
+    device = lab.add(size="1M").quiet()
+    device.write(0, BLOCK, 1)
+    trace = upload(lab, "lbn;size;op\r\n0;4096;2A\r\n".encode("utf-16"))
+    assert replay(lab, device, trace)["read_hits"] == 1
+    assert device.tags(0, BLOCK) == [(1, BLOCK)]
+    assert replay(lab, device, trace, "--write")["write_hits"] == 1
+
+
+def test_a_bad_trace_is_refused_by_its_line_before_any_io(lab):
+    device = lab.add(size="1M").quiet()
+    for line in "28,4096,x", "99,4096,0", "28,100,0", f"28,512,{M // 512}", f"28,512,{2**63}":
+        trace = upload(lab, f"op,size,lbn\n28,4096,0\n{line}\n")
+        done = lab.vm.run(["v6blkctl", "replay", device.path, trace], check=False)
+        assert done.status == 1 and "line 3" in done.stderr, done
+    device.assert_stats(read_misses=0)
