@@ -19,6 +19,7 @@ use super::{
 pub(super) const BATCH: usize = 16;
 
 /// Copies the next sectors of a bio to or from a buffer that is held for them.
+#[inline(always)]
 pub(super) fn copy<P: Platform>(table: &Table<P>, id: BufId, access: Access, bio: &mut P::Bio) {
     if let Some((chunk, start)) = table.data(id) {
         let (offset, len) = access.sectors.bytes();
@@ -175,6 +176,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Counts one block of a request, wherever it was served.
+    #[inline(always)]
     pub(super) fn record_use(&mut self, block: Block, write: bool, hit: bool) {
         self.tick();
         self.count(match (write, hit) {

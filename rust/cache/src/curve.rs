@@ -95,6 +95,7 @@ impl<P: Platform> Curve<P> {
         (self.lookups, self.sampled, self.found) = (0, 0, [0; POINTS]);
     }
 
+    #[inline(never)] // Its callers are hot, and it is off by default.
     pub(super) fn record(&mut self, key: Key) {
         self.lookups = self.lookups.wrapping_add(1);
         if key.scramble() >> 32 < self.threshold {

@@ -86,6 +86,20 @@ impl List {
         }
     }
 
+    /// Makes `index`, which must be on this list and have `link`, the newest.
+    #[inline(always)]
+    pub(super) fn renew<'a>(&mut self, index: u32, link: &Link, links: impl Links<'a>) {
+        if index == self.last {
+            return;
+        }
+        self.join(link.prev.get(), link.next.get(), links);
+        if let Some(last) = links(self.last) {
+            last.next.set(index);
+        }
+        link.prev.set(core::mem::replace(&mut self.last, index));
+        link.next.set(NIL);
+    }
+
     pub(super) fn iter<'a>(&self, links: impl Links<'a>) -> impl Iterator<Item = u32> {
         let mut index = self.first;
         core::iter::from_fn(move || {
@@ -95,6 +109,7 @@ impl List {
     }
 
     /// Makes `after` follow `before`; [`NIL`] stands for an end of the list.
+    #[inline(always)]
     fn join<'a>(&mut self, before: u32, after: u32, links: impl Links<'a>) {
         match links(before) {
             Some(link) => link.next.set(after),

@@ -72,8 +72,18 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Records a use of a buffer. The first use of one read ahead is not its second.
+    #[inline(always)]
     pub(super) fn touch(&mut self, buf: Buf<'a>, first_use: bool) {
-        let hot = if !self.is_lirs() || buf.place() == Place::Hot {
+        if buf.place() != Place::Hot {
+            return self.touch_cold(buf, first_use);
+        }
+        buf.used_at.set(self.dev.order.clock);
+        let links = self.table().order_links();
+        self.dev.order.hot.renew(buf.id.0, &buf.order, links);
+    }
+
+    fn touch_cold(&mut self, buf: Buf<'a>, first_use: bool) {
+        let hot = if !self.is_lirs() {
             true
         } else if first_use {
             false

@@ -92,10 +92,8 @@ unsafe impl<T: Work> Sync for Worker<T> {}
 
 impl<T: Work> Worker<T> {
     pub(crate) fn new(name: &CStr) -> Result<Arc<Self>> {
-        // On the waker's CPU, which is awake and has the request's data in its cache.
-        let flags = bindings::wq_flags_WQ_PERCPU
-            | bindings::wq_flags_WQ_HIGHPRI
-            | bindings::wq_flags_WQ_CPU_INTENSIVE;
+        // Unbound, so that write-back goes to an idle CPU rather than preempt one that is hitting.
+        let flags = bindings::wq_flags_WQ_UNBOUND | bindings::wq_flags_WQ_HIGHPRI;
         let queue = Queue::new(name, flags)?;
         let worker = pin_init!(Self {
             // SAFETY: The slot is valid for writing and stays in place.
