@@ -25,7 +25,7 @@ def _replay(vm: VM, trace: str, nbuf: int, policy: str) -> tuple[int, list[tuple
 def measure(vm: VM, _: fio.Pace) -> Table:
     """One submitter sees an exact order, so one round is enough."""
     assert vm.machine.share
-    runs = []
+    runs: list[tuple[str, str, int, list[int]]] = []
     for name, blocks in workloads.synthetic().items():
         file = f"{len(runs)}.csv"
         workloads.write_csv(vm.machine.share / file, blocks)

@@ -86,7 +86,9 @@ def test_forced_removal_keeps_what_it_can(lab, disk):
     device.write(0, 40 * BLOCK, 2)
     disk.break_sectors(7 * BLOCK, BLOCK)
     device.remove(force=True)
-    assert "v6blk: v6blk0: dropped 4096 bytes in 1 buffers that could not be written" in lab.messages()
+    assert (
+        "v6blk: v6blk0: dropped 4096 bytes in 1 buffers that could not be written" in lab.messages()
+    )
     assert disk.medium.tags(0, 40 * BLOCK) == [(2, 7 * BLOCK), (0, BLOCK), (2, 32 * BLOCK)]
 
 

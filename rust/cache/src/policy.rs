@@ -27,7 +27,7 @@ use super::{
 const COLD_DIVISOR: u32 = 10;
 
 /// Uses this close together are one use, such as two requests that each cover part of a block.
-const SAME_USE: u32 = 256;
+const SAME_USE: u32 = 16;
 
 #[derive(Default)]
 pub(super) struct Order {
@@ -83,16 +83,8 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     fn touch_cold(&mut self, buf: Buf<'a>, first_use: bool) {
-        let hot = if !self.is_lirs() {
-            true
-        } else if first_use {
-            false
-        } else if self.age(buf) < SAME_USE.min(self.cold_limit() / 4) {
-            return;
-        } else {
-            self.age(buf) < self.hot_age()
-        };
-        self.place(buf, hot);
+        let reused = !first_use && (SAME_USE..self.hot_age()).contains(&self.age(buf));
+        self.place(buf, reused || !self.is_lirs());
     }
 
     /// Advances the clock, once for each block that a request asks for.

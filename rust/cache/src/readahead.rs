@@ -60,7 +60,7 @@ impl<P: Platform> Streams<P> {
         self.streams.fill(Stream::default());
     }
 
-    /// Adds a request to the stream that it `continues`, or starts one in place of the stalest.
+    /// Adds a request to the longest stream that it `continues`, or starts one in place of the stalest.
     fn follow(
         &mut self,
         write: bool,
@@ -68,10 +68,10 @@ impl<P: Platform> Streams<P> {
         continues: impl Fn(&Stream) -> bool,
     ) -> Option<&mut Stream> {
         self.clock = self.clock.wrapping_add(1);
-        let mut streams = self.streams.iter();
-        let stream = match streams.position(|s| s.requests > 0 && s.write == write && continues(s))
-        {
-            Some(index) => self.streams.get_mut(index)?,
+        let streams = self.streams.iter().enumerate();
+        let continued = streams.filter(|(_, s)| s.requests > 0 && s.write == write && continues(s));
+        let stream = match continued.max_by_key(|(_, s)| s.requests) {
+            Some((index, _)) => self.streams.get_mut(index)?,
             None => {
                 let stalest = self.streams.iter_mut().min_by_key(|s| s.used_at)?;
                 *stalest = Stream {

@@ -160,9 +160,15 @@ impl World {
     fn reap(&self, subject: &Subject) {
         subject.open.borrow_mut().retain(|open| {
             let Some(outcome) = open.receipt.outcome() else {
+                // A drop visits every block in turn, and may queue behind all the others at each.
+                let block = u64::from(self.cache.block_size().bytes()) / 512;
+                let visits = u64::from(open.op == Op::Drop) * subject.sectors.div_ceil(block);
                 assert!(
-                    subject.ended.get() - open.ended_before < STARVING,
-                    "a request is starving"
+                    subject.ended.get() - open.ended_before < STARVING + visits * self.depth as u64,
+                    "a {:?} of {:?} with {:?} is starving",
+                    open.op,
+                    open.sectors,
+                    open.flags
                 );
                 return true;
             };

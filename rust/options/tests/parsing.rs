@@ -156,10 +156,11 @@ proptest! {
         space in "[ \t]{1,3}",
         ending in select(&["", "\n", "\r\n", " \n", "\0"][..]),
     ) {
-        let mut typed: String = pairs
+        let mut typed = pairs
             .iter()
             .map(|(name, value)| format!("{space}{name}{equals}{quote}{value}{quote}"))
-            .collect();
+            .collect::<Vec<_>>()
+            .concat();
         if upper {
             typed.make_ascii_uppercase();
         }
