@@ -7,7 +7,7 @@ use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
 use crate::{
     cache::{self, Errno, Extent, Op, Tag, Transfer},
     platform::Kernel,
-    refusal::Why,
+    refusal::{unsupported, Why},
     shared_cache::SharedCache,
     store::Store,
     sys::{
@@ -148,7 +148,7 @@ impl Client for Device {
 #[cold]
 fn report(id: u8, job: Job, error: Error) {
     let what = match job.op {
-        Some(Op::Discard) if error == EOPNOTSUPP => return,
+        Some(Op::Discard) if error == unsupported() => return,
         Some(Op::Discard) => "discard",
         Some(Op::Read) => "read",
         Some(Op::Zero) => "zeroing",

@@ -2,7 +2,7 @@
 
 //! Errors that come with an explanation.
 
-use kernel::{alloc::AllocError, prelude::*, str::CString};
+use kernel::{alloc::AllocError, bindings, prelude::*, str::CString};
 
 use crate::{cache::NoMemory, options};
 
@@ -30,6 +30,11 @@ macro_rules! refuse {
     };
 }
 pub(crate) use refuse;
+
+/// `EOPNOTSUPP`, which the `kernel` crate of Linux 7.2 lacks.
+pub(crate) fn unsupported() -> Error {
+    Error::from_errno(-(bindings::EOPNOTSUPP as i32))
+}
 
 /// Shows an errno in words where it is a likely one, and by name.
 pub(crate) struct Why(pub(crate) Error);

@@ -11,6 +11,7 @@ use kernel::{new_mutex, prelude::*, sync::Mutex};
 
 use crate::{
     cache::Op,
+    refusal::unsupported,
     sys::{
         file::{Fallocate, File},
         io::{Client, Io},
@@ -46,7 +47,7 @@ impl FileStore {
                 self.file.fallocate(Fallocate::PunchHole, at, len)
             }),
             Some(Op::Zero) => self.change(at, len, || self.zero(at, len, io.keeps_space())),
-            Some(Op::Drop | Op::Abandon) => Err(EOPNOTSUPP),
+            Some(Op::Drop | Op::Abandon) => Err(unsupported()),
         }
     }
 
@@ -72,7 +73,7 @@ impl FileStore {
             Fallocate::PunchHole
         };
         match self.file.fallocate(how, at, len) {
-            Err(error) if error == EOPNOTSUPP => (),
+            Err(error) if error == unsupported() => (),
             result => return result,
         }
         let end = at.saturating_add(len);

@@ -10,6 +10,7 @@ use kernel::{page::PAGE_SIZE, prelude::*, str::CString, sync::Mutex};
 use self::file::FileStore;
 use crate::{
     cache::{Op, SECTOR_SIZE},
+    refusal::unsupported,
     sys::{
         bdev::BlockDevice,
         io::{Client, Io},
@@ -122,7 +123,7 @@ impl Store {
             (Medium::Disk(disk), Some(Op::Zero)) => {
                 disk.zero(at / SECTOR, sectors, io.keeps_space())
             }
-            _ => Err(EOPNOTSUPP),
+            _ => Err(unsupported()),
         }
     }
 }
