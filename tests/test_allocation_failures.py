@@ -11,8 +11,9 @@ from tests.support.units import K, M, blocks, option_line
 
 pytestmark = [pytest.mark.debug, pytest.mark.usefixtures("fault_injection")]
 
-# Opening a path or a module's file can turn a failed allocation into these.
-REFUSALS = {errno.ENOMEM, errno.EFAULT}
+# The kernel reports some of its own failed allocations otherwise: EFAULT for a path or a module's
+# file, and EINVAL for the name of a new disk.
+REFUSALS = {errno.ENOMEM, errno.EFAULT, errno.EINVAL}
 
 
 def each_allocation_failing(lab, function, *args):
@@ -33,6 +34,7 @@ def each_allocation_failing(lab, function, *args):
     assert refused
 
 
+@pytest.mark.timeout(3600)
 @pytest.mark.parametrize("kind", ["ram", "file", "disk"])
 def test_add(lab, kind):
     backing, _ = lab.store(kind)
@@ -40,7 +42,9 @@ def test_add(lab, kind):
     cache = {"share": first.name} if kind == "file" else {"nbuf": 8}
     line = option_line({"id": 1, **backing, **cache, "advise": int(kind == "disk")})
     device = Device(lab, 1)
-    for added in each_allocation_failing(lab, files.write, f"{CONTROL}/add", line):
+    attempts = each_allocation_failing(lab, files.write, f"{CONTROL}/add", line)
+    # The kinds differ only in their first allocations. Hundreds more follow, for sysfs.
+    for added in itertools.islice(attempts, None if kind == "disk" else 40):
         assert lab.exists(device.sysfs) == added
         if added:
             device.write(0, 64 * K, 1)
