@@ -79,7 +79,7 @@ def test_swap_holds_under_memory_pressure(small_lab):
 
 
 @pytest.mark.debug
-def test_write_back_progresses_when_reclaim_depends_on_it(small_lab):
+def test_write_back_progresses_when_reclaim_depends_on_it(small_lab, kernel):
     """Dirty page cache of the devices is all that there is to reclaim."""
     lab = small_lab
     size = 48 * M
@@ -91,7 +91,8 @@ def test_write_back_progresses_when_reclaim_depends_on_it(small_lab):
     ]
     devices = [lab.add(**options, cache_size="1M") for options, _ in stores]
     lab.override("/proc/sys/vm/dirty_ratio", 90, restore=20)
-    lab.call(memory.hoard, 24 * M)
+    # KASAN's quarantine and kmemleak's records grow into what is left.
+    lab.call(memory.hoard, (56 if kernel == "debug" else 24) * M)
 
     fills = [device.spawn(memory.fill_through_page_cache, size) for device in devices]
     for fill, (_, store) in zip(fills, stores, strict=True):
