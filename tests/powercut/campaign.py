@@ -16,7 +16,7 @@ def campaign(seeds, directory, kernel="stock"):
         cuts = [Cut(seed, directory) for seed in batch]
         for cut in cuts:
             cut.perform(kernel)
-        with VM(Machine(share=directory, memory="512M", ctl=False)) as vm:
+        with VM(Machine(share=directory, memory="512M", cpus=1, ctl=False)) as vm:
             lab = Lab(vm)
             for cut in cuts:
                 for target in cut.targets:

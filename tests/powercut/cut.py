@@ -101,7 +101,8 @@ class Cut:
         plan = [target.for_writer() for target in self.targets]
         program = f"from tests.powercut.writer import main; main({plan})"
         memory = "1G" if kernel == "debug" else "256M"
-        with VM(Machine(kernel=kernel, disks=disks, memory=memory, ctl=False)) as vm:
+        cpus = 1 if self.seed % 5 else 2  # one emulated CPU boots in half the time
+        with VM(Machine(kernel=kernel, disks=disks, memory=memory, cpus=cpus, ctl=False)) as vm:
             writer = vm.start(["python3", "-S", "-c", program])
             for line in writer.lines():
                 number, area, tag = map(int, line.split())
