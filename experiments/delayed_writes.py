@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from experiments.bed import DEVICE, LARGE_FILE, Bed, Rows, column, series
 
 _SECONDS = 15
-_QUIET = "noatime,lazytime"  # overwriting a file then gives the journal nothing to commit
+_QUIET = "noatime,lazytime"  # overwriting a file then gives the journal little to commit
 _CASES = [
     ("age_ms=1000 interval_ms=100", _QUIET),
     ("age_ms=1000 interval_ms=3000", _QUIET),
