@@ -26,6 +26,7 @@ use v6blk_cache::*;
 pub const CPUS: usize = if cfg!(loom) { 2 } else { 4 };
 
 thread_local! {
+    #[allow(clippy::missing_const_for_thread_local)] // The macro of loom takes no `const`.
     pub static CPU: Cell<usize> = Cell::new(0);
 }
 
