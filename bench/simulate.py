@@ -1,12 +1,8 @@
 """The policies that were candidates, in libCacheSim, which must be on the PYTHONPATH."""
 
-import os
-from pathlib import Path
-
 import libcachesim
 
 from bench import workloads
-from bench.policies import TRACE_SIZES
 from bench.results import Row, Table
 
 _POLICIES = ("LRU", "S3FIFO", "ARC", "TwoQ", "Sieve", "LIRS")
@@ -23,13 +19,10 @@ def hits(policy: str, nbuf: int, blocks: list[int]) -> int:
 
 
 def main() -> None:
-    runs = [(name, workloads.NBUF, blocks) for name, blocks in workloads.synthetic().items()]
-    if trace := os.environ.get("V6BLK_TRACE"):
-        blocks = workloads.read_csv(Path(trace))
-        runs += [(Path(trace).stem, nbuf, blocks) for nbuf in TRACE_SIZES]
     rows = [
-        Row(f"{name}, nbuf={nbuf}", "LRU", {p: [hits(p, nbuf, blocks)] for p in _POLICIES})
-        for name, nbuf, blocks in runs
+        Row(f"{trace.name}, nbuf={n}", "LRU", {p: [hits(p, n, trace.blocks)] for p in _POLICIES})
+        for trace in workloads.traces()
+        for n in trace.sizes
     ]
     print(Table("Simulated hits", rows).markdown())
 

@@ -3,10 +3,13 @@
 import csv
 import functools
 import itertools
+import os
 import random
+from dataclasses import dataclass
 from pathlib import Path
 
 NBUF = 4096
+_TRACE_SIZES = (4096, 16384, 65536)
 _LENGTH = 150_000
 
 
@@ -33,13 +36,25 @@ def hot_set_and_scans() -> list[int]:
     return trace
 
 
-def synthetic() -> dict[str, list[int]]:
-    return {
-        "Zipf 0.8": zipf(0.8),
-        "Zipf 1.1": zipf(1.1),
-        "loop": loop(),
-        "hot set and scans": hot_set_and_scans(),
-    }
+@dataclass
+class Trace:
+    name: str
+    blocks: list[int]
+    sizes: tuple[int, ...] = (NBUF,)  # the values of nbuf to try
+    path: str | None = None  # the file that it was read from
+
+
+def traces() -> list[Trace]:
+    """The synthetic ones, and the one that V6BLK_TRACE names."""
+    found = [
+        Trace("Zipf 0.8", zipf(0.8)),
+        Trace("Zipf 1.1", zipf(1.1)),
+        Trace("loop", loop()),
+        Trace("hot set and scans", hot_set_and_scans()),
+    ]
+    if path := os.environ.get("V6BLK_TRACE"):
+        found.append(Trace(Path(path).stem, read_csv(Path(path)), _TRACE_SIZES, path))
+    return found
 
 
 def write_csv(path: Path, blocks: list[int]) -> None:
