@@ -1,6 +1,7 @@
 """Reads a kernel's log, and finds the reports in it that mean a bug."""
 
 import re
+from collections.abc import Container
 
 _SPLAT = re.compile(
     r"""^(\[[ \d.]+\]\ )?\ *(
@@ -32,9 +33,14 @@ def _unescape(message: str) -> str:
     return raw.decode(errors="replace")
 
 
-def find_splat(log: str) -> str | None:
+def traces_under(log: str, heading: str) -> list[str]:
+    """The line that begins the stack trace of each report with this heading."""
+    return re.findall(rf"{re.escape(heading)}.*\n(?:.*\n){{0,4}}?(.* Call Trace:)$", log, re.M)
+
+
+def find_splat(log: str, excused: Container[str] = ()) -> str | None:
     """The first oops, warning, hung task, OOM kill or checker's report, in its context."""
-    match = _SPLAT.search(log)
+    match = next((m for m in _SPLAT.finditer(log) if m[0] not in excused), None)
     if not match:
         return None
     first = log.count("\n", 0, match.start())

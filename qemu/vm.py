@@ -18,7 +18,7 @@ from typing import Self
 from qemu import payload
 from qemu.channel import Channel
 from qemu.errors import GuestTimeoutError, SplatError, VMError
-from qemu.kernel_log import find_splat
+from qemu.kernel_log import find_splat, traces_under
 from qemu.machine import Machine
 from qemu.monitor import Monitor
 from qemu.process import DEFAULT_TIMEOUT, Process, Result, Sink
@@ -49,6 +49,7 @@ class VM:
         self._directory = tempfile.TemporaryDirectory(prefix="vm-")
         self._console = Path(self._directory.name, "console")
         self._console.touch()
+        self._excused: set[str] = set()
         errors = Path(self._directory.name, "errors")
 
         append = f"{_COMMAND_LINE} kernel={built.kernel} payload={built.directory}"
@@ -130,8 +131,13 @@ class VM:
 
     def check_log(self) -> None:
         """Raise if the kernel has reported a bug since boot."""
-        if splat := find_splat(self.console) or find_splat(self.log):
-            raise SplatError(f"the kernel reported:\n{splat}")
+        for log in self.console, self.log:
+            if splat := find_splat(log, self._excused):
+                raise SplatError(f"the kernel reported:\n{splat}")
+
+    def excuse(self, heading: str) -> None:
+        """The stack traces logged so far under `heading` were provoked. Later ones still count."""
+        self._excused.update(traces_under(self.log, heading))
 
     @property
     def running(self) -> bool:

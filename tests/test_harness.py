@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from qemu.errors import CommandError, GuestGoneError, GuestTimeoutError, SplatError
-from qemu.kernel_log import find_splat
+from qemu.kernel_log import find_splat, traces_under
 from qemu.machine import Disk, Machine
 from qemu.payload import CHECKOUT
 from qemu.vm import VM, Ending
@@ -167,3 +167,12 @@ def test_reports_are_recognised(line):
     harmless = "[    0.100000] Speculative Return Stack Overflow: WARNING: See the manual\n"
     assert find_splat(harmless) is None
     assert line in find_splat(f"{harmless}[    1.000000] {line}\n")
+
+
+def test_an_excuse_covers_only_the_reports_that_it_names():
+    provoked = "[ 1.0] sh: vmalloc error: size 1\n[ 1.1] CPU: 0\n[ 1.2] Call Trace:\n"
+    other = "[ 2.0] sh: page allocation stall\n[ 2.1] Call Trace:\n"
+    excused = traces_under(provoked + other, "vmalloc error:")
+    assert find_splat(provoked) and not find_splat(provoked, excused)
+    assert find_splat(provoked + other, excused)
+    assert find_splat(provoked.replace("[ 1.", "[ 3."), excused)

@@ -2,6 +2,8 @@
 
 //! A bio-based disk.
 
+use core::ptr::{null, null_mut};
+
 use kernel::{
     bindings,
     error::{from_err_ptr, to_result},
@@ -39,6 +41,9 @@ pub(crate) struct Geometry {
 /// The most sectors in a read or write, and in a discard or a zeroing.
 const MAX_SECTORS: u32 = 8 << 10;
 const MAX_RANGE_SECTORS: u32 = 2 << 20;
+
+const NEED_PART_SCAN: c_ulong = bindings::GD_NEED_PART_SCAN as c_ulong;
+const SUPPRESS_PART_SCAN: c_ulong = bindings::GD_SUPPRESS_PART_SCAN as c_ulong;
 
 /// `Shared::openers` while nobody may open the disk.
 const BARRED: i32 = -1;
@@ -123,15 +128,33 @@ impl<T: Driver> Disk<T> {
             (*raw).private_data = Arc::as_ptr(&shared).cast_mut().cast();
             bindings::set_capacity(raw, geometry.capacity >> bindings::SECTOR_SHIFT);
             bindings::set_disk_ro(raw, geometry.readonly);
-            to_result(bindings::device_add_disk(
-                core::ptr::null_mut(),
-                raw,
-                core::ptr::null_mut(),
-            ))?;
+            bindings::set_bit(SUPPRESS_PART_SCAN, &raw mut (*raw).state);
+            to_result(bindings::device_add_disk(null_mut(), raw, null_mut()))?;
         }
         unadded.dismiss();
         // INVARIANT: Just established.
-        Ok(Self { raw, shared })
+        let disk = Self { raw, shared };
+        disk.scan_partitions();
+        Ok(disk)
+    }
+
+    /// The scan in `device_add_disk` keeps the disk open until the system call returns, so a
+    /// failure later in that call could never remove it. This one closes it at once.
+    fn scan_partitions(&self) {
+        // SAFETY: The disk was added. Its first opener does the scan, and if that is not this
+        // function then nothing is lost. The file is ours, and closing it needs only what opening
+        // it did.
+        unsafe {
+            let state = &raw mut (*self.raw).state;
+            bindings::clear_bit(SUPPRESS_PART_SCAN, state);
+            bindings::set_bit(NEED_PART_SCAN, state);
+            let number = (*(*self.raw).part0).bd_dev;
+            let file =
+                bindings::bdev_file_open_by_dev(number, V6BLK_BLK_OPEN_READ, null_mut(), null());
+            if let Ok(file) = from_err_ptr(file) {
+                bindings::__fput_sync(file);
+            }
+        }
     }
 
     /// Refuses all opens from now on, unless the disk is open or barred already.
