@@ -6,7 +6,9 @@ import pytest
 
 from qemu.machine import Disk
 from tests.inside import memory, syscalls
+from tests.inside.blocks import Direct
 from tests.support.expect import fails, until
+from tests.support.faulty import MappedDisk
 from tests.support.lab import Lab
 from tests.support.units import K, M, blocks
 
@@ -57,6 +59,27 @@ def test_growing_takes_memory_and_shrinking_returns_it(lab):
     device.assert_stats(buffers_clean=16, buffers_free=0)
 
 
+@pytest.mark.parametrize(("direct", "most"), [("on", 8), ("off", 2)])
+def test_write_back_to_a_slow_file_takes_few_threads(lab, direct, most):
+    """Each would need memory, and would compete with the others in reclaiming it."""
+    disk = MappedDisk(lab)
+    image = lab.file(f"{lab.ext4(disk, size='32M')}/image", 4 * M)
+    image.write(0, 4 * M, 1)
+    device = lab.add(backing=image, direct=direct).quiet()
+    device.write_each(blocks(0, 400, 2), 2)
+    disk.stall()
+    flush = device.spawn(Direct.fsync)
+
+    def threads():
+        return lab.sh("cat /proc/[0-9]*/comm || true").count("+v6blk0-io")
+
+    until(lambda: threads() >= most)
+    assert [threads() for _ in range(3)] == [most] * 3
+    disk.heal()
+    flush.wait()
+    assert image.tags_of_each(blocks(0, 400, 2)) == {2}
+
+
 @pytest.fixture
 def small_lab(boot, kernel, tmp_path):
     disks = [Disk.create(tmp_path / name, 512 * M) for name in ("vda", "vdb")]
@@ -79,7 +102,7 @@ def test_swap_holds_under_memory_pressure(small_lab):
 
 
 @pytest.mark.debug
-def test_write_back_progresses_when_reclaim_depends_on_it(small_lab, kernel):
+def test_write_back_progresses_when_reclaim_depends_on_it(small_lab):
     """Dirty page cache of the devices is all that there is to reclaim."""
     lab = small_lab
     size = 48 * M
@@ -91,8 +114,7 @@ def test_write_back_progresses_when_reclaim_depends_on_it(small_lab, kernel):
     ]
     devices = [lab.add(**options, cache_size="1M") for options, _ in stores]
     lab.override("/proc/sys/vm/dirty_ratio", 90, restore=20)
-    # KASAN's quarantine and kmemleak's records grow into what is left.
-    lab.call(memory.hoard, (56 if kernel == "debug" else 24) * M)
+    lab.call(memory.hoard, 24 * M)
 
     fills = [device.spawn(memory.fill_through_page_cache, size) for device in devices]
     for fill, (_, store) in zip(fills, stores, strict=True):

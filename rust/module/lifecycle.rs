@@ -6,7 +6,7 @@ use kernel::{prelude::*, str::CString, sync::Arc};
 
 use crate::{
     attributes::Attributes,
-    cache::{self, Op, MAX_DEVICES, SECTOR_SIZE},
+    cache::{self, Op, Settings, MAX_DEVICES, SECTOR_SIZE},
     device::Device,
     options::Options,
     refusal::{refuse, Refusal},
@@ -61,7 +61,10 @@ impl Live {
         let cache = cache::Device::attach(
             shared.cache.clone(),
             sectors,
-            options.settings,
+            Settings {
+                write_depth: store.write_depth(),
+                ..options.settings
+            },
             threads.clone(),
         )?
         .ok_or_else(|| {

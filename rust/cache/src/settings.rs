@@ -42,6 +42,8 @@ pub struct Settings {
     pub age_ms: u32,
     /// The dirty share of the cache that wakes `bdflush`.
     pub dirty_percent: u32,
+    /// How many writes the store is given at once, if it wants fewer than the cache would give.
+    pub write_depth: u32,
     /// How many buffers `bdflush` sorts and writes at a time.
     pub batch: u32,
     /// Power may go at any moment, so every write is made durable.
@@ -58,6 +60,7 @@ impl Default for Settings {
             interval_ms: 5_000,
             age_ms: 30_000,
             dirty_percent: 40,
+            write_depth: u32::MAX,
             batch: 500,
             powering_down: false,
         }

@@ -205,12 +205,16 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     pub(super) fn cluster_limit(&self) -> u32 {
-        MAX_CLUSTER.min(MAX_CLUSTER_BYTES / self.table.block_size.bytes())
+        MAX_CLUSTER.min(self.table.block_size.fitting(MAX_CLUSTER_BYTES) as u32)
+    }
+
+    pub(super) fn write_depth(&self) -> u32 {
+        self.dev.settings.write_depth.clamp(1, WRITE_DEPTH)
     }
 
     fn can_write(&self) -> bool {
         let io = &self.dev.io;
-        io.writes_in_flight < WRITE_DEPTH && (io.writes.0.is_some() || self.wants_to_write())
+        io.writes_in_flight < self.write_depth() && (io.writes.0.is_some() || self.wants_to_write())
     }
 
     pub(super) fn has_io(&self) -> bool {

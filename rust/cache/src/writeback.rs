@@ -19,7 +19,8 @@ use super::{
     Block, Daemons, Event, NoMemory, Platform, Stat,
 };
 
-/// `bdflush` leaves the rest of the store's queue to requests that someone is waiting for.
+/// `bdflush` leaves the rest of the store's queue, and half at least, to writes that someone is
+/// waiting for.
 const BACKGROUND_DEPTH: u32 = 16;
 const FIRST_RETRY_MS: u64 = 100;
 const LAST_RETRY_MS: u64 = 3200;
@@ -246,7 +247,8 @@ impl<'a, P: Platform> Locked<'a, P> {
         } else if !self.dev.order.condemned.is_empty() {
             Some(Source::Condemned)
         } else {
-            let has_room = self.dev.io.writes_in_flight < BACKGROUND_DEPTH;
+            let depth = BACKGROUND_DEPTH.min(self.write_depth().div_ceil(2));
+            let has_room = self.dev.io.writes_in_flight < depth;
             (dirty.pass.is_some() && has_room).then_some(Source::Background)
         }
     }

@@ -37,6 +37,16 @@ impl FileStore {
         )
     }
 
+    /// Each write takes a thread, and memory for the filesystem. When memory is short, dozens of
+    /// them spin in reclaim and none finishes. Buffered writes take turns anyway.
+    pub(super) fn write_depth(&self) -> u32 {
+        if self.direct {
+            8
+        } else {
+            2
+        }
+    }
+
     pub(super) fn execute<T: Client>(&self, io: &mut Io<T>, at: u64) -> Result {
         let len = io.job().extent.bytes();
         match io.job().op {

@@ -61,6 +61,23 @@ impl Store {
         matches!(&self.medium, Medium::Disk(disk) if disk.needs_stable_writes())
     }
 
+    /// Whether [`Store::start`] can do without sleeping.
+    pub(crate) fn takes_eager_reads(&self) -> bool {
+        match &self.medium {
+            Medium::Ram(_) => false,
+            Medium::File(_) => true,
+            Medium::Disk(disk) => disk.has_nowait(),
+        }
+    }
+
+    /// How many writes it is given at once.
+    pub(crate) fn write_depth(&self) -> u32 {
+        match &self.medium {
+            Medium::File(file) => file.write_depth(),
+            Medium::Ram(_) | Medium::Disk(_) => u32::MAX,
+        }
+    }
+
     /// In bytes; 0 if it cannot discard.
     pub(crate) fn discard_granularity(&self) -> u32 {
         match &self.medium {
