@@ -83,8 +83,8 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     fn touch_cold(&mut self, buf: Buf<'a>, first_use: bool) {
-        let reused = !first_use && (SAME_USE..self.hot_age()).contains(&self.age(buf));
-        self.place(buf, reused || !self.is_lirs());
+        let reused = || !first_use && (SAME_USE..self.hot_age()).contains(&self.age(buf));
+        self.place(buf, !self.is_lirs() || reused());
     }
 
     /// Advances the clock, once for each block that a request asks for.

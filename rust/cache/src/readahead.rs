@@ -60,7 +60,7 @@ impl<P: Platform> Streams<P> {
         self.streams.fill(Stream::default());
     }
 
-    /// Adds a request to the longest stream that it `continues`, or starts one in place of the stalest.
+    /// Adds a request to the longest stream that it `continues`, or else replaces the stalest.
     fn follow(
         &mut self,
         write: bool,
@@ -145,7 +145,7 @@ impl<P: Platform> Locked<'_, P> {
     /// In blocks. Eight streams fit the cache, and a window of one block is not worth having.
     fn largest_window(&self) -> u64 {
         let fits = (self.pool.share() / 8).min(self.room() / 2);
-        let allowed = self.dev.settings.readahead / u64::from(self.table.block_size.bytes());
+        let allowed = self.table.block_size.fitting(self.dev.settings.readahead);
         if fits < 2 {
             0
         } else {

@@ -32,7 +32,7 @@ const WRITE_DEPTH: u32 = TRANSFERS as u32 / 2;
 /// The most buffers in one transfer.
 pub const MAX_CLUSTER: u32 = 256;
 /// The most bytes.
-const MAX_CLUSTER_BYTES: u32 = 1 << 20;
+const MAX_CLUSTER_BYTES: u64 = 1 << 20;
 
 /// Adjacent sectors, in buffers linked by `io_next`.
 #[derive(Clone, Copy)]

@@ -131,6 +131,11 @@ impl BlockSize {
         (SECTOR_SIZE as u32) << self.shift
     }
 
+    /// How many whole blocks `bytes` make.
+    pub(super) fn fitting(self, bytes: u64) -> u64 {
+        (bytes / SECTOR_SIZE as u64) >> self.shift
+    }
+
     pub(super) fn block_of(self, sector: u64) -> Block {
         Block(sector >> self.shift)
     }

@@ -131,7 +131,7 @@ fn open_direct(path: &CStr, options: &Options<'_>) -> Result<Option<(File, u32)>
     let fits = |&alignment: &u32| {
         let sector_size = options.sector_size.unwrap_or(SECTOR_SIZES[0]);
         options.direct == Direct::On
-            || (alignment <= sector_size && options.offset % u64::from(alignment) == 0)
+            || (alignment <= sector_size && options.offset.checked_rem(alignment.into()) == Some(0))
     };
     Ok(file
         .direct_alignment()
@@ -182,7 +182,7 @@ fn region_size(
             "size={size}: runs past the end of {name}, which has {rest} bytes from offset={offset}"
         ));
     }
-    match size - size % u64::from(sector_size) {
+    match size - size.checked_rem(sector_size.into()).unwrap_or(size) {
         0 if options.size.is_some() => Err(refuse!(EINVAL, "size={size}: must be at least one sector of {sector_size} bytes")),
         0 => Err(refuse!(EINVAL, "backing={name}: its size from offset={offset} is {rest} bytes, less than one sector of {sector_size}")),
         whole => Ok(whole),
