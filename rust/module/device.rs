@@ -35,7 +35,7 @@ pub(crate) struct Device {
 impl Device {
     /// Runs an operation on the whole device, and waits for it.
     pub(crate) fn call(&self, op: Op) -> Result {
-        Bio::call(op, |bio| self.cache.submit(bio))
+        Bio::call(op, |bio| self.cache.submit(bio, self))
     }
 
     /// Writes everything back and flushes the store.
@@ -77,11 +77,15 @@ impl Driver for Device {
         if self.store.readonly && bio.op() != Op::Read && !bio.extent().is_empty() {
             return bio.end(Err(EROFS));
         }
-        self.cache.submit(bio);
+        self.cache.submit(bio, self);
     }
 }
 
 impl cache::Store<Kernel> for Device {
+    fn takes_eager_reads(&self) -> bool {
+        self.store.takes_eager_reads()
+    }
+
     fn transfer(&self, tag: Tag, transfer: &Transfer<Kernel>) {
         let op = Some(if transfer.is_write() {
             Op::Write
@@ -92,6 +96,7 @@ impl cache::Store<Kernel> for Device {
             tag,
             op,
             extent: transfer.extent(),
+            eager: transfer.is_eager(),
         };
         let pages_each = self
             .shared
@@ -111,12 +116,7 @@ impl cache::Store<Kernel> for Device {
     }
 
     fn forward(&self, tag: Tag, bio: &Bio) {
-        let job = Job {
-            tag,
-            op: Some(bio.op()),
-            extent: bio.extent(),
-        };
-        self.start(job, self.pool.forward(tag, bio));
+        self.start(Job::forward(tag, bio), self.pool.forward(tag, bio));
     }
 
     fn flush(&self, tag: Tag) {
@@ -124,6 +124,7 @@ impl cache::Store<Kernel> for Device {
             tag,
             op: None,
             extent: Extent::default(),
+            eager: false,
         };
         self.start(job, self.pool.request(job, 0));
     }
@@ -135,13 +136,15 @@ impl Client for Device {
     }
 
     fn done(&self, job: Job, result: Result) {
-        if let Err(error) = result {
+        let outcome = result.map_err(|error| {
+            // No room in the queue, no memory, or a disk that has ceased to take `REQ_NOWAIT`.
+            if job.eager && [EAGAIN, ENOMEM, unsupported()].contains(&error) {
+                return Errno::AGAIN;
+            }
             report(self.id, job, error);
-        }
-        self.cache.iodone(
-            job.tag,
-            result.map_err(|error| Errno(error.to_errno() as i16)),
-        );
+            Errno(error.to_errno() as i16)
+        });
+        self.cache.iodone(job.tag, outcome);
     }
 }
 

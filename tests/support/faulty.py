@@ -62,12 +62,16 @@ class ScsiDisk(Volume):
 
     _SYNCHRONIZE_CACHE = "0x35"
 
-    def __init__(self, lab):
-        lab.sh("modprobe -a sd_mod; modprobe scsi_debug dev_size_mb=16 delay=0")
+    def __init__(self, lab, parameters=""):
+        lab.sh(f"modprobe -a sd_mod; modprobe scsi_debug dev_size_mb=16 delay=0 {parameters}")
         super().__init__(lab, "/dev/sda")
         until(lambda: lab.exists("/sys/block/sda/queue") and lab.exists(self.path))
         address = os.path.basename(lab.call(os.readlink, "/sys/block/sda/device"))
         self._rules = f"/sys/kernel/debug/scsi_debug/{address}/error"
+
+    def delay(self, ms):
+        """Every command."""
+        self.lab.write("/sys/bus/pseudo/drivers/scsi_debug/ndelay", ms * 1_000_000)
 
     def fail_flushes(self):
         """Always, with CHECK CONDITION and a medium error."""

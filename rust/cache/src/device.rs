@@ -72,7 +72,9 @@ impl<P: Platform> Device<P> {
     }
 
     /// Starts a request, and ends it too unless it has to wait. Never sleeps or allocates.
-    pub fn submit(&self, mut bio: P::Bio) {
+    ///
+    /// It may give `store` one eager transfer.
+    pub fn submit(&self, mut bio: P::Bio, store: &impl Store<P>) {
         let extent = bio.extent();
         if !extent.is_empty() && extent.end > self.sectors {
             return bio.end(Err(Errno::IO));
@@ -82,7 +84,25 @@ impl<P: Platform> Device<P> {
             return bio.end(Ok(()));
         }
         self.cache.apply_earlier_hits(lane);
-        self.run(|cache, _| cache.receive(bio));
+        self.miss(bio, store);
+    }
+
+    /// Apart, so that a hit does not pay for its stack frame.
+    #[inline(never)]
+    fn miss(&self, bio: P::Bio, store: &impl Store<P>) {
+        let (op, extent) = (bio.op(), bio.extent());
+        let mut eager = None;
+        self.run(
+            |cache, _| cache.receive(bio),
+            |cache| {
+                if op == Op::Read && store.takes_eager_reads() {
+                    eager = cache.eager_read(extent);
+                }
+            },
+        );
+        if let Some((tag, transfer)) = eager {
+            store.transfer(tag, &transfer);
+        }
     }
 
     fn may_hit(&self, bio: &P::Bio) -> bool {
@@ -100,12 +120,24 @@ impl<P: Platform> Device<P> {
             }
     }
 
-    /// Runs the request that `pick` gives, until it ends or waits.
-    fn run(&self, pick: impl FnOnce(&mut Locked<'_, P>, &mut Holds<P>) -> Option<Request<P>>) {
+    /// Runs the request that `pick` gives, until it ends or waits. If it waits, `parked` is called
+    /// before the worker hears of it.
+    fn run(
+        &self,
+        pick: impl FnOnce(&mut Locked<'_, P>, &mut Holds<P>) -> Option<Request<P>>,
+        mut parked: impl FnMut(&mut Locked<'_, P>),
+    ) {
+        let mut advance = |cache: &mut Locked<'_, P>, request, holds: &mut Holds<P>| {
+            let turn = cache.advance(request, holds);
+            if matches!(turn, Turn::Parked) {
+                parked(cache);
+            }
+            Some(turn)
+        };
         let mut holds = Holds::new();
         let mut turn = self.with(|cache| {
             let request = pick(cache, &mut holds)?;
-            Some(cache.advance(request, &mut holds))
+            advance(cache, request, &mut holds)
         });
         loop {
             match turn {
@@ -115,7 +147,7 @@ impl<P: Platform> Device<P> {
                     holds.copy(&mut request.bio);
                     turn = self.with(|cache| {
                         holds.release(cache);
-                        Some(cache.advance(request, &mut holds))
+                        advance(cache, request, &mut holds)
                     });
                 }
             }
@@ -166,10 +198,10 @@ impl<P: Platform> Device<P> {
             }
         }
         if ready {
-            self.run(|cache, holds| cache.next_ready(holds));
+            self.run(|cache, holds| cache.next_ready(holds), |_| ());
         }
         if backlog {
-            self.run(|cache, _| cache.next_from_backlog());
+            self.run(|cache, _| cache.next_from_backlog(), |_| ());
         }
         true
     }

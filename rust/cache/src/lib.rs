@@ -21,8 +21,9 @@
 //!
 //! V6 sleeps in `getblk` and `iowait`. A Linux block driver may not, so a request here is a small
 //! state machine (`request`). Where V6 would sleep, it is parked on a queue (`waiters`); where V6
-//! would wake it, it moves to the ready queue, and the device's worker carries on with it. Only the
-//! worker talks to the backing store (`strategy`).
+//! would wake it, it moves to the ready queue, and the device's worker carries on with it. The
+//! worker also talks to the backing store (`strategy`), except that a submitter may start its own
+//! read.
 //!
 //! # Two paths
 //!

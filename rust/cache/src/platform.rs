@@ -17,6 +17,8 @@ pub struct Errno(pub i16);
 impl Errno {
     /// `EIO`.
     pub const IO: Self = Self(-5);
+    /// `EAGAIN`: an eager transfer could not start at once.
+    pub const AGAIN: Self = Self(-11);
 }
 
 /// How a request or a transfer ended.
@@ -112,8 +114,11 @@ pub trait Daemons: Clone {
 }
 
 /// The backing store. Each call is answered by one [`Device::iodone`](super::Device::iodone) with
-/// its tag, before or after it returns. Only the worker calls, with no lock held.
+/// its tag, before or after it returns. No lock is held, and the caller is the worker unless a
+/// transfer [is eager](Transfer::is_eager).
 pub trait Store<P: Platform> {
+    /// Whether it can start a read without sleeping. Asked under the cache's lock.
+    fn takes_eager_reads(&self) -> bool;
     /// Reads or writes a run of buffers.
     fn transfer(&self, tag: Tag, transfer: &Transfer<P>);
     /// Carries out the rest of a request as it stands.

@@ -3,7 +3,9 @@
 //! Buffers on their way to and from the store: V6's `strategy` and `iodone`.
 //!
 //! Starting a buffer's I/O only queues it. The worker takes runs of adjacent buffers off the
-//! queues, and each run is one transfer.
+//! queues, and each run is one transfer. A submitter that finds its own read at the front takes that
+//! itself, to save waking the worker. Such an *eager* transfer may not sleep, so the store can turn
+//! it down, and then it goes back on the queue.
 //!
 //! A read moves exactly the invalid sectors and a write exactly the dirty ones, so neither can put
 //! old data over new. A buffer in which those are not adjacent goes round once for each run.
@@ -38,6 +40,7 @@ const MAX_CLUSTER_BYTES: u64 = 1 << 20;
 #[derive(Clone, Copy)]
 struct Run {
     write: bool,
+    eager: bool,
     first: BufId,
     buffers: u32,
     extent: Extent,
@@ -65,6 +68,12 @@ impl<P: Platform> Transfer<P> {
     /// Whether data goes to the store.
     pub fn is_write(&self) -> bool {
         self.run.write
+    }
+
+    /// Whether it comes from a submitter. The store must then answer [`Errno::AGAIN`] rather than
+    /// sleep.
+    pub fn is_eager(&self) -> bool {
+        self.run.eager
     }
 
     /// Where on the device.
@@ -227,29 +236,39 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// The next errand of each kind, so that no kind can starve another.
     pub(super) fn next_errands(&mut self) -> [Option<Errand<P>>; 4] {
-        let read = self.dev.io.can_read().then(|| self.strategy(false));
+        let read = self.dev.io.can_read().then(|| self.strategy(false, false));
         let write = self.can_write().then(|| {
             if take(&mut self.dev.io.write_back_turn) || self.dev.io.writes.0.is_none() {
                 self.write_next();
             }
-            self.strategy(true)
+            self.strategy(true, false)
         });
         let forward = self.dev.waiters.pop(&mut self.dev.io.forwards);
+        let errand = |(tag, transfer)| Errand::Transfer(tag, transfer);
         [
-            read.flatten(),
-            write.flatten(),
+            read.flatten().map(errand),
+            write.flatten().map(errand),
             forward.and_then(|id| self.unpark(id)).map(Errand::Forward),
             self.dev.flushes.start_at_store().then_some(Errand::Flush),
         ]
     }
 
+    /// The next read, as an eager transfer, if it begins with a block that `wanted` needs.
+    pub(super) fn eager_read(&mut self, wanted: Extent) -> Option<(Tag, Transfer<P>)> {
+        let next = self.dev.io.reads.first(self.table())?.block();
+        let size = self.table.block_size;
+        let own = (size.block_of(wanted.start)..size.block_after(wanted)).contains(&next);
+        (own && self.dev.io.can_read()).then(|| self.strategy(false, true))?
+    }
+
     /// Makes a transfer of the adjacent buffers at the front of a queue.
-    fn strategy(&mut self, write: bool) -> Option<Errand<P>> {
+    fn strategy(&mut self, write: bool, eager: bool) -> Option<(Tag, Transfer<P>)> {
         let table = self.table();
         let first = self.dev.io.queue(write).first(table)?;
         let index = self.dev.io.used.trailing_ones() as usize;
         let mut run = Run {
             write,
+            eager,
             first: first.id,
             buffers: 0,
             extent: Extent::default(),
@@ -276,10 +295,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         io.used |= 1 << index;
         io.writes_in_flight += u32::from(write);
         let table = self.table.clone();
-        Some(Errand::Transfer(
-            Tagged::Transfer(index).into(),
-            Transfer { run, table },
-        ))
+        Some((Tagged::Transfer(index).into(), Transfer { run, table }))
     }
 
     /// Acts on the store's answer.
@@ -332,6 +348,12 @@ impl<'a, P: Platform> Locked<'a, P> {
         io.used &= !(1 << index);
         io.writes_in_flight -= u32::from(run.write);
         io.write_back_turn |= run.write;
+        if run.eager && outcome == Err(Errno::AGAIN) {
+            for (buf, _) in run.parts(self.table()) {
+                self.dev.io.reads.push(self.table, buf);
+            }
+            return;
+        }
         self.account(
             if run.write { Op::Write } else { Op::Read },
             run.extent,

@@ -26,6 +26,35 @@ fn a_hit_ends_inside_submit() {
 }
 
 #[test]
+fn a_miss_starts_its_own_read_and_the_worker_repeats_one_that_is_turned_down() {
+    let rig = Rig::new(8, 8, plain());
+    rig.disk.state().current.fill(5);
+    let reader = rig.start_read(blocks(1..3));
+    assert_eq!(rig.disk.pending(), 1);
+    assert!(!answer(&rig.bells.worker));
+
+    rig.refuse(0);
+    assert_eq!(rig.complete(reader), [5; 16]);
+    assert_eq!(
+        (rig.stat(Stat::BackingReads), rig.stat(Stat::ReadErrors)),
+        (1, 0)
+    );
+}
+
+#[test]
+fn eagain_for_the_worker_is_an_error_like_any_other() {
+    let rig = Rig::new(4, 8, plain());
+    rig.disk.state().sleeps = true;
+    let reader = rig.start_read(block(1));
+    assert_eq!(rig.disk.pending(), 0);
+    rig.work();
+    let (tag, _) = rig.disk.finish(0, |_| true);
+    rig.device.iodone(tag, Err(Errno::AGAIN));
+    rig.work();
+    assert_eq!(reader.outcome(), Some(Err(Errno::IO)));
+}
+
+#[test]
 fn a_partial_write_needs_no_read_and_only_its_sectors_are_written() {
     let rig = Rig::new(4, 8, plain());
     rig.write(9..11, 1);

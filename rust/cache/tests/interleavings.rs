@@ -71,6 +71,7 @@ impl World {
             let blocks = rng.choice([3, 8, 30, 150]).unwrap();
             let sectors = blocks * block + rng.u64(0..block);
             let rig = Rig::on(&cache, sectors, Settings::default());
+            rig.disk.state().sleeps = rng.u8(..4) == 0;
             Subject {
                 rig,
                 sectors,
@@ -153,7 +154,7 @@ impl World {
             ended_before: subject.ended.get(),
             write,
         });
-        subject.rig.device.submit(request);
+        subject.rig.device.submit(request, &subject.rig.disk);
     }
 
     /// Checks the requests that have ended.
@@ -230,7 +231,9 @@ impl World {
 
     fn complete(&self, subject: &Subject) {
         let pending = subject.rig.disk.pending() as u64;
-        if pending > 0 {
+        if pending > 0 && self.below(8) == 0 {
+            subject.rig.refuse(self.below(pending) as usize);
+        } else if pending > 0 {
             let fails = self.below(100) < self.failure_percent.get();
             subject.rig.finish(self.below(pending) as usize, |_| fails);
         }

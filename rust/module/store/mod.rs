@@ -107,7 +107,7 @@ impl Store {
             .ok_or(EIO)
     }
 
-    /// Starts a request, for the worker. It waits at most for memory or for room in a disk's queue.
+    /// Starts a request. Unless that is eager, it may wait for memory or room in a disk's queue.
     pub(crate) fn start<T: Client>(&self, mut io: Io<T>) {
         match (&self.medium, io.job().op, self.position(&io)) {
             (_, _, Err(error)) => io.end(Err(error)),

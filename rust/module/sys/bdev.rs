@@ -92,6 +92,12 @@ impl BlockDevice {
         self.limits().features & V6BLK_BLK_FEAT_STABLE_WRITES != 0
     }
 
+    /// Whether it can fail a request rather than sleep. A mapped device can change its mind.
+    pub(crate) fn has_nowait(&self) -> bool {
+        // SAFETY: The device is open.
+        unsafe { v6blk_bdev_nowait(self.bdev) }
+    }
+
     /// Starts a read, a write or a flush.
     pub(crate) fn submit<T: Client>(&self, io: Io<T>, sector: u64) {
         // SAFETY: The device belongs to the request's client, which outlives the request.

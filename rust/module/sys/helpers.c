@@ -33,6 +33,7 @@ CONSTANT(FALLOC_FL_KEEP_SIZE);
 CONSTANT(FALLOC_FL_PUNCH_HOLE);
 CONSTANT(FALLOC_FL_ZERO_RANGE);
 CONSTANT(GFP_NOIO);
+CONSTANT(GFP_NOWAIT);
 CONSTANT(__GFP_COMP);
 CONSTANT(__GFP_FS);
 CONSTANT(__GFP_IO);
@@ -50,9 +51,14 @@ HELPER(void, bio_inc_remaining, struct bio *bio)
 	bio_inc_remaining(bio);
 }
 
-HELPER(void, bio_set_dev, struct bio *bio, struct block_device *bdev)
+HELPER(void, bio_associate_root_blkg, struct bio *bio)
 {
-	bio_set_dev(bio, bdev);
+	bio_associate_blkg_from_css(bio, NULL);
+}
+
+HELPER(bool, bdev_nowait, struct block_device *bdev)
+{
+	return bdev_nowait(bdev);
 }
 
 HELPER(bool, bdev_write_cache, struct block_device *bdev)

@@ -25,6 +25,7 @@ unsafe extern "C" {
     pub(super) safe static V6BLK_FALLOC_FL_PUNCH_HOLE: c_int;
     pub(super) safe static V6BLK_FALLOC_FL_ZERO_RANGE: c_int;
     pub(super) safe static V6BLK_GFP_NOIO: gfp_t;
+    pub(super) safe static V6BLK_GFP_NOWAIT: gfp_t;
     pub(super) safe static V6BLK___GFP_COMP: gfp_t;
     pub(super) safe static V6BLK___GFP_FS: gfp_t;
     pub(super) safe static V6BLK___GFP_IO: gfp_t;
@@ -33,7 +34,8 @@ unsafe extern "C" {
 
     pub(super) fn v6blk_bio_vec_done(bio: *mut bio) -> c_uint;
     pub(super) fn v6blk_bio_inc_remaining(bio: *mut bio);
-    pub(super) fn v6blk_bio_set_dev(bio: *mut bio, bdev: *mut block_device);
+    pub(super) fn v6blk_bio_associate_root_blkg(bio: *mut bio);
+    pub(super) fn v6blk_bdev_nowait(bdev: *mut block_device) -> bool;
     pub(super) fn v6blk_bdev_write_cache(bdev: *mut block_device) -> bool;
     pub(super) fn v6blk_bdev_limits(bdev: *mut block_device) -> *mut queue_limits;
     pub(super) fn v6blk_bdev_nr_bytes(bdev: *mut block_device) -> loff_t;

@@ -32,6 +32,7 @@ use crate::cache::{Extent, Op, Tag};
 const REQ_URGENT: u32 =
     (1 << bindings::req_flag_bits___REQ_SYNC) | (1 << bindings::req_flag_bits___REQ_IDLE);
 const REQ_NOUNMAP: u32 = 1 << bindings::req_flag_bits___REQ_NOUNMAP;
+const REQ_NOWAIT: u32 = 1 << bindings::req_flag_bits___REQ_NOWAIT;
 /// How many requests can always be had.
 const RESERVE: u32 = 2;
 
@@ -42,6 +43,20 @@ pub(crate) struct Job {
     /// `None` for a flush.
     pub(crate) op: Option<Op>,
     pub(crate) extent: Extent,
+    /// Starting it must not sleep, for memory or for room in a disk's queue.
+    pub(crate) eager: bool,
+}
+
+impl Job {
+    /// What is left of `bio`.
+    pub(crate) fn forward(tag: Tag, bio: &Bio) -> Self {
+        Self {
+            tag,
+            op: Some(bio.op()),
+            extent: bio.extent(),
+            eager: false,
+        }
+    }
 }
 
 /// The owner of a [`Pool`].
@@ -87,8 +102,8 @@ unsafe impl<T: Client> Sync for Pool<T> {}
 
 impl<T: Client> Pool<T> {
     pub(crate) fn new(name: &CStr) -> Result<Arc<Self>> {
-        // A filesystem may wait for work of its own that has no rescuer, as XFS does when it is full.
-        // That cannot be helped, and `__WQ_LEGACY` keeps it from being reported as our bug.
+        // A filesystem may wait for work of its own that has no rescuer, as XFS does when it is
+        // full. That cannot be helped, and `__WQ_LEGACY` keeps it from being reported as our bug.
         let flags = bindings::wq_flags_WQ_UNBOUND | bindings::wq_flags___WQ_LEGACY;
         let queue = Queue::new(name, flags)?;
         let (pad, flags) = (
@@ -162,24 +177,24 @@ impl<T: Client> Pool<T> {
             Some(_) => code(Op::Write) | REQ_URGENT,
             None => code(Op::Write) | REQ_URGENT | REQ_PREFLUSH,
         };
+        let (opf, gfp) = if job.eager {
+            (opf | REQ_NOWAIT, V6BLK_GFP_NOWAIT)
+        } else {
+            (opf, V6BLK_GFP_NOIO)
+        };
         let segments = segments.min(bindings::BIO_MAX_VECS) as u16;
         // SAFETY: The set is initialised, and has vectors for up to `BIO_MAX_VECS` segments.
         self.make(job, null_mut(), |set| unsafe {
-            bindings::bio_alloc_bioset(null_mut(), segments, opf, V6BLK_GFP_NOIO, set)
+            bindings::bio_alloc_bioset(null_mut(), segments, opf, gfp, set)
         })
     }
 
     /// What is left of `bio`, without its flushes. `bio` cannot complete before the request ends.
     pub(crate) fn forward(&self, tag: Tag, bio: &Bio) -> Result<Io<T>> {
         let (origin, copied) = bio.raw();
-        let job = Job {
-            tag,
-            op: Some(bio.op()),
-            extent: bio.extent(),
-        };
         // SAFETY: `origin` is valid, the clone is ours, and `copied` is within both. The extra
         // completion that `origin` now needs comes from `finish`.
-        self.make(job, origin, |set| unsafe {
+        self.make(Job::forward(tag, bio), origin, |set| unsafe {
             let raw = bindings::bio_alloc_clone(null_mut(), origin, V6BLK_GFP_NOIO, set);
             if !raw.is_null() {
                 let urgent = if bio.op() == Op::Write { REQ_URGENT } else { 0 };
@@ -336,7 +351,9 @@ impl<T: Client> Io<T> {
         let raw = ManuallyDrop::new(self).raw;
         // SAFETY: The bio is ours until it is submitted, and the device is open.
         unsafe {
-            v6blk_bio_set_dev(raw, bdev);
+            (*raw).bi_bdev = bdev;
+            // Not the submitter's cgroup: its limits would hold up all who wait for the buffers.
+            v6blk_bio_associate_root_blkg(raw);
             (*raw).bi_iter.bi_sector = sector;
             (*raw).bi_end_io = Some(end_io::<T>);
             bindings::submit_bio_noacct(raw);

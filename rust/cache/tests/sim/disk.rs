@@ -43,6 +43,7 @@ struct Pending {
     /// `None` for a flush.
     op: Option<Op>,
     extent: Extent,
+    eager: bool,
     data: Data,
     /// What there was when it began: in memory for a write, and else on the disk.
     at_start: Vec<u32>,
@@ -55,6 +56,8 @@ pub struct State {
     pub durable: Vec<u32>,
     /// Everything that it was asked to do.
     pub log: Vec<(Option<Op>, Extent)>,
+    /// Only the worker may start a read.
+    pub sleeps: bool,
     pending: Vec<Pending>,
 }
 
@@ -82,7 +85,7 @@ impl Disk {
         self.state().pending.len()
     }
 
-    fn begin(&self, tag: Tag, op: Option<Op>, extent: Extent, data: Data) {
+    fn begin(&self, tag: Tag, op: Option<Op>, extent: Extent, eager: bool, data: Data) {
         let mut state = self.state();
         assert!(
             state.pending.iter().all(|other| other.tag != tag),
@@ -98,9 +101,17 @@ impl Disk {
             tag,
             op,
             extent,
+            eager,
             data,
             at_start,
         });
+    }
+
+    /// Forgets the pending request with this index, if it is eager. A striped disk may have done
+    /// part of it by then.
+    pub fn refuse(&self, index: usize) -> Option<Tag> {
+        let eager = self.state().pending[index].eager;
+        eager.then(|| self.finish(index, |_| true).0)
     }
 
     /// Ends the pending request with this index. One that `fails` gets halfway.
@@ -112,6 +123,7 @@ impl Disk {
             extent,
             data,
             at_start,
+            ..
         } = state.pending.remove(index);
         let failed = fails(extent);
         let reached = span(extent).take(if failed {
@@ -146,6 +158,10 @@ impl Disk {
 }
 
 impl Store<Host> for Disk {
+    fn takes_eager_reads(&self) -> bool {
+        !self.state().sleeps
+    }
+
     fn transfer(&self, tag: Tag, transfer: &Transfer<Host>) {
         let segments = transfer
             .segments()
@@ -159,6 +175,7 @@ impl Store<Host> for Disk {
             tag,
             Some(op),
             transfer.extent(),
+            transfer.is_eager(),
             Data::Buffers(segments.collect()),
         );
     }
@@ -168,11 +185,12 @@ impl Store<Host> for Disk {
             tag,
             Some(bio.op()),
             bio.extent(),
+            false,
             Data::Request(bio.receipt.clone(), bio.done()),
         );
     }
 
     fn flush(&self, tag: Tag) {
-        self.begin(tag, None, Extent::default(), Data::None);
+        self.begin(tag, None, Extent::default(), false, Data::None);
     }
 }

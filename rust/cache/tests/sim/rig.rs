@@ -55,7 +55,7 @@ impl Rig {
     pub fn submit(&self, op: Op, flags: Flags, sectors: Range<u64>, value: u32) -> Arc<Receipt> {
         let request = Request::new(op, flags, sectors, value);
         let receipt = request.receipt.clone();
-        self.device.submit(request);
+        self.device.submit(request, &self.disk);
         receipt
     }
 
@@ -89,6 +89,13 @@ impl Rig {
     pub fn finish(&self, index: usize, fails: impl Fn(Extent) -> bool) {
         let (tag, outcome) = self.disk.finish(index, fails);
         self.device.iodone(tag, outcome);
+    }
+
+    /// Turns down the pending request with this index, if it is eager.
+    pub fn refuse(&self, index: usize) {
+        if let Some(tag) = self.disk.refuse(index) {
+            self.device.iodone(tag, Err(Errno::AGAIN));
+        }
     }
 
     /// Runs the worker and the disk until both are idle.

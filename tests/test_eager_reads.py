@@ -1,0 +1,88 @@
+"""A submitter starts the read for its own miss, unless that would make it sleep."""
+
+import errno
+import os
+
+import pytest
+
+from tests.inside import aio
+from tests.support.expect import fails
+from tests.support.faulty import MappedDisk, ScsiDisk
+from tests.support.trace import tracing
+from tests.support.units import BLOCK, SECTOR, K, M, blocks
+
+
+def read_by_worker(trace, disk):
+    """For each read that was sent to `disk`, whether the worker sent it."""
+    number = disk.stat().st_rdev
+    start = f"{os.major(number)},{os.minor(number)} R"
+    return ["[kworker/" in text for _, text in trace if text.startswith(start)]
+
+
+def test_the_submitter_starts_its_own_read(lab):
+    device, disk = lab.cached("disk")
+    disk.write(0, M, 1)
+    with tracing(lab, "block/block_bio_queue") as trace:
+        assert device.tags_of_each(blocks(0, 40, 4)) == {1}
+    assert read_by_worker(trace, disk) == [False] * 10
+    device.assert_stats(read_misses=10, backing_reads=10)
+
+
+def test_the_worker_reads_from_a_disk_that_might_sleep(lab):
+    disk = MappedDisk(lab)
+    disk.write(0, M, 1)
+    device = lab.add(backing=disk).quiet()
+    disk.delay(1, 1)
+    with tracing(lab, "block/block_bio_queue") as trace:
+        assert device.tags_of_each(blocks(0, 40, 4)) == {1}
+    assert read_by_worker(trace, disk) == [True] * 10
+
+
+@pytest.mark.debug
+def test_reads_that_find_the_disks_queue_full_go_to_the_worker(lab):
+    disk = ScsiDisk(lab, "max_queue=1")
+    disk.write(0, M, 1)
+    lab.write(disk.block_attribute("queue/scheduler"), "none")
+    device = lab.add(backing=disk).quiet()
+    disk.delay(200)
+    requests = [(offset, BLOCK, None) for offset in blocks(0, 40, 4)]
+    with tracing(lab, "block/block_bio_queue") as trace:
+        assert device.spawn(aio.in_order, requests).wait() == [[(1, BLOCK)]] * 10
+    assert any(read_by_worker(trace, disk))
+    device.assert_stats(read_misses=10, backing_reads=10, read_errors=0)
+    assert not [line for line in lab.messages() if "failed" in line]
+
+
+@pytest.mark.debug
+def test_a_read_that_the_disk_must_split_is_no_error(lab):
+    disk = ScsiDisk(lab)
+    disk.write(0, M, 1)
+    lab.write(disk.block_attribute("queue/max_sectors_kb"), 8)
+    device = lab.add(backing=disk).quiet()
+    assert device.tags(0, 64 * K) == [(1, 64 * K)]
+    device.assert_stats(backing_reads=1, backing_read_bytes=64 * K, read_errors=0)
+
+
+@pytest.mark.debug
+def test_a_medium_error_reaches_the_reader_and_is_not_retried(lab):
+    disk = ScsiDisk(lab, "opts=2 medium_error_start=8192 medium_error_count=1")
+    device = lab.add(backing=disk).quiet()
+    with tracing(lab, "block/block_bio_queue") as trace, fails(errno.EIO):
+        device.tags(8192 * SECTOR, BLOCK)
+    assert read_by_worker(trace, disk) == [False]
+    device.assert_stats(read_errors=1, buffers_clean=0)
+
+
+def test_the_submitters_cgroup_is_not_charged_for_the_disk(lab):
+    """Its limits there would hold up everyone who needs the same buffers."""
+    device, _ = lab.cached("disk")
+    read = f"dd if={device} of=/dev/null iflag=direct count=1 bs=4K"
+    charged = lab.sh(f"""
+        mount --mkdir -t cgroup2 none /mnt/groups; cd /mnt/groups
+        echo +io >cgroup.subtree_control; mkdir reader
+        sh -c 'echo $$ >reader/cgroup.procs; exec {read}'
+        cat reader/io.stat; rmdir reader; echo -io >cgroup.subtree_control
+        """)
+    readers = {line.split()[0] for line in charged.splitlines() if " rios=1 " in line}
+    assert readers == {lab.read(device.block_attribute("dev"))}
+    device.assert_stats(backing_reads=1)
