@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 NBUF = 4096
-_TRACE_SIZES = (4096, 16384, 65536)
+TRACE_SIZES = (4096, 16384, 65536)
 _LENGTH = 150_000
 
 
@@ -53,7 +53,7 @@ def traces() -> list[Trace]:
         Trace("hot set and scans", hot_set_and_scans()),
     ]
     if path := os.environ.get("V6BLK_TRACE"):
-        found.append(Trace(Path(path).stem, read_csv(Path(path)), _TRACE_SIZES, path))
+        found.append(Trace(Path(path).stem, read_csv(Path(path)), TRACE_SIZES, path))
     return found
 
 

@@ -11,7 +11,6 @@ from pathlib import Path
 import pytest
 
 from bench import workloads
-from bench.policies import TRACE_SIZES
 from tests.support.units import BLOCK, M, blocks
 
 REAL_TRACE = os.environ.get("V6BLK_TRACE")
@@ -50,7 +49,7 @@ def unaligned_trace(path):
     return path
 
 
-@pytest.mark.parametrize("nbuf", TRACE_SIZES if REAL_TRACE else [15, 64, 1024])
+@pytest.mark.parametrize("nbuf", workloads.TRACE_SIZES if REAL_TRACE else [15, 64, 1024])
 def test_hits_are_exactly_lrus(lab, tmp_path, nbuf):
     trace = Path(REAL_TRACE or unaligned_trace(tmp_path / "trace.csv"))
     looked_up = workloads.read_csv(trace)
