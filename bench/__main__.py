@@ -17,6 +17,7 @@ from qemu.vm import VM
 SUITES: dict[str, Callable[[VM, Pace], Table]] = {
     "hits": hits.measure,
     "misses": misses.throughput,
+    "fast": misses.unthrottled,
     "latency": misses.latency,
     "scale": scale.measure,
     "policies": policies.measure,
@@ -32,6 +33,15 @@ def describe(vm: VM, pace: Pace) -> str:
     )
 
 
+def _disks(directory: Path) -> list[Disk]:
+    throttle = {"iops": peers.DISK_IOPS, "bps": peers.DISK_BPS}
+    limits = dict.fromkeys(peers.DISKS, throttle) | {disk: {} for disk in peers.UNTHROTTLED}
+    return [
+        Disk.create(directory / Path(disk).name, peers.DISK_BYTES, **limit)
+        for disk, limit in limits.items()
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python3 -m bench", description="v6blk beside its peers")
     parser.add_argument("suites", nargs="*", choices=SUITES, help="all, if none is named")
@@ -45,12 +55,7 @@ def main() -> None:
 
     tables = {}
     with tempfile.TemporaryDirectory() as name:
-        limits = {"iops": peers.DISK_IOPS, "bps": peers.DISK_BPS}
-        disks = [
-            Disk.create(Path(name, Path(disk).name), peers.DISK_BYTES, **limits)
-            for disk in peers.DISKS
-        ]
-        with VM(Machine(disks=disks, share=Path(name), memory="5G")) as vm:
+        with VM(Machine(disks=_disks(Path(name)), share=Path(name), memory="5G")) as vm:
             vm.run("insmod $V6BLK_KO nr_devices=0")
             setting = describe(vm, pace)
             print(f"{setting}\n", flush=True)

@@ -1,4 +1,4 @@
-"""Data larger than the cache, on the throttled disk."""
+"""Data larger than the cache."""
 
 from bench import fio, peers
 from bench.results import Row, Table
@@ -11,6 +11,16 @@ def _whole_run_mebibytes(report: fio.Report) -> float:
     """With the final flush."""
     moved = report["read"]["io_bytes"] + report["write"]["io_bytes"]
     return float(moved / (1 << 20) / (report["job_runtime"] / 1000))
+
+
+def _random_reads(vm: VM, pace: fio.Pace, devices: dict[str, str]) -> list[Row]:
+    rows = []
+    for depth in 1, 32:
+        job = pace.timed(rw="randread", bs="4k", ioengine="libaio", iodepth=depth)
+        jobs = {name: {**job, "filename": device} for name, device in devices.items()}
+        row = Row(f"4K random read at depth {depth}, IOPS", "disk")
+        rows.append(fio.interleave(vm, pace, row, jobs, fio.iops))
+    return rows
 
 
 def throughput(vm: VM, pace: fio.Pace) -> Table:
@@ -30,17 +40,23 @@ def throughput(vm: VM, pace: fio.Pace) -> Table:
             row = Row(f"sequential 4K {rw} (disk: 1M), MiB/s", "disk")
             rows.append(fio.interleave(vm, pace, row, jobs, _whole_run_mebibytes))
 
-        for depth in 1, 32:
-            job = pace.timed(rw="randread", bs="4k", ioengine="libaio", iodepth=depth)
-            jobs = {"disk": {**job, "filename": disk}, "v6blk": {**job, "filename": cached}}
-            row = Row(f"4K random read at depth {depth}, IOPS", "disk")
-            rows.append(fio.interleave(vm, pace, row, jobs, fio.iops))
+        rows += _random_reads(vm, pace, {"disk": disk, "v6blk": cached})
 
         job = pace.timed(rw="randwrite", bs="4k", fsync=16, size=f"{_STREAM_MIB}m")
         jobs = {"loop": {**job, "filename": loop}, "v6blk": {**job, "filename": cached}}
         row = Row("4K random write, fsync every 16, IOPS", "loop")
         rows.append(fio.interleave(vm, pace, row, jobs, fio.iops))
     return Table("Misses", rows)
+
+
+def unthrottled(vm: VM, pace: fio.Pace) -> Table:
+    """What a miss costs in software, which a slow disk hides."""
+    with (
+        peers.v6blk(vm, peers.UNTHROTTLED[0]) as cached,
+        peers.direct_loop(vm, peers.UNTHROTTLED[1]) as loop,
+    ):
+        devices = {"disk": peers.UNTHROTTLED[1], "v6blk": cached, "loop": loop}
+        return Table("Misses on a fast disk", _random_reads(vm, pace, devices))
 
 
 def latency(vm: VM, pace: fio.Pace) -> Table:

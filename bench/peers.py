@@ -10,6 +10,7 @@ DISK_BYTES = 8 << 30
 DISK_IOPS = 500
 DISK_BPS = 100_000_000
 DISKS = [f"/dev/vd{letter}" for letter in "abcde"]
+UNTHROTTLED = ["/dev/vdf", "/dev/vdg"]
 CACHE_MIB = 256
 
 _SECTORS = DISK_BYTES // 512
@@ -80,3 +81,8 @@ def loop(vm: VM, disk: str, mebibytes: int) -> Peer:
         losetup --find --show /mnt/image
         """
     return _peer(vm, create, "losetup --detach $device; until umount /mnt; do sleep 0.1; done")
+
+
+def direct_loop(vm: VM, disk: str) -> Peer:
+    """With no cache at all."""
+    return _peer(vm, f"losetup --find --show --direct-io=on {disk}", "losetup --detach $device")
