@@ -7,6 +7,7 @@ import pytest
 
 from tests.inside import files, injection, syscalls
 from tests.support.device import CONTROL, Device
+from tests.support.trace import tracing
 from tests.support.units import K, M, blocks, option_line
 
 pytestmark = [pytest.mark.debug, pytest.mark.usefixtures("fault_injection")]
@@ -14,6 +15,15 @@ pytestmark = [pytest.mark.debug, pytest.mark.usefixtures("fault_injection")]
 # The kernel reports some of its own failed allocations otherwise: EFAULT for a path or a module's
 # file, and EINVAL for the name of a new disk.
 REFUSALS = {errno.ENOMEM, errno.EFAULT, errno.EINVAL}
+
+
+@pytest.fixture
+def noisy_allocators(lab):
+    """The partition scan's vmalloc and a bio_set's new slab print a stack trace as they fail."""
+    yield
+    lab.sh("true")  # completes the log
+    lab.vm.excuse("vmalloc error:")
+    lab.vm.excuse("__kmem_cache_create_args(bio-")
 
 
 def each_allocation_failing(lab, function, *args):
@@ -35,6 +45,7 @@ def each_allocation_failing(lab, function, *args):
 
 
 @pytest.mark.timeout(3600)
+@pytest.mark.usefixtures("noisy_allocators")
 @pytest.mark.parametrize("kind", ["ram", "file", "disk"])
 def test_add(lab, kind):
     backing, _ = lab.store(kind)
@@ -53,12 +64,35 @@ def test_add(lab, kind):
     lab.unload()
 
 
-def test_load(lab):
-    for loaded in each_allocation_failing(lab, syscalls.insmod, "nr_devices=0"):
-        assert lab.exists(CONTROL) == loaded
-        if loaded:
+@pytest.mark.usefixtures("noisy_allocators")
+@pytest.mark.parametrize(("parameters", "stride"), [("nr_devices=0", 1), ("nbuf=8", 17)])
+def test_load(lab, parameters, stride):
+    """From the last allocation back to the module's first. `test_add` has all of a device's.
+
+    Those before are the loader's own, and the tracing core warns when one of them fails.
+    """
+    lab.sh("cp $V6BLK_KO /tmp/v6blk.ko")  # the guest's 9p root does not survive a failure
+    insmod = syscalls.insmod, parameters, "/tmp/v6blk.ko"
+    lab.call(injection.prepare)
+    for _ in range(2):  # the first also fills the kernel's caches
+        total = lab.call(injection.count, *insmod)
+        lab.call(syscalls.rmmod)
+    refused = too_early = 0
+    for nth in range(total, 0, -stride):
+        with tracing(lab, "module/module_load") as init_began:
+            _, code = lab.call(injection.with_nth_failing, nth, *insmod)
+        assert code == 0 or code in REFUSALS, f"allocation {nth}: errno {code}"
+        assert lab.exists(CONTROL) == (code == 0)
+        if code == 0:
             lab.call(syscalls.rmmod)
-    assert "v6blk" not in lab.read("/proc/devices")
+        assert not lab.devices()
+        refused += bool(init_began and code)
+        # The loader's count varies a little from one call to the next.
+        too_early += 0 if init_began else stride
+        if too_early > 20:
+            break
+    print(f"{total - nth} allocations, {refused} refusals")
+    assert refused > 5
 
 
 @pytest.mark.parametrize(
@@ -81,6 +115,21 @@ def test_remove(lab):
         if removed:
             assert disk.tags(0, 16 * K) == [(tag, 16 * K)]
             lab.add(backing=disk, nbuf=8).write(0, 16 * K, tag := tag + 1)
+
+
+@pytest.mark.parametrize("kind", ["file", "disk"])
+def test_a_miss_without_memory_is_left_to_the_worker(lab, kind):
+    device, store = lab.cached(kind)
+    store.write(0, 64 * K, 1)
+    lab.call(injection.prepare)
+    for nth in itertools.count(1):
+        device["drop"] = 1
+        injected, found = device.inspect(injection.read_with_nth_failing, nth, 64 * K)
+        assert found in ([(1, 64 * K)], errno.ENOMEM)  # the caller's own bio may be what failed
+        if not injected:
+            break
+    assert nth > 1
+    device.assert_stats(read_errors=0)
 
 
 @pytest.fixture

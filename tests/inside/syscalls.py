@@ -15,8 +15,8 @@ def syscall(number, *args):
     return result
 
 
-def insmod(parameters):
-    with open(os.environ["V6BLK_KO"], "rb") as module:
+def insmod(parameters, path=None):
+    with open(path or os.environ["V6BLK_KO"], "rb") as module:
         syscall(_FINIT_MODULE, module.fileno(), parameters.encode(), 0)
 
 
