@@ -1,4 +1,4 @@
-"""A submitter starts the read for its own miss, unless that would make it sleep."""
+"""A submitter starts the read for its own miss, unless it might sleep or is not alone."""
 
 import errno
 import os
@@ -38,18 +38,30 @@ def test_the_worker_reads_from_a_disk_that_might_sleep(lab):
     assert read_by_worker(trace, disk) == [True] * 10
 
 
+def test_the_worker_starts_the_reads_of_a_deep_queue(lab):
+    disk = ScsiDisk(lab)
+    disk.write(0, M, 1)
+    device = lab.add(backing=disk).quiet()
+    disk.delay(900)
+    requests = [(offset, BLOCK, None) for offset in blocks(0, 16, 4)]
+    with tracing(lab, "block/block_bio_queue") as trace:
+        assert device.spawn(aio.in_order, requests).wait() == [[(1, BLOCK)]] * 4
+    assert read_by_worker(trace, disk) == [False, True, True, True]
+
+
 @pytest.mark.debug
-def test_reads_that_find_the_disks_queue_full_go_to_the_worker(lab):
+def test_a_read_that_finds_the_disks_queue_full_goes_to_the_worker(lab):
     disk = ScsiDisk(lab, "max_queue=1")
     disk.write(0, M, 1)
     lab.write(disk.block_attribute("queue/scheduler"), "none")
-    device = lab.add(backing=disk).quiet()
-    disk.delay(200)
-    requests = [(offset, BLOCK, None) for offset in blocks(0, 40, 4)]
+    device = lab.add(backing=disk, mode="writebehind").quiet()
+    disk.delay(900)
+    requests = [(block * BLOCK, BLOCK, 2) for block in (10, 20, 30, 40)]
     with tracing(lab, "block/block_bio_queue") as trace:
-        assert device.spawn(aio.in_order, requests).wait() == [[(1, BLOCK)]] * 10
-    assert any(read_by_worker(trace, disk))
-    device.assert_stats(read_misses=10, backing_reads=10, read_errors=0)
+        device.spawn(aio.in_order, requests).wait()
+        assert device.tags(0, BLOCK) == [(1, BLOCK)]
+    assert read_by_worker(trace, disk) == [False, True]
+    device.assert_stats(read_misses=1, backing_reads=1, read_errors=0)
     assert not [line for line in lab.messages() if "failed" in line]
 
 

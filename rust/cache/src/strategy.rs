@@ -3,9 +3,9 @@
 //! Buffers on their way to and from the store: V6's `strategy` and `iodone`.
 //!
 //! Starting a buffer's I/O only queues it. The worker takes runs of adjacent buffers off the
-//! queues, and each run is one transfer. A submitter that finds its own read at the front takes that
-//! itself, to save waking the worker. Such an *eager* transfer may not sleep, so the store can turn
-//! it down, and then it goes back on the queue.
+//! queues, and each run is one transfer. A submitter whose read is the only one takes that itself,
+//! to save waking the worker. Such an *eager* transfer may not sleep, so the store can turn it down,
+//! and then it goes back on the queue.
 //!
 //! A read moves exactly the invalid sectors and a write exactly the dirty ones, so neither can put
 //! old data over new. A buffer in which those are not adjacent goes round once for each run.
@@ -170,9 +170,12 @@ impl<P: Platform> Strategy<P> {
         }
     }
 
+    fn reads_in_flight(&self) -> u32 {
+        self.used.count_ones() - self.writes_in_flight
+    }
+
     fn can_read(&self) -> bool {
-        self.reads.0.is_some()
-            && self.used.count_ones() - self.writes_in_flight < TRANSFERS as u32 - WRITE_DEPTH
+        self.reads.0.is_some() && self.reads_in_flight() < TRANSFERS as u32 - WRITE_DEPTH
     }
 }
 
@@ -254,11 +257,14 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// The next read, as an eager transfer, if it begins with a block that `wanted` needs.
+    ///
+    /// Not while another is in flight: with a deep queue, it is faster to have the worker start
+    /// reads on its CPU while the submitter makes the next request.
     pub(super) fn eager_read(&mut self, wanted: Extent) -> Option<(Tag, Transfer<P>)> {
         let next = self.dev.io.reads.first(self.table())?.block();
         let size = self.table.block_size;
         let own = (size.block_of(wanted.start)..size.block_after(wanted)).contains(&next);
-        (own && self.dev.io.can_read()).then(|| self.strategy(false, true))?
+        (own && self.dev.io.reads_in_flight() == 0).then(|| self.strategy(false, true))?
     }
 
     /// Makes a transfer of the adjacent buffers at the front of a queue.

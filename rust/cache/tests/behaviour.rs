@@ -42,6 +42,15 @@ fn a_miss_starts_its_own_read_and_the_worker_repeats_one_that_is_turned_down() {
 }
 
 #[test]
+fn a_miss_is_left_to_the_worker_while_another_read_is_in_flight() {
+    let rig = Rig::new(8, 8, plain());
+    let _readers = [1, 5].map(|n| rig.start_read(block(n)));
+    assert_eq!(rig.disk.pending(), 1);
+    rig.work();
+    assert_eq!(rig.disk.pending(), 2);
+}
+
+#[test]
 fn eagain_for_the_worker_is_an_error_like_any_other() {
     let rig = Rig::new(4, 8, plain());
     rig.disk.state().sleeps = true;
