@@ -80,10 +80,11 @@ impl<P: Platform> Device<P> {
             return bio.end(Err(Errno::IO));
         }
         let lane = self.cache.lanes.mine();
-        if self.may_hit(&bio) && self.cache.hit(lane, self.seat, &self.daemons, &mut bio) {
+        if !self.may_hit(&bio) {
+            self.cache.apply_earlier_hits(lane);
+        } else if self.cache.hit(lane, self.seat, &self.daemons, &mut bio) {
             return bio.end(Ok(()));
         }
-        self.cache.apply_earlier_hits(lane);
         self.miss(bio, store);
     }
 
@@ -127,30 +128,29 @@ impl<P: Platform> Device<P> {
         pick: impl FnOnce(&mut Locked<'_, P>, &mut Holds<P>) -> Option<Request<P>>,
         mut parked: impl FnMut(&mut Locked<'_, P>),
     ) {
-        let mut advance = |cache: &mut Locked<'_, P>, request, holds: &mut Holds<P>| {
-            let turn = cache.advance(request, holds);
-            if matches!(turn, Turn::Parked) {
+        // A request is large, so it stays here from turn to turn.
+        let (mut running, mut holds) = (None, Holds::new());
+        let mut advance = |cache: &mut Locked<'_, P>, running: &mut Option<_>, holds: &mut _| {
+            let turn = cache.advance(running.as_mut()?, holds);
+            if turn == Turn::Waits {
+                cache.park(running.take()?);
                 parked(cache);
             }
             Some(turn)
         };
-        let mut holds = Holds::new();
         let mut turn = self.with(|cache| {
-            let request = pick(cache, &mut holds)?;
-            advance(cache, request, &mut holds)
+            running = pick(cache, &mut holds);
+            advance(cache, &mut running, &mut holds)
         });
-        loop {
-            match turn {
-                None | Some(Turn::Parked) => return,
-                Some(Turn::Ended(bio, outcome)) => return bio.end(outcome),
-                Some(Turn::Again(mut request)) => {
-                    holds.copy(&mut request.bio);
-                    turn = self.with(|cache| {
-                        holds.release(cache);
-                        advance(cache, request, &mut holds)
-                    });
-                }
-            }
+        while let (Some(Turn::Again), Some(request)) = (turn, &mut running) {
+            holds.copy(&mut request.bio);
+            turn = self.with(|cache| {
+                holds.release(cache);
+                advance(cache, &mut running, &mut holds)
+            });
+        }
+        if let (Some(Turn::Over), Some(request)) = (turn, running) {
+            request.end();
         }
     }
 
@@ -193,7 +193,7 @@ impl<P: Platform> Device<P> {
                 Errand::Forward(request) => {
                     // Only this thread collects the answer, so the request is back in time.
                     store.forward(Tagged::Forward(request.id).into(), &request.bio);
-                    self.with(|cache| drop(cache.park(request)));
+                    self.with(|cache| cache.park(request));
                 }
             }
         }

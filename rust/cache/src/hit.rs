@@ -104,7 +104,8 @@ impl<P: Platform> Lanes<P> {
 }
 
 impl<P: Platform> Cache<P> {
-    /// Copies a bio's blocks for as long as they hit. Returns whether that was all of them.
+    /// Copies a bio's blocks for as long as they hit. Returns whether that was all of them. If not,
+    /// it has applied the earlier hits.
     pub(super) fn hit(
         &self,
         mine: usize,
@@ -128,6 +129,9 @@ impl<P: Platform> Cache<P> {
                 if !hitting || bio.extent().is_empty() {
                     break;
                 }
+            }
+            if !hitting {
+                self.apply(&mut log);
             }
         }
         lane.active.store(false, Relaxed);

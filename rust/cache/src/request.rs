@@ -43,12 +43,20 @@ pub(super) enum Progress {
 }
 
 /// What is left of a request after one turn under the lock.
-pub(super) enum Turn<P: Platform> {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Turn {
     /// The caller copies whatever it holds, and takes another turn.
-    Again(Request<P>),
-    /// The cache has it now.
-    Parked,
-    Ended(P::Bio, Outcome),
+    Again,
+    /// The caller must park it before it releases the lock.
+    Waits,
+    /// The caller ends it.
+    Over,
+}
+
+impl<P: Platform> Request<P> {
+    pub(super) fn end(self) {
+        self.bio.end(self.outcome);
+    }
 }
 
 impl<P: Platform> Locked<'_, P> {
@@ -126,35 +134,35 @@ impl<P: Platform> Locked<'_, P> {
     }
 
     /// Takes a request as far as it can go without the lock being released.
-    pub(super) fn advance(&mut self, mut request: Request<P>, holds: &mut Holds<P>) -> Turn<P> {
+    pub(super) fn advance(&mut self, request: &mut Request<P>, holds: &mut Holds<P>) -> Turn {
         while let Some(stage) = request.stages.current() {
             let progress = match stage {
-                Stage::Copy => self.hold_next(&mut request, holds),
+                Stage::Copy => self.hold_next(request, holds),
                 Stage::Push | Stage::Await | Stage::Purge | Stage::Forget => {
-                    self.sweep(&mut request, stage)
+                    self.sweep(request, stage)
                 }
                 Stage::Forward => {
                     let dev = &mut *self.dev;
                     dev.io.forwards = dev.waiters.push(dev.io.forwards, request.id);
                     Progress::Asleep
                 }
-                Stage::Preflush | Stage::Postflush => self.wait_once(&mut request, Self::bflush),
+                Stage::Preflush | Stage::Postflush => self.wait_once(request, Self::bflush),
                 Stage::PreflushStore | Stage::PostflushStore => {
-                    self.wait_once(&mut request, Self::flush_store)
+                    self.wait_once(request, Self::flush_store)
                 }
             };
             match progress {
-                Progress::Finished => self.finish(&mut request, stage),
-                Progress::Unlock => return Turn::Again(request),
+                Progress::Finished => self.finish(request, stage),
+                Progress::Unlock => return Turn::Again,
                 Progress::Yield => {
                     self.dev.waiters.wake(request.id, Wake::Done);
-                    return self.park(request);
+                    return Turn::Waits;
                 }
-                Progress::Asleep => return self.park(request),
+                Progress::Asleep => return Turn::Waits,
             }
         }
         self.dev.waiters.vacate(request.id);
-        Turn::Ended(request.bio, request.outcome)
+        Turn::Over
     }
 
     /// Runs a stage that is over as soon as the request wakes, if it sleeps at all.
@@ -210,11 +218,10 @@ impl<P: Platform> Locked<'_, P> {
         self.dev.waiters.wake(id, Wake::Done);
     }
 
-    pub(super) fn park(&mut self, request: Request<P>) -> Turn<P> {
+    pub(super) fn park(&mut self, request: Request<P>) {
         if let Some(slot) = self.dev.parked.get_mut(usize::from(request.id.0)) {
             *slot = Some(request);
         }
-        Turn::Parked
     }
 
     pub(super) fn unpark(&mut self, id: ReqId) -> Option<Request<P>> {
