@@ -91,6 +91,9 @@ def test_swap_holds_under_memory_pressure(small_lab):
     lab = small_lab
     device = lab.load(backing="/dev/vda", cache_size="1M")
     lab.sh(f"mkswap -q {device}")
+    # So small a guest has a reserve that one refill of a CPU's page list can halve. The swap core
+    # then fails to allocate its own tables, and warns.
+    lab.write("/proc/sys/vm/min_free_kbytes", 8192)
     lab.call(memory.hoard, 32 * M)
     lab.sh(f"swapon {device}")
     device.quiet()
