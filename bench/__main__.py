@@ -54,15 +54,17 @@ def main() -> None:
     pace = Pace(args.rounds, args.seconds)
 
     tables = {}
-    with tempfile.TemporaryDirectory() as name:
-        with VM(Machine(disks=_disks(Path(name)), share=Path(name), memory="5G")) as vm:
-            vm.run("insmod $V6BLK_KO nr_devices=0")
-            setting = describe(vm, pace)
-            print(f"{setting}\n", flush=True)
-            for suite in args.suites or SUITES:
-                tables[suite] = SUITES[suite](vm, pace)
-                vm.check_log()
-                print(tables[suite].markdown(), flush=True)
+    with (
+        tempfile.TemporaryDirectory() as name,
+        VM(Machine(disks=_disks(Path(name)), share=Path(name), memory="5G")) as vm,
+    ):
+        vm.run("insmod $V6BLK_KO nr_devices=0")
+        setting = describe(vm, pace)
+        print(f"{setting}\n", flush=True)
+        for suite in args.suites or SUITES:
+            tables[suite] = SUITES[suite](vm, pace)
+            vm.check_log()
+            print(tables[suite].markdown(), flush=True)
 
     args.output.mkdir(parents=True, exist_ok=True)
     report = {"setting": setting, "tables": [table.as_json() for table in tables.values()]}
