@@ -38,7 +38,8 @@ def test_a_full_filesystem_fails_fsync_until_space_is_freed(lab, host, direct):
     assert device.tags(0, 3 * M) == [(1, 3 * M)]
 
     lab.sh(f"rm {directory}/ballast; sync -f {directory}")
-    until(lambda: device["state"] == "clean")
+    # Hundreds of buffers are retried one by one, which can take a debug kernel over 30 s.
+    until(lambda: device["state"] == "clean", timeout=300)
     device.fsync()
     assert image.tags(0, 3 * M) == [(1, 3 * M)]
     assert image.stat().st_size == G
