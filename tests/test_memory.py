@@ -83,7 +83,13 @@ def test_write_back_to_a_slow_file_takes_few_threads(lab, direct, most):
 @pytest.fixture
 def small_lab(boot, kernel, tmp_path):
     disks = [Disk.create(tmp_path / name, 512 * M) for name in ("vda", "vdb")]
-    return Lab(boot(disks=disks, memory="640M" if kernel == "debug" else "256M"))
+    lab = Lab(boot(disks=disks, memory="640M" if kernel == "debug" else "256M"))
+    # By default so small a guest has less in reserve than its CPUs' page lists can hold. The swap
+    # core and virtio then fail allocations that cannot wait, and warn.
+    lab.write("/proc/sys/vm/min_free_kbytes", 8192)
+    # A boost of the watermarks would take most of the memory that a test leaves.
+    lab.write("/proc/sys/vm/watermark_boost_factor", 0)
+    return lab
 
 
 @pytest.mark.debug
@@ -91,9 +97,6 @@ def test_swap_holds_under_memory_pressure(small_lab):
     lab = small_lab
     device = lab.load(backing="/dev/vda", cache_size="1M")
     lab.sh(f"mkswap -q {device}")
-    # So small a guest has a reserve that one refill of a CPU's page list can halve. The swap core
-    # then fails to allocate its own tables, and warns.
-    lab.write("/proc/sys/vm/min_free_kbytes", 8192)
     lab.call(memory.hoard, 32 * M)
     lab.sh(f"swapon {device}")
     device.quiet()
