@@ -93,9 +93,15 @@ impl Stages {
         }
     }
 
-    /// Drops what is left of a failed request. Even a failed write may have changed the store.
+    /// Drops what is left of a failed request, but for what is owed to others: a flush that could
+    /// not write every buffer still makes the rest durable, and a write that failed at the store
+    /// may have changed it.
     pub(super) fn abort(&mut self, after_forward: bool) {
-        self.0 &= u16::from(after_forward) << Forget as u16;
+        self.0 &= match self.current() {
+            _ if after_forward => 1 << Forget as u16,
+            Some(stage @ (PreflushStore | PostflushStore)) => 1 << stage as u16,
+            _ => 0,
+        };
     }
 
     pub(super) fn current(self) -> Option<Stage> {
