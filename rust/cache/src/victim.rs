@@ -14,7 +14,7 @@ use super::{
     member::Locked,
     pool::STRETCH,
     waiters::{Queue, Wake, Want},
-    Block, Errno, Event, Platform, Stat,
+    Block, Event, Platform, Stat,
 };
 
 /// How a search ended.
@@ -51,9 +51,8 @@ impl<'a, P: Platform> Locked<'a, P> {
                         self.dev.searching = true;
                         return;
                     }
-                    Search::Exhausted if self.dev.owned == 0 => Err(Wake::Uncached),
                     Search::Exhausted if self.dev.dirty.failed == self.dev.owned => {
-                        Err(Wake::Failed(Errno::IO))
+                        Err(Wake::Uncached)
                     }
                     Search::Exhausted => return,
                 },

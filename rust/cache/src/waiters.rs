@@ -39,7 +39,7 @@ pub(super) enum Wake {
     Done,
     /// It holds this buffer now.
     Holding(BufId, Access),
-    /// The device has no buffer and can get none, so the request must do without.
+    /// The device has no buffer but failed ones, and can get none: the request must do without.
     Uncached,
     Failed(Errno),
 }

@@ -27,3 +27,12 @@ fn a_failed_flush_has_made_the_good_blocks_durable() {
     failed_flush(&rig, touches(|sector| sector == BLOCK));
     assert_eq!(rig.disk.state().durable[40..48], [1; 8]);
 }
+
+#[test]
+fn requests_succeed_as_soon_as_an_outage_is_over() {
+    let rig = Rig::new(4, 8, plain());
+    rig.write(blocks(0..4), 1);
+    failed_flush(&rig, |_| true);
+    rig.write(block(6), 2);
+    assert_eq!(rig.read(blocks(5..7)), [[0; 8], [2; 8]].concat());
+}
