@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.expect import fails
 from tests.support.faulty import MappedDisk
-from tests.support.units import BLOCK, M, blocks
+from tests.support.units import BLOCK, SECTOR, M, blocks
 
 pytestmark = pytest.mark.debug
 
@@ -43,3 +43,40 @@ def test_requests_go_around_a_cache_in_which_every_buffer_has_failed(lab, disk):
     device.write(2 * M, BLOCK, 3)
     assert device.tags(2 * M, BLOCK) == disk.medium.tags(2 * M, BLOCK) == [(3, BLOCK)]
     assert device.tags_of_each(blocks(8)) == {2}
+
+
+def break_each(lab, offsets, size=64 * M):
+    """Make one sector of the disk fail at each offset."""
+    table, start = "", 0
+    for bad in (offset // SECTOR for offset in offsets):
+        table += f"{start} {bad - start} linear /dev/vda {start}\n{bad} 1 error\n"
+        start = bad + 1
+    table += f"{start} {size // SECTOR - start} linear /dev/vda {start}\n"
+    lab.vm.run("dmsetup load faulty; dmsetup resume --nolockfs faulty", stdin=table)
+
+
+def test_a_forced_removal_drops_only_what_is_unwritable(lab, disk):
+    device = lab.add(backing=disk).quiet()
+    extents, bad = range(0, 10 * M, 2 * M), 77 * BLOCK
+    device.write_each(extents, 1, M)
+    break_each(lab, [start + bad for start in extents])
+    with fails(errno.EIO):
+        device.fsync()
+    device.remove(force=True)
+    dropped = f"dropped {5 * BLOCK} bytes in 5 buffers"
+    assert any(dropped in line for line in lab.messages())
+    for start in extents:
+        assert disk.medium.tags(start, bad) == [(1, bad)]
+        assert disk.medium.tags(start + bad + BLOCK, M - bad - BLOCK) == [(1, M - bad - BLOCK)]
+
+
+def test_failed_buffers_travel_together_once_the_disk_is_well(lab, disk):
+    device = lab.add(backing=disk).quiet()
+    device.write(0, 2 * M, 1)
+    disk.fail_writes()
+    with fails(errno.EIO):
+        device.fsync()
+    disk.heal()
+    device.fsync()
+    assert device["stats/backing_writes"] <= 32
+    assert disk.tags(0, 2 * M) == [(1, 2 * M)]

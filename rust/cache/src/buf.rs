@@ -10,6 +10,7 @@ use core::{
 use super::{
     atomic::{AtomicU32, AtomicU64},
     list::{Guarded, Link},
+    split::Split,
     state::StateWord,
     units::{Block, BufId, Key},
     waiters::Queue,
@@ -42,7 +43,7 @@ pub(super) enum Mark {
     Due = 2,
     /// Its last write failed.
     Failed = 4,
-    /// Its I/O travels alone, so that an error is known to be its own.
+    /// Its read travels alone, so that an error is known to be its own.
     Alone = 8,
     /// The flush era in which it became dirty.
     Era = 16,
@@ -75,6 +76,7 @@ pub struct Header {
     pub(super) dirtied_ms: Guarded,
     place: AtomicU8,
     marks: AtomicU8,
+    /// The cause of its write in the low three bits, and above them how that is split.
     cause: AtomicU8,
     waiters: AtomicU8,
 }
@@ -147,7 +149,7 @@ impl Header {
 
     /// Why it is being written.
     pub(super) fn cause(&self) -> Cause {
-        match self.cause.load(Relaxed) {
+        match self.cause.load(Relaxed) & 7 {
             0 => Cause::Evict,
             1 => Cause::Age,
             2 => Cause::Pressure,
@@ -156,8 +158,18 @@ impl Header {
         }
     }
 
+    /// Starts a new write, which is not split.
     pub(super) fn set_cause(&self, cause: Cause) {
         self.cause.store(cause as u8, Relaxed);
+    }
+
+    pub(super) fn split(&self) -> Split {
+        (self.cause.load(Relaxed) >> 3).into()
+    }
+
+    pub(super) fn set_split(&self, split: Split) {
+        let bits = self.cause() as u8 | (u8::from(split) << 3);
+        self.cause.store(bits, Relaxed);
     }
 
     pub(super) fn waiters(&self) -> Queue {

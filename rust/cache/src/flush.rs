@@ -154,6 +154,7 @@ impl<P: Platform> Locked<'_, P> {
             flushes.this_round = take(&mut flushes.next_round);
             flushes.era = !flushes.era;
             flushes.owed = dev.dirty.count;
+            dev.io.splitter.reset();
             dev.dirty.plan.clear();
         }
     }

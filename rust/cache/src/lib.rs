@@ -70,6 +70,7 @@ mod readahead;
 mod request;
 mod resize;
 mod settings;
+mod split;
 mod stages;
 mod state;
 mod stats;

@@ -30,6 +30,8 @@ pub(super) struct Member<P: Platform> {
     pub(super) working: bool,
     /// What the daemons were last told.
     pub(super) failing: bool,
+    /// What cannot be written now is about to be dropped.
+    pub(super) abandoning: bool,
 
     /// How many buffers hold its blocks.
     pub(super) owned: u32,
@@ -71,6 +73,7 @@ impl<P: Platform> Member<P> {
             daemons,
             working: false,
             failing: false,
+            abandoning: false,
             owned: 0,
             held: 0,
             order: Order::default(),

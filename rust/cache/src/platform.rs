@@ -19,6 +19,12 @@ impl Errno {
     pub const IO: Self = Self(-5);
     /// `EAGAIN`: an eager transfer could not start at once.
     pub const AGAIN: Self = Self(-11);
+
+    /// Whether it says that the store as a whole is out of reach: `ENXIO`, `ENODEV`, `ENOLINK` or
+    /// `ETIMEDOUT`.
+    pub(super) fn is_unreachable(self) -> bool {
+        matches!(self.0, -6 | -19 | -67 | -110)
+    }
 }
 
 /// How a request or a transfer ended.
@@ -37,7 +43,8 @@ pub enum Op {
     Zero,
     /// Flush, then forget every clean block of the device.
     Drop,
-    /// Forget every block of the device, dirty or not.
+    /// Save what can be saved of the buffers that have failed, then forget every block of the
+    /// device, dirty or not.
     Abandon,
 }
 

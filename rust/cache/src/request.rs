@@ -101,11 +101,16 @@ impl<P: Platform> Locked<'_, P> {
         if flags.preflush || op == Op::Drop {
             self.count(Stat::Flushes);
         }
+        let mut stages = Stages::of(op, flags, !range.is_empty(), around);
+        if op == Op::Abandon && self.dev.dirty.failed > 0 {
+            self.dev.abandoning = true;
+            stages.flush_first();
+        }
         Request {
             id,
             bio,
             range,
-            stages: Stages::of(op, flags, !range.is_empty(), around),
+            stages,
             outcome: Ok(()),
             sweep: Sweep::default(),
             seen: Block(0),
@@ -125,6 +130,7 @@ impl<P: Platform> Locked<'_, P> {
                 request.stages.finish_current();
                 request.stages.go_around(request.bio.op());
             }
+            Wake::Failed(_) if request.bio.op() == Op::Abandon => (),
             Wake::Failed(errno) => {
                 request.outcome = Err(errno);
                 request.stages.abort(false);
@@ -193,7 +199,10 @@ impl<P: Platform> Locked<'_, P> {
                 request.stages.after_write(flags, settings.powering_down);
             }
             (Stage::Forget, Op::Drop) => self.dev.streams.clear(),
-            (Stage::Purge, Op::Abandon) => self.dev.flushes.give_up(),
+            (Stage::Purge, Op::Abandon) => {
+                self.dev.abandoning = false;
+                self.dev.flushes.give_up();
+            }
             _ => (),
         }
     }

@@ -44,6 +44,8 @@ pub struct Settings {
     pub dirty_percent: u32,
     /// How many writes the store is given at once, if it wants fewer than the cache would give.
     pub write_depth: u32,
+    /// The smallest write that the store takes, in bytes.
+    pub sector_size: u32,
     /// How many buffers `bdflush` sorts and writes at a time.
     pub batch: u32,
     /// Power may go at any moment, so every write is made durable.
@@ -61,6 +63,7 @@ impl Default for Settings {
             age_ms: 30_000,
             dirty_percent: 40,
             write_depth: u32::MAX,
+            sector_size: 4096,
             batch: 500,
             powering_down: false,
         }

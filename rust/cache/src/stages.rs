@@ -53,7 +53,7 @@ impl Stages {
     pub(super) fn of(op: Op, flags: Flags, has_sectors: bool, around: bool) -> Self {
         let mut stages = Self::default();
         if flags.preflush || op == Op::Drop {
-            stages.add(&[Preflush, PreflushStore]);
+            stages.flush_first();
         }
         match op {
             Op::Drop => stages.add(&[Forget]),
@@ -64,6 +64,10 @@ impl Stages {
             Op::Read | Op::Write | Op::Zero => stages.go_around(op),
         }
         stages
+    }
+
+    pub(super) fn flush_first(&mut self) {
+        self.add(&[Preflush, PreflushStore]);
     }
 
     /// Dirty data in the range is written first even when it is about to be overwritten. If it

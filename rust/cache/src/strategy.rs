@@ -17,10 +17,11 @@ use super::{
     mailbox::Tagged,
     member::Locked,
     request::Request,
+    split::{Split, Splitter},
     table::Table,
     units::{BufId, Mask},
     waiters::{Queue, Waiter, Wake, Want},
-    Errno, Event, Extent, NoMemory, Op, Outcome, Platform, Stat, Tag,
+    Errno, Event, Extent, NoMemory, Op, Outcome, Platform, Stat, Tag, SECTOR_SIZE,
 };
 
 /// How many transfers a device has at the store at once.
@@ -141,6 +142,7 @@ pub(super) struct Strategy<P: Platform> {
     /// Write-back may add to the queue although it is not empty. A turn for each finished write
     /// keeps a stream of FUA writes from holding up a flush.
     write_back_turn: bool,
+    pub(super) splitter: Splitter,
 }
 
 impl<P: Platform> Strategy<P> {
@@ -155,6 +157,7 @@ impl<P: Platform> Strategy<P> {
             used: 0,
             writes_in_flight: 0,
             write_back_turn: false,
+            splitter: Splitter::default(),
         })
     }
 
@@ -196,10 +199,9 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Starts writing a buffer's dirty sectors, with the same exceptions.
-    pub(super) fn start_cleaning(&mut self, buf: Buf<'a>, alone: bool) -> bool {
+    pub(super) fn start_cleaning(&mut self, buf: Buf<'a>) -> bool {
         let started = buf.state.try_start_cleaning();
         if started {
-            buf.mark(Mark::Alone, alone);
             self.dev.io.cleaning += 1;
             self.dev.io.writes.push(self.table, buf);
         }
@@ -209,10 +211,10 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// The sectors of a buffer that a write, or a read, has yet to move.
     fn to_transfer(&self, buf: Buf<'a>, write: bool) -> Mask {
         let state = buf.state.get();
-        if write {
-            state.dirty()
-        } else {
-            self.table.block_size.mask(buf.block(), self.dev.whole) - state.valid()
+        match buf.split() {
+            _ if !write => self.table.block_size.mask(buf.block(), self.dev.whole) - state.valid(),
+            Split::Sectors { from } => state.dirty() - Mask(((1u32 << from) - 1) as u16),
+            _ => state.dirty(),
         }
     }
 
@@ -272,6 +274,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         let table = self.table();
         let first = self.dev.io.queue(write).first(table)?;
         let index = self.dev.io.used.trailing_ones() as usize;
+        let piece = self.dev.io.splitter.limit(first.split(), self.is_last_chance());
         let mut run = Run {
             write,
             eager,
@@ -282,12 +285,21 @@ impl<'a, P: Platform> Locked<'a, P> {
         while let Some(buf) = self.dev.io.queue(write).first(table) {
             let sectors = self.to_transfer(buf, write);
             let part = table.block_size.first_run(buf.block(), sectors);
+            let joins = if write {
+                first.split() == buf.split() && run.buffers < piece
+            } else {
+                !(first.is(Mark::Alone) || buf.is(Mark::Alone))
+                    && first.is(Mark::Unasked) == buf.is(Mark::Unasked)
+            };
             if run.buffers == 0 {
                 run.extent = part;
+                if write && matches!(buf.split(), Split::Sectors { .. }) {
+                    let sector = u64::from(self.dev.settings.sector_size) / SECTOR_SIZE as u64;
+                    run.extent.end = part.end.min(part.start + sector.max(1));
+                }
             } else if part.start == run.extent.end
                 && run.buffers < self.cluster_limit()
-                && !(first.is(Mark::Alone) || buf.is(Mark::Alone))
-                && (write || first.is(Mark::Unasked) == buf.is(Mark::Unasked))
+                && joins
             {
                 run.extent.end = part.end;
             } else {
@@ -366,32 +378,69 @@ impl<'a, P: Platform> Locked<'a, P> {
             outcome,
         );
 
+        if run.write {
+            self.written(run, outcome);
+        } else {
+            self.filled(run, outcome);
+        }
+    }
+
+    fn filled(&mut self, run: Run, outcome: Outcome) {
         for (buf, sectors) in run.parts(self.table()) {
             let moved = if outcome.is_ok() { sectors } else { Mask::NONE };
-            let last = outcome.is_err() || moved == self.to_transfer(buf, run.write);
+            let last = outcome.is_err() || moved == self.to_transfer(buf, false);
             buf.state.transferred(moved, last);
             if !last {
-                self.dev.io.queue(run.write).push(self.table, buf);
+                self.dev.io.reads.push(self.table, buf);
                 continue;
             }
-            let io = &mut self.dev.io;
-            let under_io = if run.write {
-                &mut io.cleaning
-            } else {
-                &mut io.filling
+            self.dev.io.filling = self.dev.io.filling.saturating_sub(1);
+            if outcome.is_err() {
+                self.read_failed(buf, run.buffers == 1);
+            }
+            self.settle(buf);
+        }
+    }
+
+    /// Whether what is not written now will be lost. Nothing can be saved on a store that cannot
+    /// even flush.
+    fn is_last_chance(&self) -> bool {
+        (self.dev.abandoning || self.dev.settings.powering_down) && !self.dev.flushes.has_failed()
+    }
+
+    fn written(&mut self, run: Run, outcome: Outcome) {
+        let split = self.buf(run.first.0).map_or(Split::Whole, |buf| buf.split());
+        let last_chance = self.is_last_chance();
+        let splitter = &mut self.dev.io.splitter;
+        splitter.record(split, outcome);
+        let error = outcome.err();
+        let finer = error.and_then(|error| splitter.finer(split, run.buffers, error, last_chance));
+
+        for (buf, sectors) in run.parts(self.table()) {
+            let moved = if outcome.is_ok() { sectors } else { Mask::NONE };
+            let left = self.to_transfer(buf, true) - sectors;
+            let again = match split {
+                Split::Sectors { .. } if !left.is_empty() => Some(Split::Sectors {
+                    from: left.0.trailing_zeros() as u8,
+                }),
+                _ if outcome.is_ok() => (!left.is_empty()).then_some(split),
+                _ => finer,
             };
-            *under_io = under_io.saturating_sub(1);
-            match (run.write, outcome) {
-                (false, Ok(())) => (),
-                (false, Err(_)) => self.read_failed(buf, run.buffers == 1),
-                (true, Ok(())) => {
-                    self.count(buf.cause().into());
-                    self.no_longer_dirty(buf);
-                }
-                (true, Err(_)) => {
-                    self.write_failed(buf);
-                    self.fail_waiters(buf, |waiter| waiter.want == Want::Clean);
-                }
+            buf.state.transferred(moved, false);
+            if let Some(split) = again {
+                buf.set_split(split);
+                self.dev.io.writes.push(self.table, buf);
+                continue;
+            }
+            let stored = !buf.state.get().is_dirty();
+            buf.state.transferred(Mask::NONE, true);
+            self.dev.io.cleaning = self.dev.io.cleaning.saturating_sub(1);
+            if stored {
+                self.count(buf.cause().into());
+                self.no_longer_dirty(buf);
+            } else {
+                self.write_failed(buf);
+                self.fail_waiters(buf, |waiter| waiter.want == Want::Clean);
             }
             self.settle(buf);
         }

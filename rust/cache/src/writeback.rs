@@ -24,9 +24,6 @@ use super::{
 const BACKGROUND_DEPTH: u32 = 16;
 const FIRST_RETRY_MS: u64 = 100;
 const LAST_RETRY_MS: u64 = 3200;
-/// Up to this many failed buffers suggest bad sectors rather than a dead store. They are retried
-/// one by one, to save the good neighbours.
-const FEW_FAILURES: u32 = 1024;
 
 /// Why a buffer is written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -133,7 +130,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     pub(super) fn start_cleaning_if_due(&mut self, buf: Buf<'a>) -> bool {
-        let started = buf.is(Mark::Due) && self.start_cleaning(buf, self.is_suspect(buf));
+        let started = buf.is(Mark::Due) && self.start_cleaning(buf);
         if started {
             buf.mark(Mark::Due, false);
             self.trace(Event::Writeback {
@@ -184,10 +181,6 @@ impl<'a, P: Platform> Locked<'a, P> {
             }
         }
         was_delayed
-    }
-
-    fn is_suspect(&self, buf: Buf<'a>) -> bool {
-        buf.is(Mark::Failed) && self.dev.dirty.failed <= FEW_FAILURES
     }
 
     fn is_too_dirty(&self) -> bool {
@@ -275,11 +268,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     fn write_cluster(&mut self, seed: Buf<'a>, cause: Cause) {
-        let reach = if self.is_suspect(seed) {
-            1
-        } else {
-            self.cluster_limit()
-        };
+        let reach = self.cluster_limit();
         let failed = seed.is(Mark::Failed);
         let joins = |buf: &Buf<'_>| buf.is(Mark::Delayed) && buf.is(Mark::Failed) == failed;
         let below = (0..seed.block().0).rev().take(reach as usize - 1);

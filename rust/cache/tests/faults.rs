@@ -36,3 +36,43 @@ fn requests_succeed_as_soon_as_an_outage_is_over() {
     rig.write(block(6), 2);
     assert_eq!(rig.read(blocks(5..7)), [[0; 8], [2; 8]].concat());
 }
+
+#[test]
+fn one_flush_saves_every_block_around_the_bad_sectors() {
+    let rig = Rig::new(8192, 4096, plain());
+    (0..8).for_each(|n| rig.write(blocks(n * 512..n * 512 + 256), 1));
+    failed_flush(&rig, touches(|sector| sector % 4096 == 777));
+    assert_eq!(rig.stat(Stat::BuffersDirty), 8);
+    assert_eq!(rig.stat(Stat::WriteErrors), 8 * 3);
+}
+
+#[test]
+fn only_the_bad_sectors_are_abandoned_however_many_they_are() {
+    let settings = Settings {
+        sector_size: 512,
+        ..plain()
+    };
+    for every in [2, 7, 100, 2048] {
+        let bad = move |sector: u64| sector % every == 1;
+        let rig = Rig::new(4096, 1280, settings);
+        rig.write(blocks(0..1280), 1);
+        failed_flush(&rig, touches(bad));
+        rig.submit(Op::Abandon, Flags::default(), 0..0, 0);
+        rig.settle_failing(touches(bad));
+
+        let lost = blocks(0..1280).filter(|&sector| bad(sector)).count() as u64;
+        assert_eq!(rig.device.take_loss().bytes, lost * 512);
+        let durable = &rig.disk.state().durable;
+        assert!((0..).zip(durable).all(|(at, &value)| bad(at) || value == 1));
+    }
+}
+
+#[test]
+fn a_dead_store_is_not_tried_piece_by_piece_and_recovers_in_clusters() {
+    let rig = Rig::new(16384, 6400, plain());
+    rig.write(blocks(0..6400), 1);
+    failed_flush(&rig, |_| true);
+    assert!(rig.stat(Stat::WriteErrors) < 1000);
+    rig.flush();
+    assert_eq!(rig.stat(Stat::BackingWrites), 25);
+}
