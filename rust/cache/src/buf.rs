@@ -72,7 +72,8 @@ pub struct Header {
     pub(super) io_next: Guarded,
     /// The policy's clock at its last use.
     pub(super) used_at: Guarded,
-    /// The low bits of the time at which it became dirty.
+    /// The low bits of the time at which it became dirty. While it is clean, the store's epoch in
+    /// which it was written, or 0.
     pub(super) dirtied_ms: Guarded,
     place: AtomicU8,
     marks: AtomicU8,

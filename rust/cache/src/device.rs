@@ -15,7 +15,7 @@ use super::{
     strategy::Errand,
     units::Seat,
     Bio, Cache, Daemons, Errno, Estimate, Extent, Flags, Health, Lock, Loss, Mode, NoMemory, Op,
-    Outcome, Platform, Settings, Stat, Store, Tag,
+    Outcome, Platform, Rewrite, Settings, Stat, Store, Tag,
 };
 
 /// The largest capacity, in sectors: that of a file of 2^63 bytes.
@@ -269,6 +269,32 @@ impl<P: Platform> Device<P> {
     /// The dirty data that has been discarded or abandoned since the last call.
     pub fn take_loss(&self) -> Loss {
         self.with(|cache| core::mem::take(&mut cache.dev.forgotten))
+    }
+
+    /// Starts nothing more at the store. Requests that need it wait.
+    pub fn pause_store(&self) {
+        self.with(|cache| cache.dev.paused = true);
+    }
+
+    /// Whether the store has answered all that it was asked.
+    pub fn is_store_idle(&self) -> bool {
+        self.with(|cache| cache.is_store_idle())
+    }
+
+    /// Says that another store, with the same data, has taken the place of one that is paused and
+    /// idle. What the old one never flushed is written again.
+    pub fn store_replaced(&self) -> Rewrite {
+        let (mut next, mut rewrite) = (0, Rewrite::default());
+        while self.with(|cache| cache.rewrite_some(&mut next, &mut rewrite)) {
+            P::relax();
+        }
+        self.daemons.wake_bdflush();
+        rewrite
+    }
+
+    /// Undoes [`Device::pause_store`].
+    pub fn resume_store(&self) {
+        self.with(|cache| cache.dev.paused = false);
     }
 
     /// Whether it has neither a request nor I/O in progress.

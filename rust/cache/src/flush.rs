@@ -38,6 +38,17 @@ pub(super) struct Flushes {
     failed: bool,
     /// `bdflush` wants it tried again.
     retrying: bool,
+
+    /// The store's epoch, less 1. Each flush of the store begins a new one.
+    epoch: u32,
+    /// How many epochs before this one have yet to be made durable.
+    open_epochs: u32,
+    /// The latest open epoch in which something was written that is not in the cache.
+    uncached: Option<u32>,
+    /// A store was replaced with such writes, and no flush has said so yet.
+    lost: bool,
+    /// How often the store has been replaced.
+    pub(super) generation: u32,
 }
 
 impl Flushes {
@@ -69,6 +80,45 @@ impl Flushes {
         self.unflushed = true;
     }
 
+    fn is_open(&self, epoch: u32) -> bool {
+        self.epoch.wrapping_sub(epoch) <= self.open_epochs
+    }
+
+    /// Notes that a buffer's data has gone to the store.
+    pub(super) fn cleaned(&self, buf: Buf<'_>) {
+        buf.dirtied_ms.set(self.epoch + 1);
+    }
+
+    /// Whether the store has taken a clean buffer's data but not flushed it.
+    pub(super) fn is_unflushed(&self, buf: Buf<'_>) -> bool {
+        let epoch = buf.dirtied_ms.get().checked_sub(1);
+        epoch.is_some_and(|epoch| self.is_open(epoch))
+    }
+
+    /// Notes that a clean buffer's data leaves the cache.
+    pub(super) fn evicted(&mut self, buf: Buf<'_>) {
+        if self.is_unflushed(buf) {
+            self.uncached = self.uncached.max(Some(buf.dirtied_ms.get() - 1));
+        }
+    }
+
+    /// Notes a write that went around the cache.
+    pub(super) fn written_around(&mut self) {
+        self.uncached = Some(self.epoch);
+    }
+
+    /// Returns whether writes may have been lost with the old store.
+    pub(super) fn store_replaced(&mut self) -> bool {
+        self.generation = self.generation.wrapping_add(1);
+        self.lost |= self.uncached.take().is_some();
+        self.lost
+    }
+
+    /// Whether this flush must report such a loss.
+    pub(super) fn take_lost(&mut self) -> bool {
+        take(&mut self.lost)
+    }
+
     pub(super) fn has_failed(&self) -> bool {
         self.failed
     }
@@ -96,6 +146,13 @@ impl Flushes {
         if wanted {
             self.at_store = Some(take(&mut self.for_store));
             (self.unflushed, self.retrying) = (false, false);
+            self.open_epochs = self.open_epochs.saturating_add(1);
+            self.epoch += 1;
+            if self.epoch == u32::MAX {
+                // Starting again makes every buffer look unflushed until this flush succeeds.
+                (self.epoch, self.open_epochs) = (0, u32::MAX);
+                self.uncached = self.uncached.and(Some(0));
+            }
         }
         wanted
     }
@@ -129,6 +186,10 @@ impl<P: Platform> Locked<'_, P> {
         let flushes = &mut self.dev.flushes;
         flushes.failed = outcome.is_err();
         flushes.unflushed |= flushes.failed;
+        if outcome.is_ok() {
+            flushes.open_epochs = 0;
+            flushes.uncached = flushes.uncached.filter(|&epoch| epoch == flushes.epoch);
+        }
         let mut served = flushes.at_store.take().unwrap_or_default();
         self.dev
             .waiters

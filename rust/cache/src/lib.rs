@@ -67,6 +67,7 @@ mod platform;
 mod policy;
 mod pool;
 mod readahead;
+mod replace;
 mod request;
 mod resize;
 mod settings;
@@ -92,6 +93,7 @@ pub use self::{
         Platform, Store,
     },
     pool::{Cache, MAX_BUFFERS, MAX_DEVICES, MIN_BUFFERS},
+    replace::Rewrite,
     resize::ResizeError,
     settings::{Mode, Policy, Settings},
     stats::{Health, Loss, Stat},

@@ -30,6 +30,8 @@ pub(super) struct Member<P: Platform> {
     pub(super) working: bool,
     /// What the daemons were last told.
     pub(super) failing: bool,
+    /// Nothing more is to be started at the store.
+    pub(super) paused: bool,
     /// What cannot be written now is about to be dropped.
     pub(super) abandoning: bool,
 
@@ -73,6 +75,7 @@ impl<P: Platform> Member<P> {
             daemons,
             working: false,
             failing: false,
+            paused: false,
             abandoning: false,
             owned: 0,
             held: 0,

@@ -12,7 +12,7 @@ use super::{
     stages::{Stage, Stages},
     sweep::Sweep,
     waiters::{ReqId, Wake},
-    Backlog, Bio, Block, Extent, Mode, Op, Outcome, Platform, Stat,
+    Backlog, Bio, Block, Errno, Extent, Mode, Op, Outcome, Platform, Stat,
 };
 
 pub(super) struct Request<P: Platform> {
@@ -22,6 +22,8 @@ pub(super) struct Request<P: Platform> {
     pub(super) range: Extent,
     stages: Stages,
     outcome: Outcome,
+    /// The generation of the store when it began to make its flushes.
+    generation: u32,
     pub(super) sweep: Sweep,
     /// Blocks before this one have been counted as a hit or a miss.
     pub(super) seen: Block,
@@ -112,6 +114,7 @@ impl<P: Platform> Locked<'_, P> {
             range,
             stages,
             outcome: Ok(()),
+            generation: self.dev.flushes.generation,
             sweep: Sweep::default(),
             seen: Block(0),
             fetched: none,
@@ -141,7 +144,7 @@ impl<P: Platform> Locked<'_, P> {
 
     /// Takes a request as far as it can go without the lock being released.
     pub(super) fn advance(&mut self, request: &mut Request<P>, holds: &mut Holds<P>) -> Turn {
-        while let Some(stage) = request.stages.current() {
+        while let Some(stage) = self.next_stage(request) {
             let progress = match stage {
                 Stage::Copy => self.hold_next(request, holds),
                 Stage::Push | Stage::Await | Stage::Purge | Stage::Forget => {
@@ -169,6 +172,26 @@ impl<P: Platform> Locked<'_, P> {
         }
         self.dev.waiters.vacate(request.id);
         Turn::Over
+    }
+
+    /// The stage to run. A flush is not over if the store was replaced under it.
+    fn next_stage(&mut self, request: &mut Request<P>) -> Option<Stage> {
+        if let Some(stage) = request.stages.current() {
+            return Some(stage);
+        }
+        let (flags, flushes) = (request.bio.flags(), &mut self.dev.flushes);
+        let flushed = flags.preflush || flags.postflush || request.bio.op() == Op::Drop;
+        if request.outcome.is_err() || !(flushed || flags.fua) {
+            return None;
+        }
+        if core::mem::replace(&mut request.generation, flushes.generation) != flushes.generation {
+            request.stages.flush_first();
+            return request.stages.current();
+        }
+        if flushed && flushes.take_lost() {
+            request.outcome = Err(Errno::IO);
+        }
+        None
     }
 
     /// Runs a stage that is over as soon as the request wakes, if it sleeps at all.
@@ -217,6 +240,9 @@ impl<P: Platform> Locked<'_, P> {
         if matches!(op, Op::Read | Op::Write) {
             let blocks = self.table.block_size.blocks_in(extent);
             self.dev.counters.add(Stat::Bypassed, blocks);
+        }
+        if matches!(op, Op::Write | Op::Zero) && outcome.is_ok() {
+            self.dev.flushes.written_around();
         }
         request.outcome = outcome;
         request.stages.finish_current();

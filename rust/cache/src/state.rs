@@ -173,6 +173,11 @@ impl StateWord {
         self.change(|s| s.with_masks(s.valid() | sectors, s.dirty() - sectors) & !ended);
     }
 
+    /// Makes every valid sector dirty. Returns the state before.
+    pub(super) fn dirty_all(&self) -> State {
+        self.change(|s| s.with_masks(s.valid(), s.valid()))
+    }
+
     pub(super) fn set_wanted(&self) {
         if !self.get().is_wanted() {
             self.0.fetch_or(WANTED, AcqRel);

@@ -132,6 +132,8 @@ pub(super) struct Strategy<P: Platform> {
     writes: IoQueue,
     /// Requests that are ready to go around the cache.
     pub(super) forwards: Queue,
+    /// How many are at the store.
+    forwarding: u32,
     /// How many buffers are being read, and written, queued ones included.
     pub(super) filling: u32,
     pub(super) cleaning: u32,
@@ -151,6 +153,7 @@ impl<P: Platform> Strategy<P> {
             reads: IoQueue::default(),
             writes: IoQueue::default(),
             forwards: Queue::default(),
+            forwarding: 0,
             filling: 0,
             cleaning: 0,
             in_flight: P::array(TRANSFERS, |_| Ok(None))?,
@@ -233,14 +236,23 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     pub(super) fn has_io(&self) -> bool {
         let dev = &*self.dev;
-        dev.flushes.wants_store()
-            || !dev.io.forwards.is_empty()
-            || dev.io.can_read()
-            || self.can_write()
+        !dev.paused
+            && (dev.flushes.wants_store()
+                || !dev.io.forwards.is_empty()
+                || dev.io.can_read()
+                || self.can_write())
+    }
+
+    pub(super) fn is_store_idle(&self) -> bool {
+        let io = &self.dev.io;
+        io.used == 0 && io.forwarding == 0 && !self.dev.flushes.is_at_store()
     }
 
     /// The next errand of each kind, so that no kind can starve another.
     pub(super) fn next_errands(&mut self) -> [Option<Errand<P>>; 4] {
+        if self.dev.paused {
+            return [None, None, None, None];
+        }
         let read = self.dev.io.can_read().then(|| self.strategy(false, false));
         let write = self.can_write().then(|| {
             if take(&mut self.dev.io.write_back_turn) || self.dev.io.writes.0.is_none() {
@@ -249,6 +261,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.strategy(true, false)
         });
         let forward = self.dev.waiters.pop(&mut self.dev.io.forwards);
+        self.dev.io.forwarding += u32::from(forward.is_some());
         let errand = |(tag, transfer)| Errand::Transfer(tag, transfer);
         [
             read.flatten().map(errand),
@@ -266,7 +279,8 @@ impl<'a, P: Platform> Locked<'a, P> {
         let next = self.dev.io.reads.first(self.table())?.block();
         let size = self.table.block_size;
         let own = (size.block_of(wanted.start)..size.block_after(wanted)).contains(&next);
-        (own && self.dev.io.reads_in_flight() == 0).then(|| self.strategy(false, true))?
+        let free = !self.dev.paused && self.dev.io.reads_in_flight() == 0;
+        (own && free).then(|| self.strategy(false, true))?
     }
 
     /// Makes a transfer of the adjacent buffers at the front of a queue.
@@ -274,7 +288,11 @@ impl<'a, P: Platform> Locked<'a, P> {
         let table = self.table();
         let first = self.dev.io.queue(write).first(table)?;
         let index = self.dev.io.used.trailing_ones() as usize;
-        let piece = self.dev.io.splitter.limit(first.split(), self.is_last_chance());
+        let piece = self
+            .dev
+            .io
+            .splitter
+            .limit(first.split(), self.is_last_chance());
         let mut run = Run {
             write,
             eager,
@@ -297,10 +315,7 @@ impl<'a, P: Platform> Locked<'a, P> {
                     let sector = u64::from(self.dev.settings.sector_size) / SECTOR_SIZE as u64;
                     run.extent.end = part.end.min(part.start + sector.max(1));
                 }
-            } else if part.start == run.extent.end
-                && run.buffers < self.cluster_limit()
-                && joins
-            {
+            } else if part.start == run.extent.end && run.buffers < self.cluster_limit() && joins {
                 run.extent.end = part.end;
             } else {
                 break;
@@ -320,7 +335,10 @@ impl<'a, P: Platform> Locked<'a, P> {
     pub(super) fn iodone(&mut self, tagged: Tagged, outcome: Outcome) {
         match tagged {
             Tagged::Transfer(index) => self.transferred(index, outcome),
-            Tagged::Forward(id) => self.forwarded(id, outcome),
+            Tagged::Forward(id) => {
+                self.dev.io.forwarding = self.dev.io.forwarding.saturating_sub(1);
+                self.forwarded(id, outcome);
+            }
             Tagged::Flush => {
                 let extent = Extent::default();
                 self.trace(Event::Iodone {
@@ -409,7 +427,9 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     fn written(&mut self, run: Run, outcome: Outcome) {
-        let split = self.buf(run.first.0).map_or(Split::Whole, |buf| buf.split());
+        let split = self
+            .buf(run.first.0)
+            .map_or(Split::Whole, |buf| buf.split());
         let last_chance = self.is_last_chance();
         let splitter = &mut self.dev.io.splitter;
         splitter.record(split, outcome);

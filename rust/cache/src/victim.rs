@@ -69,6 +69,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     fn adopt(&mut self, buf: Buf<'a>, block: Block) -> Buf<'a> {
         self.table().hash(buf, self.key(block));
         self.dev.owned += 1;
+        buf.dirtied_ms.set(0);
         self.admit(buf);
         buf
     }
@@ -193,6 +194,9 @@ impl<'a, P: Platform> Locked<'a, P> {
         };
         if before.is_ahead() {
             self.count(Stat::ReadaheadWasted);
+        }
+        if !before.valid().is_empty() {
+            self.dev.flushes.evicted(buf);
         }
         self.move_to(buf, Place::Aside);
         self.table().unhash(buf);

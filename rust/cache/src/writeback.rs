@@ -89,6 +89,11 @@ impl<P: Platform> Dirty<P> {
         })
     }
 
+    /// Has the next run of `bdflush` try the failed buffers.
+    pub(super) fn retry_now(&mut self) {
+        (self.retry_at_ms, self.backoff_ms) = (0, FIRST_RETRY_MS);
+    }
+
     fn list_of(&mut self, buf: Buf<'_>) -> &mut List {
         if buf.is(Mark::Failed) {
             &mut self.retries
@@ -147,6 +152,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.undelay(buf);
         buf.mark(Mark::Due, false);
         self.dev.flushes.strike_off(buf, true);
+        self.dev.flushes.cleaned(buf);
         let dirty = &mut self.dev.dirty;
         dirty.count = dirty.count.saturating_sub(1);
         if buf.mark(Mark::Failed, false) {

@@ -76,3 +76,49 @@ fn a_dead_store_is_not_tried_piece_by_piece_and_recovers_in_clusters() {
     rig.flush();
     assert_eq!(rig.stat(Stat::BackingWrites), 25);
 }
+
+fn write_through(nbuf: u32) -> Rig {
+    let settings = Settings {
+        mode: Mode::WriteThrough,
+        ..plain()
+    };
+    Rig::new(nbuf, 64, settings)
+}
+
+#[test]
+fn a_new_store_is_given_what_the_old_one_never_flushed() {
+    let rig = write_through(8);
+    rig.write(blocks(0..20), 1);
+    rig.flush();
+    rig.write(blocks(2..5), 2);
+    let rewrite = rig.restart_disk();
+    assert_eq!((rewrite.buffers, rewrite.lost), (3, false));
+    rig.flush();
+    assert_eq!(rig.disk.state().durable[16..40], [2; 24]);
+}
+
+#[test]
+fn a_flush_that_straddles_a_change_of_store_covers_what_is_written_again() {
+    let rig = write_through(8);
+    rig.write(block(0), 1);
+    rig.device.pause_store();
+    let flush = rig.start_flush();
+    rig.restart_disk();
+    rig.complete(flush);
+    assert_eq!(rig.disk.state().durable[..8], [1; 8]);
+}
+
+#[test]
+fn one_flush_fails_if_unflushed_writes_have_left_the_cache() {
+    let leave: [fn(&Rig); 2] = [
+        |rig| rig.write(blocks(0..9), 1),
+        |rig| drop(rig.complete(rig.submit(Op::Zero, Flags::default(), block(0), 0))),
+    ];
+    for leave in leave {
+        let rig = write_through(8);
+        leave(&rig);
+        assert!(rig.restart_disk().lost);
+        failed_flush(&rig, |_| false);
+        rig.flush();
+    }
+}

@@ -130,6 +130,18 @@ impl Rig {
         self.complete(self.start_flush());
     }
 
+    /// Replaces the disk with one that has only what was flushed.
+    pub fn restart_disk(&self) -> Rewrite {
+        self.device.pause_store();
+        self.settle_failing(|_| true);
+        assert!(self.device.is_store_idle());
+        let durable = self.disk.state().durable.clone();
+        self.disk.state().current = durable;
+        let rewrite = self.device.store_replaced();
+        self.device.resume_store();
+        rewrite
+    }
+
     pub fn stat(&self, stat: Stat) -> u64 {
         self.device.stat(stat)
     }
