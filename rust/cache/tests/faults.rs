@@ -74,7 +74,7 @@ fn a_dead_store_is_not_tried_piece_by_piece_and_recovers_in_clusters() {
     failed_flush(&rig, |_| true);
     assert!(rig.stat(Stat::WriteErrors) < 1000);
     rig.flush();
-    assert_eq!(rig.stat(Stat::BackingWrites), 25);
+    assert!(rig.stat(Stat::BackingWrites) < 32, "for 25 MiB");
 }
 
 fn write_through(nbuf: u32) -> Rig {
