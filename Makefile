@@ -42,7 +42,7 @@ test-host: ## the crates' tests
 
 test-loom: ## the cache's locks and atomics, in every interleaving
 	$(ENTER) env RUSTFLAGS='--cfg loom' \
-		cargo test --release --target-dir build/loom --package v6blk-cache --test loom
+		cargo test --release --target-dir build/loom --package v6blk-sim --test loom
 
 test-guest: ## the module's tests, in the VM; ARGS go to pytest
 	$(ENTER) pytest --kernel $(KERNEL) $(ARGS)

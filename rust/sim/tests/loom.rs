@@ -5,12 +5,10 @@
 
 #![cfg(loom)]
 
-mod sim;
-
 use std::sync::Arc;
 
-use sim::{host::*, rig::*};
 use v6blk_cache::*;
+use v6blk_sim::{host::*, rig::*};
 
 /// Runs two threads on a cache of four buffers, in which block 0 is the oldest and is `dirty` or
 /// not. Afterwards, with no help but the wake-ups that they left, every request has succeeded.

@@ -4,12 +4,10 @@
 
 #![cfg(not(loom))]
 
-mod sim;
-
 use std::sync::Arc;
 
-use sim::{host::*, rig::*};
 use v6blk_cache::*;
+use v6blk_sim::{host::*, rig::*};
 
 fn later(ms: u64) {
     NOW_MS.set(NOW_MS.get() + ms);

@@ -8,8 +8,6 @@
 
 #![cfg(not(loom))]
 
-mod sim;
-
 use std::{
     cell::{Cell, RefCell},
     ops::Range,
@@ -18,8 +16,8 @@ use std::{
 };
 
 use fastrand::Rng;
-use sim::{history::History, host::*, rig::Rig};
 use v6blk_cache::*;
+use v6blk_sim::{history::History, host::*, rig::Rig};
 
 /// Under a scheduler that favours nobody, a request that has seen this many others end is starving.
 const STARVING: u64 = 3000;

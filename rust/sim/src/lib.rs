@@ -4,9 +4,6 @@
 //!
 //! A sector's content is one number, which names the write that put it there.
 
-// Each test program uses a part of this.
-#![allow(dead_code)]
-
 pub mod disk;
 pub mod history;
 pub mod host;

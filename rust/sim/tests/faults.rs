@@ -4,10 +4,8 @@
 
 #![cfg(not(loom))]
 
-mod sim;
-
-use sim::rig::*;
 use v6blk_cache::*;
+use v6blk_sim::rig::*;
 
 fn touches(bad: impl Fn(u64) -> bool + Copy) -> impl Fn(Extent) -> bool + Copy {
     move |extent| (extent.start..extent.end).any(bad)

@@ -4,13 +4,11 @@
 
 #![cfg(not(loom))]
 
-mod sim;
-
 use std::collections::{BTreeMap, HashMap};
 
 use fastrand::Rng;
-use sim::{host::*, rig::*};
 use v6blk_cache::*;
+use v6blk_sim::{host::*, rig::*};
 
 /// LRU, as in a textbook.
 #[derive(Default)]
