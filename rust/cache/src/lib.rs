@@ -51,36 +51,63 @@
 
 #[cfg(feature = "audit")]
 mod audit;
+#[path = "buffer/header.rs"]
 mod buf;
+#[path = "request/copy.rs"]
 mod copy;
+#[path = "parts/curve.rs"]
 mod curve;
 mod device;
+#[path = "parts/flush.rs"]
 mod flush;
+#[path = "bio/handoff.rs"]
 mod getblk;
+#[path = "parts/order/ghosts.rs"]
 mod ghosts;
 mod hit;
+#[path = "base/list.rs"]
 mod list;
+#[path = "parts/mailbox.rs"]
 mod mailbox;
+#[path = "bio/context.rs"]
 mod member;
+#[path = "parts/batch.rs"]
 mod plan;
+#[path = "buffer/platform.rs"]
 mod platform;
+#[path = "parts/order/mod.rs"]
 mod policy;
+#[path = "cache.rs"]
 mod pool;
+#[path = "parts/streams.rs"]
 mod readahead;
+#[path = "bio/replace.rs"]
 mod replace;
 mod request;
 mod resize;
+#[path = "base/settings.rs"]
 mod settings;
+#[path = "parts/split.rs"]
 mod split;
+#[path = "request/stages.rs"]
 mod stages;
+#[path = "buffer/state.rs"]
 mod state;
+#[path = "base/stats.rs"]
 mod stats;
+#[path = "bio/strategy.rs"]
 mod strategy;
+#[path = "request/range.rs"]
 mod sweep;
+#[path = "buffer/table.rs"]
 mod table;
+#[path = "base/units.rs"]
 mod units;
+#[path = "bio/evict.rs"]
 mod victim;
+#[path = "parts/waiters.rs"]
 mod waiters;
+#[path = "bio/writeback.rs"]
 mod writeback;
 
 pub use self::{
