@@ -3,86 +3,59 @@
 //! A cache: its buffers, its lock, and the devices that share them.
 
 use super::{
-    ghosts::Ghosts,
+    base::{
+        limits::STRETCH,
+        units::{BufId, DevId},
+    },
+    bio::{Common, DevState, Locked},
+    buffer::{header::Headers, table::Table},
     hit::Lanes,
-    list::List,
-    member::{Locked, Member},
-    table::Table,
-    units::{BufId, Seat},
-    BlockSize, Lock, LockClass, NoMemory, Platform,
+    parts::order::{Ghosts, Pool},
+    request::Parked,
+    BlockSize, Lock, LockClass, NoMemory, Platform, MAX_BUFFERS, MAX_DEVICES, MIN_BUFFERS,
 };
-
-/// The smallest `nbuf`.
-pub const MIN_BUFFERS: u32 = 4;
-/// The largest `nbuf`.
-pub const MAX_BUFFERS: u32 = 1 << 28;
-/// How many devices can share a cache.
-pub const MAX_DEVICES: usize = 16;
-
-/// The most buffers that any loop handles before it lets go of the lock.
-pub(super) const STRETCH: u32 = 256;
-
-/// What belongs to no device in particular.
-pub(super) struct Pool<P: Platform> {
-    /// Buffers from this index up are leaving, or have left.
-    pub(super) nbuf: u32,
-    /// How many buffers are not retired. More than `nbuf` during a shrink.
-    pub(super) enlisted: u32,
-    /// The unassigned buffers.
-    pub(super) free: List,
-    pub(super) devices: u32,
-    pub(super) ghosts: Ghosts<P>,
-}
-
-impl<P: Platform> Pool<P> {
-    /// A device's fair share of the buffers.
-    pub(super) fn share(&self) -> u32 {
-        (self.nbuf / self.devices.max(1)).max(1)
-    }
-}
 
 /// All that the cache's lock guards.
 pub(super) struct Core<P: Platform> {
-    pub(super) table: P::Shared<Table<P>>,
-    pub(super) pool: Pool<P>,
-    pub(super) seats: P::Array<Option<Member<P>>>,
+    pub(super) common: Common<P>,
+    /// These two are indexed by `DevId`.
+    devs: P::Array<Option<DevState<P>>>,
+    parked: P::Array<Option<Parked<P>>>,
 }
 
 // Nothing here is ever pinned, whatever the platform's types are.
 impl<P: Platform> Unpin for Core<P> {}
 
 impl<P: Platform> Core<P> {
-    /// Runs an operation for the device in `seat`, if there is one.
-    pub(super) fn with<R>(
-        &mut self,
-        seat: Seat,
-        operation: impl FnOnce(&mut Locked<'_, P>) -> R,
-    ) -> Option<R> {
-        let (before, rest) = self.seats.split_at_mut_checked(seat.0.into())?;
-        let (dev, after) = rest.split_first_mut()?;
-        let mut locked = Locked {
-            table: &self.table,
-            pool: &mut self.pool,
-            dev: dev.as_mut()?,
-            others: [before, after],
-        };
-        let result = operation(&mut locked);
-        locked.conclude();
-        Some(result)
+    /// One device's view, if it exists. Whoever changes anything must `schedule` last.
+    #[inline(always)]
+    pub(super) fn view(&mut self, id: DevId) -> Option<(Locked<'_, P>, &mut Parked<P>)> {
+        let parked = self.parked.get_mut(usize::from(id.0))?.as_mut()?;
+        Some((Locked::new(&mut self.common, &mut self.devs, id)?, parked))
     }
 
-    /// Runs an operation for each device.
-    pub(super) fn with_each(&mut self, mut operation: impl FnMut(&mut Locked<'_, P>)) {
-        for seat in 0..MAX_DEVICES {
-            self.with(Seat(seat as u8), &mut operation);
+    /// Runs an operation for each device, and then its scheduler.
+    pub(super) fn each_then_schedule(&mut self, mut operation: impl FnMut(&mut Locked<'_, P>)) {
+        for id in 0..MAX_DEVICES {
+            if let Some((mut cache, _)) = self.view(DevId(id as u8)) {
+                operation(&mut cache);
+                cache.schedule();
+            }
         }
     }
 
-    /// Settles a buffer for whichever device it belongs to by now.
-    pub(super) fn settle(&mut self, id: BufId) {
-        if let Some(seat) = self.table.get(id).map(|buf| buf.key().seat()) {
-            self.with(seat, |cache| cache.buf(id.0).map(|buf| cache.settle(buf)));
+    /// Passes a buffer on, for whichever device it belongs to by now.
+    pub(super) fn pass_on(&mut self, id: BufId) {
+        let owner = self.common.table.get(id).map(|buf| buf.key().dev());
+        if let Some((mut cache, _)) = owner.and_then(|owner| self.view(owner)) {
+            cache.buf(id).into_iter().for_each(|buf| cache.pass_on(buf));
+            cache.schedule();
         }
+    }
+
+    fn count_devices(&mut self) {
+        let (pool, devices) = (&mut self.common.pool, self.devs.iter().flatten().count());
+        pool.set_size(pool.nbuf(), devices as u32);
     }
 }
 
@@ -99,15 +72,13 @@ impl<P: Platform> Cache<P> {
         let nbuf = nbuf.clamp(MIN_BUFFERS, MAX_BUFFERS);
         let table = P::share(Table::new(block_size, nbuf, None)?)?;
         let core = Core {
-            table: table.clone(),
-            pool: Pool {
-                nbuf,
-                enlisted: 0,
-                free: List::default(),
-                devices: 0,
+            common: Common {
+                table: table.clone(),
+                pool: Pool::default(),
                 ghosts: Ghosts::new(nbuf)?,
             },
-            seats: P::array(MAX_DEVICES, |_| Ok(None))?,
+            devs: P::array(MAX_DEVICES, |_| Ok(None))?,
+            parked: P::array(MAX_DEVICES, |_| Ok(None))?,
         };
         let cache = Self {
             core: P::lock(LockClass::Cache, core)?,
@@ -126,36 +97,43 @@ impl<P: Platform> Cache<P> {
 
     /// The number of its buffers.
     pub fn nbuf(&self) -> u32 {
-        self.core.lock().pool.nbuf
+        self.core.lock().common.pool.nbuf()
     }
 
-    /// Gives a device a seat, unless all are taken.
-    pub(super) fn seat(&self, member: &mut Option<Member<P>>) -> Option<Seat> {
+    /// Takes in a device's state, unless there are too many. What is left is freed by the caller,
+    /// outside the lock.
+    pub(super) fn attach(
+        &self,
+        dev: &mut Option<DevState<P>>,
+        parked: &mut Option<Parked<P>>,
+    ) -> Option<DevId> {
         let mut core = self.core.lock();
-        let (index, place) = core.seats.iter_mut().enumerate().find(|s| s.1.is_none())?;
-        let seat = Seat(index as u8);
-        member.as_mut()?.seat = seat;
-        core::mem::swap(place, member);
-        core.pool.devices += 1;
+        let index = core.devs.iter().position(Option::is_none)?;
+        core::mem::swap(core.parked.get_mut(index)?, parked);
+        core::mem::swap(core.devs.get_mut(index)?, dev);
+        core.count_devices();
         drop(core);
         self.make_reserves();
-        Some(seat)
+        Some(DevId(index as u8))
     }
 
     /// Takes a device's state out of the cache, to be freed outside the lock.
-    pub(super) fn unseat(&self, seat: Seat) -> Option<Member<P>> {
-        let mut core = self.core.lock();
-        let member = core.seats.get_mut(usize::from(seat.0))?.take()?;
-        core.pool.devices = core.pool.devices.saturating_sub(1);
-        core.with_each(|_| ());
-        Some(member)
+    pub(super) fn detach(&self, id: DevId) -> Option<(DevState<P>, Parked<P>)> {
+        let (mut core, index) = (self.core.lock(), usize::from(id.0));
+        let dev = core.devs.get_mut(index)?.take();
+        let parked = core.parked.get_mut(index)?.take();
+        core.count_devices();
+        core.each_then_schedule(|_| ());
+        dev.zip(parked)
     }
 
     /// Frees clean buffers until every device could have its reserve, or no more can be freed.
     pub(super) fn make_reserves(&self) {
         self.in_stretches(|core| {
             let mut more = false;
-            core.with_each(|cache| more = more || (0..STRETCH).all(|_| cache.yield_reserve()));
+            core.each_then_schedule(|cache| {
+                more = more || (0..STRETCH).all(|_| cache.yield_reserve());
+            });
             more
         });
     }

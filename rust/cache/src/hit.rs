@@ -14,11 +14,12 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::{
-    atomic::{AtomicBool, AtomicU64},
-    copy::{copy, BATCH},
-    state::Access,
-    table::Table,
-    units::{BufId, Key, Mask, Seat},
+    base::{
+        atomic::{AtomicBool, AtomicU64},
+        limits::COPY_BATCH,
+        units::{BufId, DevId, Key, Mask},
+    },
+    buffer::{state::Access, table::Table},
     Bio, Cache, Daemons, Event, Lock, LockClass, NoMemory, Op, Platform,
 };
 
@@ -109,7 +110,7 @@ impl<P: Platform> Cache<P> {
     pub(super) fn hit(
         &self,
         mine: usize,
-        seat: Seat,
+        dev: DevId,
         tracer: &P::Daemons,
         bio: &mut P::Bio,
     ) -> bool {
@@ -124,8 +125,8 @@ impl<P: Platform> Cache<P> {
             if self.lanes.pending.load(Relaxed) & (1 << mine) == 0 {
                 self.lanes.pending.fetch_or(1 << mine, Relaxed);
             }
-            for _ in 0..BATCH {
-                hitting = self.hit_block(&mut log, seat, tracer, bio);
+            for _ in 0..COPY_BATCH {
+                hitting = self.hit_block(&mut log, dev, tracer, bio);
                 if !hitting || bio.extent().is_empty() {
                     break;
                 }
@@ -141,14 +142,14 @@ impl<P: Platform> Cache<P> {
     fn hit_block(
         &self,
         log: &mut Log<P>,
-        seat: Seat,
+        dev: DevId,
         tracer: &P::Daemons,
         bio: &mut P::Bio,
     ) -> bool {
         let table = &*log.table;
         let (extent, write) = (bio.extent(), bio.op() == Op::Write);
         let block = table.block_size.block_of(extent.start);
-        let key = Key::new(seat, block);
+        let key = Key::new(dev, block);
         let mut access = Access {
             write,
             sectors: table.block_size.mask(block, extent),
@@ -159,14 +160,14 @@ impl<P: Platform> Cache<P> {
         };
         let hit = buf.key() == key;
         if hit {
-            copy(table, buf.id, access, bio);
+            table.copy(buf.id, access, bio);
         } else {
             // It was given to another block between the look-up and the hold.
             access.sectors = Mask::NONE;
         }
         let id = buf.id;
         if buf.state.release(access).is_wanted() {
-            self.core.lock().settle(id);
+            self.core.lock().pass_on(id);
         }
 
         if let Some(entry) = log.hits.get_mut(log.len).filter(|_| hit) {
@@ -227,16 +228,14 @@ impl<P: Platform> Cache<P> {
             return;
         };
         let mut core = self.core.lock();
-        for hits in hits.chunk_by(|a, b| a.key.seat() == b.key.seat()) {
-            let seat = hits.first().map_or(Key::NONE, |hit| hit.key).seat();
-            core.with(seat, |cache| {
+        for hits in hits.chunk_by(|a, b| a.key.dev() == b.key.dev()) {
+            let dev = hits.first().map_or(Key::NONE, |hit| hit.key).dev();
+            if let Some((mut cache, _)) = core.view(dev) {
                 for hit in hits {
-                    if let Some(buf) = cache.buf(hit.id.0).filter(|buf| buf.key() == hit.key) {
-                        cache.touch(buf, false);
-                    }
-                    cache.record_use(hit.key.block(), hit.write, true);
+                    cache.note_hit(hit.id, hit.key, hit.write);
                 }
-            });
+                cache.schedule();
+            }
         }
     }
 }

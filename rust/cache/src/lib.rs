@@ -5,6 +5,9 @@
 //! This crate is the whole algorithm and nothing else. Memory, locks, time and I/O come from a
 //! [`Platform`], so the same files run in the kernel and under a simulator on the host.
 //!
+//! Start with `bio/mod.rs`, which has V6's operations. The layers, each using only those before it,
+//! are `base`, `buffer`, `parts`, `bio`, `request`, and the files beside this one.
+//!
 //! # The rules
 //!
 //! 1. A block has at most one buffer.
@@ -40,100 +43,52 @@
 //!
 //! Neither is taken in interrupt context: [`Device::iodone`] uses atomics alone.
 
-#![no_std]
+#![cfg_attr(not(test), no_std)]
 #![forbid(unsafe_code)]
-#![deny(
-    clippy::expect_used,
-    clippy::indexing_slicing,
-    clippy::panic,
-    clippy::unwrap_used
+#![cfg_attr(
+    not(test),
+    deny(
+        clippy::expect_used,
+        clippy::indexing_slicing,
+        clippy::panic,
+        clippy::unwrap_used
+    )
 )]
 
+// The layers. The module mounts this file as `mod cache`, so paths start from `super`, and each
+// layer's `mod.rs` names those that it may use.
+mod base;
+mod bio;
+mod buffer;
+mod parts;
+mod request;
+
+// The top, which alone takes locks.
 #[cfg(feature = "audit")]
 mod audit;
-#[path = "buffer/header.rs"]
-mod buf;
-#[path = "request/copy.rs"]
-mod copy;
-#[path = "parts/curve.rs"]
-mod curve;
+#[allow(clippy::module_inception)]
+mod cache;
 mod device;
-#[path = "parts/flush.rs"]
-mod flush;
-#[path = "bio/handoff.rs"]
-mod getblk;
-#[path = "parts/order/ghosts.rs"]
-mod ghosts;
 mod hit;
-#[path = "base/list.rs"]
-mod list;
-#[path = "parts/mailbox.rs"]
-mod mailbox;
-#[path = "bio/context.rs"]
-mod member;
-#[path = "parts/batch.rs"]
-mod plan;
-#[path = "buffer/platform.rs"]
-mod platform;
-#[path = "parts/order/mod.rs"]
-mod policy;
-#[path = "cache.rs"]
-mod pool;
-#[path = "parts/streams.rs"]
-mod readahead;
-#[path = "bio/replace.rs"]
-mod replace;
-mod request;
 mod resize;
-#[path = "base/settings.rs"]
-mod settings;
-#[path = "parts/split.rs"]
-mod split;
-#[path = "request/stages.rs"]
-mod stages;
-#[path = "buffer/state.rs"]
-mod state;
-#[path = "base/stats.rs"]
-mod stats;
-#[path = "bio/strategy.rs"]
-mod strategy;
-#[path = "request/range.rs"]
-mod sweep;
-#[path = "buffer/table.rs"]
-mod table;
-#[path = "base/units.rs"]
-mod units;
-#[path = "bio/evict.rs"]
-mod victim;
-#[path = "parts/waiters.rs"]
-mod waiters;
-#[path = "bio/writeback.rs"]
-mod writeback;
 
 pub use self::{
-    buf::Header,
-    curve::{Estimate, CURVE_SIZES},
-    device::Device,
-    mailbox::Tag,
-    platform::{
-        Backlog, Bio, Chunk, Daemons, Errno, Event, Flags, Lock, LockClass, NoMemory, Op, Outcome,
-        Platform, Store,
+    base::{
+        heap::NoMemory,
+        limits::{CHUNK_BUFFERS, MAX_BUFFERS, MAX_CLUSTER, MAX_DEVICES, MIN_BUFFERS},
+        ops::{Cause, Errno, Event, Flags, Op, Outcome},
+        settings::{Mode, Policy, Settings},
+        stats::{Health, Loss, Stat},
+        units::{Block, BlockSize, Extent, SECTOR_SIZE},
     },
-    pool::{Cache, MAX_BUFFERS, MAX_DEVICES, MIN_BUFFERS},
-    replace::Rewrite,
+    bio::Rewrite,
+    buffer::{
+        header::Header,
+        platform::{Backlog, Bio, Chunk, Daemons, Lock, LockClass, Platform},
+        store::{Store, Tag, Transfer},
+    },
+    cache::Cache,
+    device::Device,
+    parts::curve::{Estimate, CURVE_SIZES},
     resize::ResizeError,
-    settings::{Mode, Policy, Settings},
-    stats::{Health, Loss, Stat},
-    strategy::{Transfer, MAX_CLUSTER},
-    table::CHUNK_BUFFERS,
-    units::{Block, BlockSize, Extent, SECTOR_SIZE},
-    writeback::Cause,
 };
-
-/// The atomics that are used outside the lock. `loom` substitutes its own to explore them.
-mod atomic {
-    #[cfg(not(loom))]
-    pub(super) use core::sync::atomic::{AtomicBool, AtomicI16, AtomicU32, AtomicU64};
-    #[cfg(loom)]
-    pub(super) use loom::sync::atomic::{AtomicBool, AtomicI16, AtomicU32, AtomicU64};
-}

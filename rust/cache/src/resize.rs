@@ -3,17 +3,16 @@
 //! Growing and shrinking a cache while it is in use.
 //!
 //! Growing publishes a longer table and then enlists the new buffers. Shrinking lowers `nbuf`
-//! first, after which `settle` writes and retires each buffer past it as it comes free; the shorter
+//! first, after which `pass_on` writes and retires each buffer past it as it comes free; the shorter
 //! table is published when the last has gone.
 
 use core::ops::Range;
 
 use super::{
-    buf::{Buf, Place},
-    ghosts::Ghosts,
-    pool::{Core, Pool, STRETCH},
-    table::Table,
-    units::BufId,
+    base::{limits::STRETCH, units::BufId},
+    buffer::{header::Headers, table::Table},
+    cache::Core,
+    parts::order::Ghosts,
     Cache, Lock, NoMemory, Platform, MAX_BUFFERS, MIN_BUFFERS,
 };
 
@@ -32,37 +31,12 @@ impl From<NoMemory> for ResizeError {
     }
 }
 
-impl<P: Platform> Pool<P> {
-    /// Takes a buffer that is unassigned and on no list.
-    pub(super) fn give_back(&mut self, table: &Table<P>, buf: Buf<'_>) {
-        if buf.id.0 < self.nbuf {
-            self.free.push_back(buf.id.0, table.order_links());
-            buf.set_place(Place::Free);
-        } else {
-            self.enlisted = self.enlisted.saturating_sub(1);
-            buf.set_place(Place::Retired);
-        }
-    }
-}
-
 impl<P: Platform> Core<P> {
     /// Brings one buffer in line with `nbuf`.
     fn review(&mut self, id: BufId) {
-        let (table, pool) = (&*self.table, &mut self.pool);
-        let Some(buf) = table.get(id) else {
-            return;
-        };
-        match (buf.place(), id.0 < pool.nbuf) {
-            (Place::Retired, true) => {
-                pool.enlisted += 1;
-                pool.give_back(table, buf);
-            }
-            (Place::Free, false) => {
-                pool.free.remove(id.0, table.order_links());
-                pool.give_back(table, buf);
-            }
-            (Place::Retired | Place::Free, _) => (),
-            _ => self.settle(id),
+        let (table, pool) = (&*self.common.table, &mut self.common.pool);
+        if table.get(id).is_some_and(|buf| !pool.review(table, buf)) {
+            self.pass_on(id);
         }
     }
 }
@@ -74,7 +48,7 @@ impl<P: Platform> Cache<P> {
     /// `true`, or returns `false` to undo the shrink.
     pub fn resize(&self, nbuf: u32, mut wait: impl FnMut(u32) -> bool) -> Result<(), ResizeError> {
         let nbuf = nbuf.clamp(MIN_BUFFERS, MAX_BUFFERS);
-        let (before, old) = (self.nbuf(), self.core.lock().table.clone());
+        let (before, old) = (self.nbuf(), self.core.lock().common.table.clone());
         if nbuf == before {
             return Ok(());
         }
@@ -88,7 +62,7 @@ impl<P: Platform> Cache<P> {
         } else {
             self.set_nbuf(nbuf..before, nbuf);
             loop {
-                let left = self.core.lock().pool.enlisted.saturating_sub(nbuf);
+                let left = self.core.lock().common.pool.enlisted().saturating_sub(nbuf);
                 if left == 0 {
                     break;
                 }
@@ -100,7 +74,7 @@ impl<P: Platform> Cache<P> {
             self.fit_buckets(nbuf);
             self.publish(&table);
         }
-        core::mem::swap(&mut self.core.lock().pool.ghosts, &mut ghosts);
+        core::mem::swap(&mut self.core.lock().common.ghosts, &mut ghosts);
         self.make_reserves();
         Ok(())
     }
@@ -108,23 +82,24 @@ impl<P: Platform> Cache<P> {
     /// Sets `nbuf`, which moves the `affected` buffers into or out of the cache.
     pub(super) fn set_nbuf(&self, mut affected: Range<u32>, nbuf: u32) {
         self.in_stretches(|core| {
-            core.pool.nbuf = nbuf;
+            let pool = &mut core.common.pool;
+            pool.set_size(nbuf, pool.devices());
             let stretch = affected.by_ref().take(STRETCH as usize);
             stretch.for_each(|index| core.review(BufId(index)));
-            core.with_each(|_| ());
+            core.each_then_schedule(|_| ());
             !affected.is_empty()
         });
     }
 
     pub(super) fn fit_buckets(&self, nbuf: u32) {
-        self.in_stretches(|core| (0..STRETCH).all(|_| core.table.step_buckets(nbuf)));
+        self.in_stretches(|core| (0..STRETCH).all(|_| core.common.table.step_buckets(nbuf)));
     }
 
     /// The caller keeps the old table alive, so that it is not freed under a lock.
     fn publish(&self, table: &P::Shared<Table<P>>) {
         let mut core = self.core.lock();
-        table.inherit_buckets(&core.table);
-        core.table = table.clone();
+        table.inherit_buckets(&core.common.table);
+        core.common.table = table.clone();
         drop(core);
         self.lanes.publish(table);
     }

@@ -1,42 +1,80 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Doubly linked lists of array indices. Every operation is O(1).
+//! The one linked list, of array indices. Every operation is O(1).
+//!
+//! The links live in the elements. With [`OneWay`] links it is a queue, and with [`TwoWay`] ones an
+//! element can also leave from the middle.
 
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use super::invariant::decrement;
+
 /// The index that no array has.
-pub(super) const NIL: u32 = u32::MAX;
+pub(crate) const NIL: u32 = u32::MAX;
 
 /// A number that only the holder of the cache's lock touches.
 ///
 /// It is atomic only because it lives beside fields that the hit path reads without that lock.
 #[derive(Default)]
-pub(super) struct Guarded(AtomicU32);
+pub(crate) struct Guarded(AtomicU32);
 
 impl Guarded {
-    pub(super) fn get(&self) -> u32 {
+    pub(crate) fn get(&self) -> u32 {
         self.0.load(Relaxed)
     }
 
-    pub(super) fn set(&self, value: u32) {
+    pub(crate) fn set(&self, value: u32) {
         self.0.store(value, Relaxed);
     }
 }
 
 /// An element's neighbours. Meaningless while it is on no list.
+pub(crate) trait Link {
+    fn next(&self) -> &Guarded;
+    fn set_prev(&self, index: u32);
+}
+
 #[derive(Default)]
-pub(super) struct Link {
+pub(crate) struct OneWay(Guarded);
+
+impl OneWay {
+    /// What followed the element. Taking it off the front leaves this as it was.
+    pub(crate) fn successor(&self) -> u32 {
+        self.0.get()
+    }
+}
+
+impl Link for OneWay {
+    fn next(&self) -> &Guarded {
+        &self.0
+    }
+
+    fn set_prev(&self, _: u32) {}
+}
+
+#[derive(Default)]
+pub(crate) struct TwoWay {
     prev: Guarded,
     next: Guarded,
 }
 
+impl Link for TwoWay {
+    fn next(&self) -> &Guarded {
+        &self.next
+    }
+
+    fn set_prev(&self, index: u32) {
+        self.prev.set(index);
+    }
+}
+
 /// Finds the link of an index, and nothing for [`NIL`].
-pub(super) trait Links<'a>: Fn(u32) -> Option<&'a Link> + Copy {}
-impl<'a, F: Fn(u32) -> Option<&'a Link> + Copy> Links<'a> for F {}
+pub(crate) trait Links<'a, L: 'a = TwoWay>: Fn(u32) -> Option<&'a L> + Copy {}
+impl<'a, L: 'a, F: Fn(u32) -> Option<&'a L> + Copy> Links<'a, L> for F {}
 
 /// A list, oldest first.
 #[derive(Clone, Copy)]
-pub(super) struct List {
+pub(crate) struct List {
     first: u32,
     last: u32,
     len: u32,
@@ -54,41 +92,46 @@ impl Default for List {
 
 impl List {
     /// The oldest index, or [`NIL`].
-    pub(super) fn first(&self) -> u32 {
+    pub(crate) fn first(&self) -> u32 {
         self.first
     }
 
-    pub(super) fn len(&self) -> u32 {
+    pub(crate) fn len(&self) -> u32 {
         self.len
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.len == 0
     }
 
-    pub(super) fn push_back<'a>(&mut self, index: u32, links: impl Links<'a>) {
-        self.join(self.last, index, links);
-        self.join(index, NIL, links);
-        self.len += 1;
+    #[inline]
+    pub(crate) fn push_back<'a, L: Link + 'a>(&mut self, index: u32, links: impl Links<'a, L>) {
+        self.link_between(self.last, index, NIL, links);
     }
 
-    pub(super) fn push_front<'a>(&mut self, index: u32, links: impl Links<'a>) {
-        self.join(index, self.first, links);
-        self.join(NIL, index, links);
-        self.len += 1;
+    #[inline]
+    pub(crate) fn push_front<'a, L: Link + 'a>(&mut self, index: u32, links: impl Links<'a, L>) {
+        self.link_between(NIL, index, self.first, links);
     }
 
-    /// Takes out `index`, which must be on this list.
-    pub(super) fn remove<'a>(&mut self, index: u32, links: impl Links<'a>) {
-        if let Some(link) = links(index) {
-            self.join(link.prev.get(), link.next.get(), links);
-            self.len = self.len.saturating_sub(1);
-        }
+    #[inline]
+    pub(crate) fn pop_front<'a, L: Link + 'a>(&mut self, links: impl Links<'a, L>) -> Option<u32> {
+        let first = self.first;
+        self.join(NIL, links(first)?.next().get(), links);
+        decrement(&mut self.len, "a list's length");
+        Some(first)
+    }
+
+    /// Takes out the element that has `link`, which must be on this list.
+    #[inline]
+    pub(crate) fn remove<'a>(&mut self, link: &TwoWay, links: impl Links<'a>) {
+        self.join(link.prev.get(), link.next.get(), links);
+        decrement(&mut self.len, "a list's length");
     }
 
     /// Makes `index`, which must be on this list and have `link`, the newest.
     #[inline(always)]
-    pub(super) fn renew<'a>(&mut self, index: u32, link: &Link, links: impl Links<'a>) {
+    pub(crate) fn renew<'a>(&mut self, index: u32, link: &TwoWay, links: impl Links<'a>) {
         if index == self.last {
             return;
         }
@@ -100,24 +143,91 @@ impl List {
         link.next.set(NIL);
     }
 
-    pub(super) fn iter<'a>(&self, links: impl Links<'a>) -> impl Iterator<Item = u32> {
+    pub(crate) fn iter<'a, L: Link + 'a>(
+        self,
+        links: impl Links<'a, L>,
+    ) -> impl Iterator<Item = u32> {
         let mut index = self.first;
         core::iter::from_fn(move || {
-            let next = links(index)?.next.get();
+            let next = links(index)?.next().get();
             Some(core::mem::replace(&mut index, next))
         })
     }
 
+    /// Whether it is as long as it says, and every element passes `test`.
+    #[cfg(feature = "audit")]
+    pub(crate) fn is_all<'a>(self, links: impl Links<'a>, test: impl Fn(u32) -> bool) -> bool {
+        let elements = self.iter(links).take(self.len as usize + 1);
+        elements.take_while(|&index| test(index)).count() == self.len as usize
+    }
+
+    #[inline(always)]
+    fn link_between<'a, L: Link + 'a>(
+        &mut self,
+        before: u32,
+        index: u32,
+        after: u32,
+        links: impl Links<'a, L>,
+    ) {
+        let Some(link) = links(index) else {
+            return;
+        };
+        link.set_prev(before);
+        link.next().set(after);
+        self.set_next(before, index, links);
+        self.set_prev(after, index, links);
+        self.len += 1;
+    }
+
     /// Makes `after` follow `before`; [`NIL`] stands for an end of the list.
     #[inline(always)]
-    fn join<'a>(&mut self, before: u32, after: u32, links: impl Links<'a>) {
-        match links(before) {
-            Some(link) => link.next.set(after),
-            None => self.first = after,
+    fn join<'a, L: Link + 'a>(&mut self, before: u32, after: u32, links: impl Links<'a, L>) {
+        self.set_next(before, after, links);
+        self.set_prev(after, before, links);
+    }
+
+    #[inline(always)]
+    fn set_next<'a, L: Link + 'a>(&mut self, of: u32, next: u32, links: impl Links<'a, L>) {
+        if of == NIL {
+            self.first = next;
+        } else if let Some(link) = links(of) {
+            link.next().set(next);
         }
-        match links(after) {
-            Some(link) => link.prev.set(before),
-            None => self.last = before,
+    }
+
+    #[inline(always)]
+    fn set_prev<'a, L: Link + 'a>(&mut self, of: u32, prev: u32, links: impl Links<'a, L>) {
+        if of == NIL {
+            self.last = prev;
+        } else if let Some(link) = links(of) {
+            link.set_prev(prev);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_way_links_make_a_queue() {
+        let nodes: [OneWay; 4] = Default::default();
+        let (mut list, links) = (List::default(), |index: u32| nodes.get(index as usize));
+        [2, 0].into_iter().for_each(|n| list.push_back(n, links));
+        list.push_front(3, links);
+        assert!(core::iter::from_fn(|| list.pop_front(links)).eq([3, 2, 0]));
+        list.push_back(1, links);
+        assert!(list.iter(links).eq([1]));
+    }
+
+    #[test]
+    fn two_way_links_let_an_element_move_or_leave() {
+        let nodes: [TwoWay; 4] = Default::default();
+        let (mut list, links) = (List::default(), |index: u32| nodes.get(index as usize));
+        (0..4).for_each(|n| list.push_back(n, links));
+        list.renew(0, &nodes[0], links);
+        list.remove(&nodes[2], links);
+        assert!(list.iter(links).eq([1, 3, 0]));
+        assert_eq!(list.len(), 3);
     }
 }

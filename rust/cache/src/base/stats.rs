@@ -2,7 +2,7 @@
 
 //! Counters and gauges.
 
-use super::{member::Locked, waiters::ReqId, waiters::SLOTS, Cause, Platform};
+use super::ops::Cause;
 
 /// Something that a device counts or measures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,56 +75,16 @@ pub struct Loss {
 
 /// Every [`Stat`] that is not a gauge.
 #[derive(Default)]
-pub(super) struct Counters([u64; Stat::BuffersFree as usize]);
+pub(crate) struct Counters([u64; Stat::BuffersFree as usize]);
 
 impl Counters {
-    pub(super) fn add(&mut self, stat: Stat, amount: u64) {
+    pub(crate) fn add(&mut self, stat: Stat, amount: u64) {
         if let Some(counter) = self.0.get_mut(stat as usize) {
             *counter = counter.wrapping_add(amount);
         }
     }
-}
 
-impl<P: Platform> Locked<'_, P> {
-    pub(super) fn count(&mut self, stat: Stat) {
-        self.dev.counters.add(stat, 1);
-    }
-
-    pub(super) fn stat(&self, stat: Stat) -> u64 {
-        let dev = &*self.dev;
-        let locked = (dev.held + dev.io.filling + dev.io.cleaning).min(dev.owned);
-        let dirty = dev.dirty.count.saturating_sub(dev.io.cleaning);
-        let dirty = dirty.min(dev.owned - locked);
-        match stat {
-            Stat::BuffersFree => self.pool.free.len().into(),
-            Stat::BuffersClean => (dev.owned - locked - dirty).into(),
-            Stat::BuffersDirty => dirty.into(),
-            Stat::BuffersLocked => locked.into(),
-            Stat::BuffersShared => self.shared_buffers() as u64,
-            _ => dev.counters.0.get(stat as usize).copied().unwrap_or(0),
-        }
-    }
-
-    /// Counts the buffers in contention, by the first contended waiter of each.
-    fn shared_buffers(&self) -> usize {
-        let waiters = &self.dev.waiters;
-        let leads = |&id: &ReqId| {
-            self.incore(waiters[id].block).is_some_and(|buf| {
-                let mut queue = waiters.iter(buf.waiters());
-                queue.find(|&other| waiters[other].contended) == Some(id)
-            })
-        };
-        let contended = (0..SLOTS).map(ReqId).filter(|&id| waiters[id].contended);
-        contended.filter(leads).count()
-    }
-
-    pub(super) fn health(&self) -> Health {
-        if self.dev.failing {
-            Health::Failing
-        } else if self.dev.dirty.count > 0 {
-            Health::Dirty
-        } else {
-            Health::Clean
-        }
+    pub(crate) fn get(&self, stat: Stat) -> u64 {
+        self.0.get(stat as usize).copied().unwrap_or(0)
     }
 }

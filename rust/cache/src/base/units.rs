@@ -15,16 +15,16 @@ pub const SECTOR_SIZE: usize = 512;
 pub struct Block(pub u64);
 
 impl Block {
-    pub(super) fn plus(self, blocks: u32) -> Self {
+    pub(crate) fn plus(self, blocks: u32) -> Self {
         Self(self.0 + u64::from(blocks))
     }
 
-    pub(super) fn next(self) -> Self {
+    pub(crate) fn next(self) -> Self {
         self.plus(1)
     }
 
     /// How far this lies past `earlier`; 0 if it does not.
-    pub(super) fn since(self, earlier: Self) -> u64 {
+    pub(crate) fn since(self, earlier: Self) -> u64 {
         self.0.saturating_sub(earlier.0)
     }
 }
@@ -57,20 +57,20 @@ impl Extent {
 
 /// A set of the sectors of one block, a bit each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Mask(pub(super) u16);
+pub(crate) struct Mask(pub(crate) u16);
 
 impl Mask {
-    pub(super) const NONE: Self = Self(0);
+    pub(crate) const NONE: Self = Self(0);
 
-    pub(super) fn is_empty(self) -> bool {
+    pub(crate) fn is_empty(self) -> bool {
         self.0 == 0
     }
 
-    pub(super) fn covers(self, other: Self) -> bool {
+    pub(crate) fn covers(self, other: Self) -> bool {
         (other - self).is_empty()
     }
 
-    pub(super) fn sectors(self) -> u32 {
+    pub(crate) fn sectors(self) -> u32 {
         self.0.count_ones()
     }
 
@@ -81,7 +81,7 @@ impl Mask {
     }
 
     /// That run, as an offset into the buffer and a length, in bytes.
-    pub(super) fn bytes(self) -> (usize, usize) {
+    pub(crate) fn bytes(self) -> (usize, usize) {
         let (first, len) = self.first_run();
         (first as usize * SECTOR_SIZE, len as usize * SECTOR_SIZE)
     }
@@ -131,30 +131,35 @@ impl BlockSize {
         (SECTOR_SIZE as u32) << self.shift
     }
 
+    /// The size in sectors.
+    pub(crate) fn sectors(self) -> u64 {
+        1 << self.shift
+    }
+
     /// How many whole blocks `bytes` make.
-    pub(super) fn fitting(self, bytes: u64) -> u64 {
+    pub(crate) fn fitting(self, bytes: u64) -> u64 {
         (bytes / SECTOR_SIZE as u64) >> self.shift
     }
 
-    pub(super) fn block_of(self, sector: u64) -> Block {
+    pub(crate) fn block_of(self, sector: u64) -> Block {
         Block(sector >> self.shift)
     }
 
-    pub(super) fn start_of(self, block: Block) -> u64 {
+    pub(crate) fn start_of(self, block: Block) -> u64 {
         block.0 << self.shift
     }
 
     /// The block after the last one that `extent` touches.
-    pub(super) fn block_after(self, extent: Extent) -> Block {
+    pub(crate) fn block_after(self, extent: Extent) -> Block {
         Block(extent.end.div_ceil(1 << self.shift))
     }
 
-    pub(super) fn blocks_in(self, extent: Extent) -> u64 {
+    pub(crate) fn blocks_in(self, extent: Extent) -> u64 {
         self.block_after(extent).since(self.block_of(extent.start))
     }
 
     /// The sectors of `block` that lie in `extent`.
-    pub(super) fn mask(self, block: Block, extent: Extent) -> Mask {
+    pub(crate) fn mask(self, block: Block, extent: Extent) -> Mask {
         let below = |sector: u64| {
             let sectors = sector.saturating_sub(self.start_of(block));
             Mask(((1u32 << sectors.min(1 << self.shift)) - 1) as u16)
@@ -163,7 +168,7 @@ impl BlockSize {
     }
 
     /// Where the lowest run of `mask` in `block` lies on the device.
-    pub(super) fn first_run(self, block: Block, mask: Mask) -> Extent {
+    pub(crate) fn first_run(self, block: Block, mask: Mask) -> Extent {
         let (first, len) = mask.first_run();
         let start = self.start_of(block) + u64::from(first);
         Extent {
@@ -173,33 +178,33 @@ impl BlockSize {
     }
 }
 
-/// A device's place among those that share a cache.
+/// A device's number among those that share a cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Seat(pub(super) u8);
+pub(crate) struct DevId(pub(crate) u8);
 
 /// A device and one of its blocks, in a word that can be read atomically.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Key(pub(super) u64);
+pub(crate) struct Key(pub(crate) u64);
 
 impl Key {
-    /// The key of an unassigned buffer. Its seat is no device's.
-    pub(super) const NONE: Self = Self(u64::MAX);
+    /// The key of an unassigned buffer. Its device is none that exists.
+    pub(crate) const NONE: Self = Self(u64::MAX);
     const BLOCK_BITS: u32 = 56;
 
-    pub(super) fn new(seat: Seat, block: Block) -> Self {
-        Self((u64::from(seat.0) << Self::BLOCK_BITS) | block.0)
+    pub(crate) fn new(dev: DevId, block: Block) -> Self {
+        Self((u64::from(dev.0) << Self::BLOCK_BITS) | block.0)
     }
 
-    pub(super) fn seat(self) -> Seat {
-        Seat((self.0 >> Self::BLOCK_BITS) as u8)
+    pub(crate) fn dev(self) -> DevId {
+        DevId((self.0 >> Self::BLOCK_BITS) as u8)
     }
 
-    pub(super) fn block(self) -> Block {
+    pub(crate) fn block(self) -> Block {
         Block(self.0 & ((1 << Self::BLOCK_BITS) - 1))
     }
 
     /// A hash in which every bit depends on every bit of the key.
-    pub(super) fn scramble(self) -> u64 {
+    pub(crate) fn scramble(self) -> u64 {
         let round = |x: u64| (x ^ (x >> 32)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let mixed = round(round(self.0.wrapping_add(1)));
         mixed ^ (mixed >> 32)
@@ -208,9 +213,9 @@ impl Key {
 
 /// The index of a buffer in its cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct BufId(pub(super) u32);
+pub(crate) struct BufId(pub(crate) u32);
 
 impl BufId {
     /// Past the end of every table, so looking it up gives `None`.
-    pub(super) const NONE: Self = Self(u32::MAX);
+    pub(crate) const NONE: Self = Self(u32::MAX);
 }

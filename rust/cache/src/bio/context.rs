@@ -1,27 +1,45 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a cache keeps for each of its devices, and the view that every locked operation works on.
+//! What the operations work on: the parts of one device, and what it shares with the others.
+//!
+//! The fields are private to `bio`. The layers above it see the methods of [`Locked`] alone.
 
 use super::{
-    buf::Buf,
-    curve::Curve,
-    flush::Flushes,
-    policy::Order,
-    pool::Pool,
-    readahead::Streams,
-    request::Request,
-    stats::Counters,
-    strategy::Strategy,
-    table::Table,
-    units::{BufId, Key, Seat},
-    waiters::{Queue, Waiters, SLOTS},
-    writeback::Dirty,
-    Backlog, Block, Daemons, Event, Extent, Loss, NoMemory, Platform, Settings,
+    base::{
+        heap::NoMemory,
+        ops::Event,
+        settings::Settings,
+        stats::{Counters, Loss, Stat},
+        units::{Block, BlockSize, BufId, DevId, Extent, Key},
+    },
+    buffer::{
+        header::{Buf, Headers},
+        platform::{Daemons, Platform},
+        table::Table,
+    },
+    parts::{
+        curve::Curve,
+        dirty::Dirty,
+        epochs::Epochs,
+        flush::{Rounds, StoreFlush},
+        io::Io,
+        order::{Ghosts, Order, Pool, Rules},
+        streams::Streams,
+        waiters::{WaitQueue, Waiters},
+    },
+    strategy::Dispatch,
+    writeback::Writeback,
 };
 
+/// What belongs to no device in particular.
+pub(crate) struct Common<P: Platform> {
+    pub(crate) table: P::Shared<Table<P>>,
+    pub(crate) pool: Pool,
+    pub(crate) ghosts: Ghosts<P>,
+}
+
 /// One device's state. Guarded by the cache's lock.
-pub(super) struct Member<P: Platform> {
-    pub(super) seat: Seat,
+pub(crate) struct DevState<P: Platform> {
     /// All of the device's sectors.
     pub(super) whole: Extent,
     pub(super) settings: Settings,
@@ -30,27 +48,24 @@ pub(super) struct Member<P: Platform> {
     pub(super) working: bool,
     /// What the daemons were last told.
     pub(super) failing: bool,
-    /// Nothing more is to be started at the store.
-    pub(super) paused: bool,
-    /// What cannot be written now is about to be dropped.
-    pub(super) abandoning: bool,
 
-    /// How many buffers hold its blocks.
-    pub(super) owned: u32,
     /// How many holds the locked side has given out.
     pub(super) held: u32,
     pub(super) order: Order,
-    pub(super) dirty: Dirty<P>,
-    pub(super) flushes: Flushes,
-    pub(super) io: Strategy<P>,
     pub(super) streams: Streams<P>,
+    pub(super) dirty: Dirty,
+    pub(super) writeback: Writeback<P>,
+    pub(super) rounds: Rounds,
+    pub(super) store_flush: StoreFlush,
+    pub(super) epochs: Epochs,
+    pub(super) io: Io<P>,
+    pub(super) dispatch: Dispatch,
 
-    /// Each request that waits. One that runs belongs to the thread running it.
-    pub(super) parked: P::Array<Option<Request<P>>>,
     pub(super) waiters: Waiters<P>,
+    /// Bios for which there is no slot yet.
     pub(super) backlog: P::Backlog,
-    /// Requests that wait for a free buffer.
-    pub(super) hungry: Queue,
+    /// Requests that wait for a free buffer: V6's `B_WANTED` on `bfreelist`.
+    pub(super) free_waiters: WaitQueue,
     /// The search for their buffer was cut short, and the worker must go on with it.
     pub(super) searching: bool,
     /// How often a busy buffer has gone to someone else since the first of them was last served.
@@ -58,102 +73,138 @@ pub(super) struct Member<P: Platform> {
 
     pub(super) counters: Counters,
     pub(super) curve: Option<Curve<P>>,
-    /// The dirty data that requests have told it to forget.
-    pub(super) forgotten: Loss,
+    /// The dirty data that requests have told it to drop.
+    pub(super) dropped: Loss,
 }
 
-impl<P: Platform> Member<P> {
-    pub(super) fn new(
+impl<P: Platform> DevState<P> {
+    pub(crate) fn new(
+        size: BlockSize,
         whole: Extent,
         settings: Settings,
         daemons: P::Daemons,
     ) -> Result<Self, NoMemory> {
         Ok(Self {
-            seat: Seat(0),
             whole,
             settings,
             daemons,
             working: false,
             failing: false,
-            paused: false,
-            abandoning: false,
-            owned: 0,
             held: 0,
             order: Order::default(),
-            dirty: Dirty::new()?,
-            flushes: Flushes::default(),
-            io: Strategy::new()?,
             streams: Streams::new()?,
-            parked: P::array(SLOTS.into(), |_| Ok(None))?,
+            dirty: Dirty::default(),
+            writeback: Writeback::new()?,
+            rounds: Rounds::default(),
+            store_flush: StoreFlush::default(),
+            epochs: Epochs::new(),
+            io: Io::new(size, whole)?,
+            dispatch: Dispatch::default(),
             waiters: Waiters::new()?,
             backlog: P::Backlog::default(),
-            hungry: Queue::default(),
+            free_waiters: WaitQueue::default(),
             searching: false,
             overtaken: 0,
             counters: Counters::default(),
             curve: None,
-            forgotten: Loss::default(),
+            dropped: Loss::default(),
         })
+    }
+
+    pub(crate) fn is_failing(&self) -> bool {
+        self.failing
     }
 }
 
 /// A cache under its lock, as one device sees it.
-pub(super) struct Locked<'a, P: Platform> {
+pub(crate) struct Locked<'a, P: Platform> {
+    pub(super) id: DevId,
     pub(super) table: &'a P::Shared<Table<P>>,
-    pub(super) pool: &'a mut Pool<P>,
-    pub(super) dev: &'a mut Member<P>,
-    /// The seats before and after this device's.
-    pub(super) others: [&'a mut [Option<Member<P>>]; 2],
+    pub(super) pool: &'a mut Pool,
+    pub(super) ghosts: &'a mut Ghosts<P>,
+    pub(super) dev: &'a mut DevState<P>,
+    /// The devices before and after this one.
+    pub(super) others: [&'a mut [Option<DevState<P>>]; 2],
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
-    pub(super) fn table(&self) -> &'a Table<P> {
+    /// `None` if there is no such device.
+    #[inline(always)]
+    pub(crate) fn new(
+        common: &'a mut Common<P>,
+        devs: &'a mut [Option<DevState<P>>],
+        id: DevId,
+    ) -> Option<Self> {
+        let (before, rest) = devs.split_at_mut_checked(id.0.into())?;
+        let (dev, after) = rest.split_first_mut()?;
+        Some(Self {
+            id,
+            table: &common.table,
+            pool: &mut common.pool,
+            ghosts: &mut common.ghosts,
+            dev: dev.as_mut()?,
+            others: [before, after],
+        })
+    }
+
+    pub(crate) fn table(&self) -> &'a Table<P> {
         self.table
     }
 
-    pub(super) fn buf(&self, index: u32) -> Option<Buf<'a>> {
-        self.table().get(BufId(index))
+    /// The table, for use after the lock has been released.
+    pub(crate) fn shared_table(&self) -> P::Shared<Table<P>> {
+        self.table.clone()
+    }
+
+    pub(crate) fn block_size(&self) -> BlockSize {
+        self.table.block_size
+    }
+
+    pub(crate) fn whole(&self) -> Extent {
+        self.dev.whole
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.dev.settings
+    }
+
+    pub(crate) fn settings_mut(&mut self) -> &mut Settings {
+        &mut self.dev.settings
+    }
+
+    pub(crate) fn buf(&self, id: BufId) -> Option<Buf<'a>> {
+        self.table().get(id)
+    }
+
+    pub(crate) fn owns(&self, buf: Buf<'_>) -> bool {
+        buf.key().dev() == self.id
+    }
+
+    /// How many buffers hold the device's blocks.
+    pub(crate) fn owned(&self) -> u32 {
+        self.dev.order.owned()
+    }
+
+    pub(crate) fn count(&mut self, stat: Stat) {
+        self.add(stat, 1);
+    }
+
+    pub(super) fn add(&mut self, stat: Stat, amount: u64) {
+        self.dev.counters.add(stat, amount);
     }
 
     pub(super) fn key(&self, block: Block) -> Key {
-        Key::new(self.dev.seat, block)
+        Key::new(self.id, block)
     }
 
     pub(super) fn trace(&self, event: Event) {
         self.dev.daemons.trace(event);
     }
 
-    /// Does whatever the last operation made possible. Runs before every unlock, so that no
-    /// operation has to know whom it may have unblocked, and no wake-up is lost.
-    pub(super) fn conclude(&mut self) {
-        self.feed_hungry();
-        self.advance_flushes();
-        self.review_health();
-        self.wake_worker_if_needed();
-    }
-
-    pub(super) fn wake_worker_if_needed(&mut self) {
-        if !self.dev.working && self.has_work() {
-            self.dev.working = true;
-            self.dev.daemons.wake_worker();
+    pub(super) fn rules(&self) -> Rules {
+        Rules {
+            policy: self.dev.settings.policy,
+            share: self.pool.share(),
         }
-    }
-
-    pub(super) fn has_work(&self) -> bool {
-        let dev = &*self.dev;
-        !dev.waiters.ready.is_empty() || dev.searching || self.can_take_backlog() || self.has_io()
-    }
-
-    pub(super) fn can_take_backlog(&self) -> bool {
-        !self.dev.backlog.is_empty() && !self.dev.waiters.vacant.is_empty()
-    }
-
-    /// Whether the device has neither a request nor I/O in progress.
-    pub(super) fn is_idle(&self) -> bool {
-        let waiters = &self.dev.waiters;
-        waiters.iter(waiters.vacant).count() == usize::from(SLOTS)
-            && self.dev.backlog.is_empty()
-            && self.dev.io.is_idle()
-            && !self.dev.flushes.is_at_store()
     }
 }

@@ -1,20 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding a buffer for a block that has none.
+//! Finding a buffer for a block that has none: the second half of V6's `getblk`.
 //!
-//! Buffers stay in the order of replacement while they are in use, so that a hit need not touch a
-//! list. The search takes out those it cannot have, each once, which makes it O(1) on average.
+//! The search takes the buffers that it cannot have out of the order of replacement, each once,
+//! which makes it O(1) on average.
 //!
 //! Devices that share a cache take buffers from each other only to even out their holdings, and
 //! only clean ones. A device waits for its own buffers alone, and goes around the cache if it has
 //! none. So no device's progress depends on another's, even when one is stacked on the other.
 
+use core::mem::take;
+
 use super::{
-    buf::{Buf, Mark, Place},
-    member::Locked,
-    pool::STRETCH,
-    waiters::{Queue, Wake, Want},
-    Block, Event, Platform, Stat,
+    base::{
+        limits::STRETCH,
+        ops::Event,
+        stats::Stat,
+        units::{Block, DevId},
+    },
+    buffer::{header::Buf, platform::Platform},
+    parts::{
+        dirty::{self, Status},
+        order::{place, Order, Place},
+        waiters::{has_waiters, Wake, Want},
+    },
+    Locked,
 };
 
 /// How a search ended.
@@ -28,49 +38,47 @@ enum Search<'a> {
 
 impl<'a, P: Platform> Locked<'a, P> {
     /// Gives `block` an empty buffer, unless that means waiting or jumping the queue.
-    pub(super) fn assign(&mut self, block: Block) -> Option<Buf<'a>> {
-        if !self.dev.hungry.is_empty() {
+    pub(super) fn recycle(&mut self, block: Block) -> Option<Buf<'a>> {
+        if !self.dev.free_waiters.is_empty() {
             return None;
         }
         match self.search() {
-            Search::Found(buf) => Some(self.adopt(buf, block)),
+            Search::Found(buf) => Some(self.assign(buf, block)),
             Search::Exhausted | Search::CutShort => None,
         }
     }
 
     /// Serves the requests that wait for a free buffer, in order, as far as possible.
-    pub(super) fn feed_hungry(&mut self) {
+    pub(super) fn serve_free_waiters(&mut self) {
         self.dev.searching = false;
-        while let Some(id) = self.dev.waiters.first(self.dev.hungry) {
+        while let Some(id) = self.dev.free_waiters.first() {
             let block = self.dev.waiters[id].block;
             let found = match self.incore(block) {
-                Some(buf) => Ok(buf),
+                Some(buf) => Some(buf),
                 None => match self.search() {
-                    Search::Found(buf) => Ok(self.adopt(buf, block)),
+                    Search::Found(buf) => Some(self.assign(buf, block)),
                     Search::CutShort => {
                         self.dev.searching = true;
                         return;
                     }
-                    Search::Exhausted if self.dev.dirty.failed == self.dev.owned => {
-                        Err(Wake::Uncached)
-                    }
+                    Search::Exhausted if self.dev.dirty.failed() == self.owned() => None,
                     Search::Exhausted => return,
                 },
             };
-            self.dev.waiters.pop(&mut self.dev.hungry);
+            self.dev.waiters.pop(&mut self.dev.free_waiters);
             self.dev.overtaken = 0;
             match found {
-                Ok(buf) => self.enqueue(id, buf),
-                Err(wake) => self.dev.waiters.wake(id, wake),
+                Some(buf) => self.enqueue(id, buf),
+                None => self.dev.waiters.wake(id, Wake::Uncached),
             }
         }
     }
 
-    fn adopt(&mut self, buf: Buf<'a>, block: Block) -> Buf<'a> {
-        self.table().hash(buf, self.key(block));
-        self.dev.owned += 1;
-        buf.dirtied_ms.set(0);
-        self.admit(buf);
+    fn assign(&mut self, buf: Buf<'a>, block: Block) -> Buf<'a> {
+        let (table, rules) = (self.table(), self.rules());
+        table.hash(buf, self.key(block));
+        dirty::assigned(buf);
+        self.dev.order.insert(table, buf, rules, self.ghosts);
         buf
     }
 
@@ -82,26 +90,29 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     fn take_free(&mut self) -> Option<Buf<'a>> {
-        let buf = self.buf(self.pool.free.first())?;
-        if self.dev.owned >= self.reserve() && self.pool.free.len() <= self.unmet_reserves() {
+        let free = self.pool.free();
+        if free == 0 || (self.owned() >= self.reserve() && free <= self.unmet_reserves()) {
             return None;
         }
-        // A shrink that has not reached this buffer yet will find it assigned, and retire it then.
-        self.pool.free.remove(buf.id.0, self.table().order_links());
-        buf.set_place(Place::Aside);
-        Some(buf)
+        self.pool.take(self.table())
     }
 
     fn take_from_others(&mut self) -> Option<Buf<'a>> {
-        if self.pool.devices == 1 {
+        if self.pool.devices() == 1 {
             return None;
         }
-        let plenty = self.pool.share().max(self.dev.owned + 1);
-        let others = self.others.iter_mut().flat_map(|seats| seats.iter_mut());
-        for dev in others.flatten().filter(|dev| dev.owned > plenty) {
+        let plenty = self.pool.share().max(self.owned() + 1);
+        let [before, after] = &mut self.others;
+        let others = (0..).zip(before.iter_mut());
+        for (id, dev) in others.chain((self.id.0 + 1..).zip(after.iter_mut())) {
+            let Some(dev) = dev.as_mut().filter(|dev| dev.order.owned() > plenty) else {
+                continue;
+            };
             let mut theirs = Locked {
+                id: DevId(id),
                 table: self.table,
                 pool: &mut *self.pool,
+                ghosts: &mut *self.ghosts,
                 dev,
                 others: [&mut [], &mut []],
             };
@@ -111,7 +122,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             };
             theirs.wake_worker_if_needed();
             if let Some(id) = found {
-                return self.buf(id.0);
+                return self.buf(id);
             }
         }
         None
@@ -124,18 +135,18 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     fn unmet_reserves(&self) -> u32 {
-        if self.pool.devices == 1 {
+        if self.pool.devices() == 1 {
             return 0;
         }
-        let others = self.others.iter().flat_map(|seats| seats.iter()).flatten();
+        let others = self.others.iter().flat_map(|devs| devs.iter()).flatten();
         others
-            .map(|dev| self.reserve().saturating_sub(dev.owned))
+            .map(|dev| self.reserve().saturating_sub(dev.order.owned()))
             .sum()
     }
 
     /// Gives up a buffer towards the others' reserves. Returns whether to try again.
-    pub(super) fn yield_reserve(&mut self) -> bool {
-        if self.dev.owned <= self.pool.share() || self.pool.free.len() >= self.unmet_reserves() {
+    pub(crate) fn yield_reserve(&mut self) -> bool {
+        if self.owned() <= self.pool.share() || self.pool.free() >= self.unmet_reserves() {
             return false;
         }
         let Search::Found(buf) = self.evict_oldest() else {
@@ -147,28 +158,20 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// Takes the first buffer in this device's order that is clean and unused.
     fn evict_oldest(&mut self) -> Search<'a> {
+        let (table, rules) = (self.table(), self.rules());
         for _ in 0..STRETCH {
-            let Some(buf) = self.oldest() else {
+            let Some(buf) = self.dev.order.oldest(table, self.dev.dirty.failed(), rules) else {
                 return Search::Exhausted;
             };
-            if buf.waiters().is_empty() && self.try_evict(buf) {
-                if buf.id.0 < self.pool.nbuf {
+            if !has_waiters(buf) && self.try_evict(buf) {
+                if !self.pool.is_leaving(buf) {
                     return Search::Found(buf);
                 }
-                self.pool.give_back(self.table(), buf);
+                self.pool.give_back(table, buf);
                 continue;
             }
-            let dirty = buf.state.get().is_dirty();
-            let to_write = buf.is(Mark::Delayed) && !buf.is(Mark::Failed);
-            self.move_to(
-                buf,
-                if to_write {
-                    Place::Condemned
-                } else {
-                    Place::Aside
-                },
-            );
-            buf.mark(Mark::Victim, dirty);
+            let to_write = dirty::status(buf) == Status::Delayed && !dirty::has_failed(buf);
+            self.dev.order.skip(table, buf, to_write);
             buf.state.set_wanted();
             // Its holder may have let go before it could see the flag.
             self.restore(buf);
@@ -176,19 +179,36 @@ impl<'a, P: Platform> Locked<'a, P> {
         Search::CutShort
     }
 
+    /// Puts a buffer that the search took out back in the order, once nothing stands in the way,
+    /// and opens it to the hit path again.
+    pub(super) fn restore(&mut self, buf: Buf<'a>) {
+        if has_waiters(buf) || dirty::status(buf) == Status::Due || self.pool.is_leaving(buf) {
+            return;
+        }
+        if let skipped @ (Place::Isolated | Place::Reclaim) = place(buf) {
+            let state = buf.state.get();
+            let awaits_write = skipped == Place::Reclaim || dirty::has_failed(buf);
+            if state.is_busy() || (state.is_dirty() && awaits_write) {
+                return;
+            }
+            self.dev.order.put_back(self.table(), buf, self.rules());
+        }
+        buf.state.clear_wanted();
+    }
+
     fn try_evict(&mut self, buf: Buf<'a>) -> bool {
         let key = buf.key();
-        if !self.try_disown(buf) {
+        if !self.try_unassign(buf) {
             return false;
         }
-        self.remember(key, buf.used_at.get());
+        Order::remember(buf, key, self.rules(), self.ghosts);
         self.count(Stat::Evictions);
         self.trace(Event::Evict { block: key.block() });
         true
     }
 
     /// Parts a buffer from its block and from this device, if it is clean and unused.
-    fn try_disown(&mut self, buf: Buf<'a>) -> bool {
+    fn try_unassign(&mut self, buf: Buf<'a>) -> bool {
         let Some(before) = buf.state.try_claim() else {
             return false;
         };
@@ -196,17 +216,16 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.count(Stat::ReadaheadWasted);
         }
         if !before.valid().is_empty() {
-            self.dev.flushes.evicted(buf);
+            self.dev.epochs.note_uncached(dirty::written_in(buf));
         }
-        self.move_to(buf, Place::Aside);
+        self.dev.order.remove(self.table(), buf);
         self.table().unhash(buf);
-        self.dev.owned = self.dev.owned.saturating_sub(1);
         true
     }
 
     /// Returns a buffer that is of no use to its block to the pool.
     pub(super) fn try_free(&mut self, buf: Buf<'a>) -> bool {
-        let freed = self.try_disown(buf);
+        let freed = self.try_unassign(buf);
         if freed {
             self.pool.give_back(self.table(), buf);
         }
@@ -218,12 +237,12 @@ impl<'a, P: Platform> Locked<'a, P> {
         if !self.try_evict(buf) {
             return false;
         }
-        let mut queue = buf.waiters();
-        buf.set_waiters(Queue::default());
-        while let Some(id) = self.dev.waiters.pop(&mut queue) {
-            match self.dev.waiters[id].want {
-                Want::Hold(_) => self.dev.hungry = self.dev.waiters.push(self.dev.hungry, id),
-                Want::Clean | Want::Forget { .. } => self.dev.waiters.wake(id, Wake::Done),
+        let waiters = &mut self.dev.waiters;
+        let mut queue = waiters.with_queue(buf, |_, queue| take(queue));
+        while let Some(id) = waiters.pop(&mut queue) {
+            match waiters[id].want {
+                Want::Hold(_) => waiters.push(&mut self.dev.free_waiters, id),
+                Want::Clean | Want::Invalidate { .. } => waiters.wake(id, Wake::Done),
             }
         }
         self.pool.give_back(self.table(), buf);

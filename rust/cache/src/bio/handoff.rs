@@ -1,67 +1,63 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! V6's operations on one buffer.
+//! Waiting for a buffer, and passing it on: V6's `sleep` and `wakeup`.
 //!
-//! * [`incore`](Locked::incore) finds a block's buffer and takes nothing.
-//! * [`getblk`](Locked::getblk) gives a hold on it, assigning one if need be. For a reader it is
-//!   also `bread`: it starts the read of whatever is missing.
-//! * If that gives nothing, the request must [`sleep`](Locked::sleep). It wakes with the hold.
-//! * A hold ends in [`brelse`](Locked::brelse), which for a writer is `bdwrite`.
-//! * [`bawrite`](Locked::bawrite) starts the write of a delayed buffer, and `bwrite` is that and a
-//!   sleep until the buffer is clean.
-//! * Whenever a buffer's use changes, [`settle`](Locked::settle) decides who has it next.
+//! V6 wakes every waiter, and they race. Here they queue, and whenever a buffer's use changes
+//! [`pass_on`](Locked::pass_on) gives it to the first.
 
 use super::{
-    buf::{Buf, Mark},
-    member::Locked,
-    state::Access,
-    units::{BufId, Mask},
-    waiters::{ReqId, Waiter, Wake, Want},
-    Block, Cause, Event, Platform, Stat, SECTOR_SIZE,
+    base::{
+        ops::{Cause, Errno, Event},
+        stats::Stat,
+        units::{Block, Mask, SECTOR_SIZE},
+    },
+    buffer::{header::Buf, platform::Platform, state::Access},
+    parts::{
+        dirty,
+        io::{read_kind, ReadKind},
+        waiters::{first_waiter, has_waiters, ReqId, Waiter, Waiters, Wake, Want},
+    },
+    Held, Locked,
 };
 
 /// How often busy buffers may change hands while a request waits for a free one. After that,
 /// newcomers to busy buffers queue behind it, or it could wait for ever.
 const PATIENCE: u32 = 64;
 
-/// A hold on a buffer. Only [`Locked::brelse`] ends it.
-#[must_use]
-pub(super) struct Held {
-    pub(super) id: BufId,
-    pub(super) access: Access,
-}
-
 impl<'a, P: Platform> Locked<'a, P> {
-    pub(super) fn incore(&self, block: Block) -> Option<Buf<'a>> {
-        self.table().find(self.key(block))
-    }
-
-    /// A hold on the buffer of `block`, if it can be had without waiting.
-    pub(super) fn getblk(&mut self, block: Block, access: Access) -> Option<Held> {
-        let buf = self.incore(block).or_else(|| self.assign(block))?;
-        if !buf.waiters().is_empty() || self.must_give_way(buf, access) {
-            return None;
+    /// Whether a newcomer may use `buf` without jumping a queue.
+    pub(super) fn is_next_in_line(&mut self, buf: Buf<'a>, access: Access) -> bool {
+        if has_waiters(buf) || self.must_give_way(buf, access) {
+            return false;
         }
-        if buf.state.get().is_busy() || buf.state.get().is_wanted() {
+        let state = buf.state.get();
+        if state.is_busy() || state.is_wanted() {
             self.overtake();
         }
-        self.try_hold(buf, access, false)
+        true
     }
 
-    /// Takes a hold, or else starts the read that a reader needs first.
-    fn try_hold(&mut self, buf: Buf<'a>, access: Access, alone: bool) -> Option<Held> {
-        if buf.state.try_hold(access) {
+    pub(super) fn try_hold(&mut self, buf: Buf<'a>, access: Access) -> Option<Held> {
+        buf.state.try_hold(access).then(|| {
             self.dev.held += 1;
-            return Some(Held { id: buf.id, access });
+            Held { id: buf.id, access }
+        })
+    }
+
+    pub(super) fn read_if_next_in_line(&mut self, buf: Buf<'a>, access: Access) {
+        if !has_waiters(buf) && !self.must_give_way(buf, access) {
+            self.read_if_missing(buf, access, ReadKind::Asked);
         }
+    }
+
+    fn read_if_missing(&mut self, buf: Buf<'a>, access: Access, kind: ReadKind) {
         if !access.write && !buf.state.get().valid().covers(access.sectors) {
-            self.start_filling(buf, false, alone);
+            self.queue_read(buf, kind);
         }
-        None
     }
 
     /// Queues a request on the buffer of its block, or for a free one if there is none.
-    pub(super) fn sleep(&mut self, id: ReqId, block: Block, want: Want, own_io: bool) {
+    pub(crate) fn sleep(&mut self, id: ReqId, block: Block, want: Want, own_io: bool) {
         let buf = self.incore(block).filter(|&buf| match want {
             Want::Hold(access) => !self.must_give_way(buf, access),
             _ => true,
@@ -80,59 +76,58 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
         match buf {
             Some(buf) => self.enqueue(id, buf),
-            None => self.dev.hungry = self.dev.waiters.push(self.dev.hungry, id),
+            None => self.dev.waiters.push(&mut self.dev.free_waiters, id),
         }
+    }
+
+    /// Does what a request wants of a buffer, short of a hold. If that must wait, it sleeps.
+    pub(crate) fn serve_or_sleep(&mut self, id: ReqId, buf: Buf<'a>, want: Want) -> bool {
+        let served = !has_waiters(buf) && self.try_serve(buf, want, false).is_some();
+        if served {
+            self.pass_on(buf);
+        } else {
+            self.sleep(id, buf.block(), want, false);
+        }
+        served
     }
 
     pub(super) fn enqueue(&mut self, id: ReqId, buf: Buf<'a>) {
-        buf.set_waiters(self.dev.waiters.push(buf.waiters(), id));
-        // From here on every release is reported. One that came before is noticed by `settle`.
+        let waiters = &mut self.dev.waiters;
+        waiters.with_queue(buf, |waiters, queue| waiters.push(queue, id));
+        // From here on every release is reported. One that came before is noticed by `pass_on`.
         buf.state.set_wanted();
-        self.settle(buf);
-    }
-
-    /// Ends a hold. What a writer wrote becomes a delayed write.
-    pub(super) fn brelse(&mut self, held: Held) {
-        let Some(buf) = self.buf(held.id.0) else {
-            return;
-        };
-        self.dev.held = self.dev.held.saturating_sub(1);
-        if !buf.state.release(held.access).is_dirty() && held.access.write {
-            self.bdwrite(buf);
-        }
-        self.settle(buf);
+        self.pass_on(buf);
     }
 
     /// Passes a buffer on: to its write if that is due, then to its first waiter, and failing
     /// those back to the order of replacement. It does no harm to call this at any time.
-    pub(super) fn settle(&mut self, buf: Buf<'a>) {
-        let leaving = buf.id.0 >= self.pool.nbuf;
+    pub(crate) fn pass_on(&mut self, buf: Buf<'a>) {
+        let leaving = self.pool.is_leaving(buf);
         if leaving {
             buf.state.set_wanted();
             if self.try_retire(buf) {
                 return;
             }
-            if !buf.is(Mark::Failed) {
+            if !dirty::has_failed(buf) {
                 self.bawrite(buf, Cause::Evict);
             }
         }
-        self.start_cleaning_if_due(buf);
+        self.write_if_due(buf);
         self.hand_off(buf);
         let useless = buf.state.get().valid().is_empty() || leaving;
-        if !(useless && buf.waiters().is_empty() && self.try_free(buf)) {
+        if !(useless && !has_waiters(buf) && self.try_free(buf)) {
             self.restore(buf);
         }
     }
 
     /// Serves a buffer's waiters in order, until one of them takes a hold or has to wait on.
     fn hand_off(&mut self, buf: Buf<'a>) {
-        let mut queue = buf.waiters();
-        while let Some(id) = self.dev.waiters.first(queue) {
+        while let Some(id) = first_waiter(buf) {
             let waiter = self.dev.waiters[id];
             let Some(wake) = self.try_serve(buf, waiter.want, waiter.alone) else {
                 break;
             };
-            self.dev.waiters.pop(&mut queue);
+            self.dev.waiters.with_queue(buf, Waiters::pop);
             self.dev.waiters.wake(id, wake);
             if wake != Wake::Done {
                 if waiter.contended {
@@ -142,43 +137,70 @@ impl<'a, P: Platform> Locked<'a, P> {
                 break;
             }
         }
-        buf.set_waiters(queue);
     }
 
     /// Gives a request what it wants from a buffer, or else sets going what that takes.
-    pub(super) fn try_serve(&mut self, buf: Buf<'a>, want: Want, alone: bool) -> Option<Wake> {
+    fn try_serve(&mut self, buf: Buf<'a>, want: Want, alone: bool) -> Option<Wake> {
         match want {
             Want::Hold(access) => {
-                let held = self.try_hold(buf, access, alone)?;
-                Some(Wake::Holding(held.id, held.access))
+                let held = self.try_hold(buf, access);
+                if held.is_none() {
+                    let kind = if alone {
+                        ReadKind::Alone
+                    } else {
+                        ReadKind::Asked
+                    };
+                    self.read_if_missing(buf, access, kind);
+                }
+                held.map(|held| Wake::Holding(held.id, held.access))
             }
-            Want::Clean => {
-                self.bawrite(buf, Cause::Flush);
-                (!buf.state.get().is_dirty()).then_some(Wake::Done)
-            }
-            Want::Forget { sectors, dirty_too } => {
-                let was_dirty = buf.state.try_forget(sectors, dirty_too)?.dirty();
-                let lost = if dirty_too {
-                    was_dirty & sectors
-                } else {
-                    Mask::NONE
-                };
-                if !lost.is_empty() {
-                    let loss = &mut self.dev.forgotten;
-                    let bytes = u64::from(lost.sectors()) * SECTOR_SIZE as u64;
-                    loss.buffers = loss.buffers.saturating_add(1);
-                    loss.bytes = loss.bytes.saturating_add(bytes);
-                    if lost == was_dirty {
-                        self.no_longer_dirty(buf);
-                    }
+            Want::Clean => self.bwrite(buf).then_some(Wake::Done),
+            Want::Invalidate { sectors, dirty_too } => {
+                let was_dirty = buf.state.try_invalidate(sectors, dirty_too)?.dirty();
+                if dirty_too {
+                    self.note_dropped(buf, was_dirty & sectors, was_dirty);
                 }
                 Some(Wake::Done)
             }
         }
     }
 
+    fn note_dropped(&mut self, buf: Buf<'a>, dropped: Mask, was_dirty: Mask) {
+        if dropped.is_empty() {
+            return;
+        }
+        let loss = &mut self.dev.dropped;
+        let bytes = u64::from(dropped.sectors()) * SECTOR_SIZE as u64;
+        loss.buffers = loss.buffers.saturating_add(1);
+        loss.bytes = loss.bytes.saturating_add(bytes);
+        if dropped == was_dirty {
+            self.mark_clean(buf);
+        }
+    }
+
+    /// Fails the readers of a buffer if the error is `surely` its own, and someone asked for the
+    /// read. Otherwise they try again with this block alone.
+    pub(super) fn fail_readers(&mut self, buf: Buf<'a>, surely: bool) {
+        if buf.state.take_ahead() {
+            self.count(Stat::ReadaheadWasted);
+        }
+        let own_error = surely && read_kind(buf) != ReadKind::Ahead;
+        let valid = buf.state.get().valid();
+        self.fail_waiters(buf, |waiter| {
+            waiter.alone = true;
+            own_error
+                && matches!(waiter.want, Want::Hold(a) if !a.write && !valid.covers(a.sectors))
+        });
+    }
+
+    pub(super) fn fail_waiters(&mut self, buf: Buf<'a>, fails: impl Fn(&mut Waiter) -> bool) {
+        let failure = |waiter: &mut Waiter| fails(waiter).then_some(Wake::Failed(Errno::IO));
+        let waiters = &mut self.dev.waiters;
+        waiters.with_queue(buf, |waiters, queue| waiters.wake_some(queue, failure));
+    }
+
     fn overtake(&mut self) {
-        if !self.dev.hungry.is_empty() {
+        if !self.dev.free_waiters.is_empty() {
             self.dev.overtaken = self.dev.overtaken.saturating_add(1);
         }
     }
@@ -190,7 +212,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
         // Reading a dirty buffer does not delay its write, however long the store takes.
         let state = buf.state.get();
-        let harmless = !access.write && state.is_dirty() && buf.waiters().is_empty();
+        let harmless = !access.write && state.is_dirty() && !has_waiters(buf);
         (state.is_busy() || state.is_wanted()) && !harmless
     }
 }

@@ -5,7 +5,12 @@
 //! The old store may have lost whatever it had taken but not flushed. What is still cached of that
 //! is written again. If some is not, the next flush fails.
 
-use super::{member::Locked, pool::STRETCH, Platform};
+use super::{
+    base::{limits::STRETCH, units::BufId},
+    buffer::platform::Platform,
+    parts::dirty,
+    Locked,
+};
 
 /// What a change of store found.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -18,25 +23,36 @@ pub struct Rewrite {
 
 impl<P: Platform> Locked<'_, P> {
     /// Makes dirty the unflushed buffers among the next few. Returns whether there are more.
-    pub(super) fn rewrite_some(&mut self, next: &mut u32, rewrite: &mut Rewrite) -> bool {
+    pub(crate) fn rewrite_some(&mut self, next: &mut u32, rewrite: &mut Rewrite) -> bool {
         for _ in 0..STRETCH {
-            let Some(buf) = self.buf(*next) else {
-                rewrite.lost = self.dev.flushes.store_replaced();
-                self.dev.dirty.retry_now();
+            let Some(buf) = self.buf(BufId(*next)) else {
+                rewrite.lost = self.dev.epochs.store_replaced();
+                self.dev.writeback.retry_now();
                 return false;
             };
             *next += 1;
-            if buf.key().seat() != self.dev.seat {
+            if !self.owns(buf) {
                 continue;
             }
             // A dirty buffer's other sectors may have been written just before.
             let state = buf.state.get();
-            let unflushed = state.is_dirty() || self.dev.flushes.is_unflushed(buf);
+            let unflushed =
+                state.is_dirty() || self.dev.epochs.is_unflushed(dirty::written_in(buf));
             if unflushed && !state.valid().is_empty() && !buf.state.dirty_all().is_dirty() {
                 self.bdwrite(buf);
                 rewrite.buffers += 1;
             }
         }
         true
+    }
+
+    /// How often the store has been replaced.
+    pub(crate) fn store_generation(&self) -> u32 {
+        self.dev.epochs.generation()
+    }
+
+    /// Whether this flush must fail for what an old store may have lost.
+    pub(crate) fn take_lost_writes(&mut self) -> bool {
+        self.dev.epochs.take_lost()
     }
 }

@@ -1,22 +1,27 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Dirty buffers: which to write next, and `bdflush`.
-//!
-//! A dirty buffer is *delayed* until someone asks for its write, *due* until its holder lets go,
-//! and then with `strategy` until the store answers. Delayed buffers have lists of their own, so
-//! write-back never looks at a clean one. A failed write makes a buffer delayed again, on a second
-//! list that is retried with back-off.
+//! Write-back: which dirty buffer to write next, and `bdflush`.
 //!
 //! Buffers are picked only as the store has room for them, because a writer must wait for a buffer
-//! from the moment it is picked.
+//! from the moment it is picked. Failed ones are retried with back-off.
 
 use super::{
-    buf::{Buf, Mark, Place},
-    list::List,
-    member::Locked,
-    plan::Plan,
-    units::BufId,
-    Block, Daemons, Event, NoMemory, Platform, Stat,
+    base::{
+        heap::NoMemory,
+        ops::{Cause, Event},
+        stats::Stat,
+        units::Block,
+    },
+    buffer::{
+        header::Buf,
+        platform::{Daemons, Platform},
+    },
+    parts::{
+        batch::Batch,
+        dirty::{self, age_at, has_failed, status, Status},
+        waiters::Want,
+    },
+    Locked,
 };
 
 /// `bdflush` leaves the rest of the store's queue, and half at least, to writes that someone is
@@ -25,43 +30,17 @@ const BACKGROUND_DEPTH: u32 = 16;
 const FIRST_RETRY_MS: u64 = 100;
 const LAST_RETRY_MS: u64 = 3200;
 
-/// Why a buffer is written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
-    /// It is needed for another block.
-    Evict,
-    /// It has been dirty for long enough, or its last write failed.
-    Age,
-    /// Too much of the cache is dirty.
-    Pressure,
-    /// A flush, a FUA write, or a request going around the cache needs it on the store.
-    Flush,
-    /// The write mode says so.
-    Mode,
-}
-
 /// Where the next buffer to write comes from.
 enum Source {
     Flush,
-    Condemned,
+    Reclaim,
     Background,
 }
 
-/// A device's dirty buffers.
-pub(super) struct Dirty<P: Platform> {
-    /// All of them, delayed or not.
-    pub(super) count: u32,
-    /// Those whose last write failed, delayed or not.
-    pub(super) failed: u32,
-    /// The delayed ones that have not failed, in the order they became dirty.
-    pub(super) delayed: List,
-    /// The delayed ones that have, in the order they failed.
-    pub(super) retries: List,
-
+pub(super) struct Writeback<P: Platform> {
     /// The blocks to write next, and why.
-    pub(super) plan: Plan<P>,
-    plan_cause: Cause,
-
+    batch: Batch<P>,
+    batch_cause: Cause,
     /// `bdflush` has been woken for the dirty share, and has not run yet.
     alerted: bool,
     /// When `bdflush` started the pass that is under way.
@@ -72,15 +51,11 @@ pub(super) struct Dirty<P: Platform> {
     backoff_ms: u64,
 }
 
-impl<P: Platform> Dirty<P> {
+impl<P: Platform> Writeback<P> {
     pub(super) fn new() -> Result<Self, NoMemory> {
         Ok(Self {
-            count: 0,
-            failed: 0,
-            delayed: List::default(),
-            retries: List::default(),
-            plan: Plan::new()?,
-            plan_cause: Cause::Age,
+            batch: Batch::new()?,
+            batch_cause: Cause::Age,
             alerted: false,
             pass: None,
             to_retry: 0,
@@ -89,143 +64,103 @@ impl<P: Platform> Dirty<P> {
         })
     }
 
+    /// Forgets what was to be written next.
+    pub(super) fn restart(&mut self) {
+        self.batch.clear();
+    }
+
     /// Has the next run of `bdflush` try the failed buffers.
     pub(super) fn retry_now(&mut self) {
         (self.retry_at_ms, self.backoff_ms) = (0, FIRST_RETRY_MS);
     }
 
-    fn list_of(&mut self, buf: Buf<'_>) -> &mut List {
-        if buf.is(Mark::Failed) {
-            &mut self.retries
-        } else {
-            &mut self.delayed
-        }
+    fn fill<'a>(&mut self, cause: Cause, bufs: impl Iterator<Item = Buf<'a>>) -> u32 {
+        self.batch_cause = cause;
+        self.batch.fill(bufs.map(|buf| buf.block()))
     }
-}
-
-/// How long a buffer had been dirty at `time_ms`; negative if it was not yet.
-fn age_at(buf: Buf<'_>, time_ms: u64) -> i64 {
-    ((time_ms as u32).wrapping_sub(buf.dirtied_ms.get()) as i32).into()
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
-    /// Makes a buffer that has just become dirty a delayed write.
-    pub(super) fn bdwrite(&mut self, buf: Buf<'a>) {
-        buf.dirtied_ms.set(P::now_ms() as u32);
-        self.dev.dirty.count += 1;
-        self.delay(buf);
-        self.trace(Event::Bdwrite { block: buf.block() });
-        if !self.dev.dirty.alerted && self.dev.dirty.pass.is_none() && self.is_too_dirty() {
-            self.dev.dirty.alerted = true;
-            self.dev.daemons.wake_bdflush();
-        }
-    }
-
-    /// Has a delayed buffer written as soon as nobody is changing it.
-    pub(super) fn bawrite(&mut self, buf: Buf<'a>, cause: Cause) {
-        if !self.undelay(buf) {
-            return;
-        }
-        buf.set_cause(cause);
-        buf.mark(Mark::Due, true);
-        if !self.start_cleaning_if_due(buf) {
+    /// Queues the write of a due buffer, or has it queued by the release of its holder.
+    pub(super) fn write_when_free(&mut self, buf: Buf<'a>) {
+        if !self.write_if_due(buf) {
             buf.state.set_wanted();
-            self.start_cleaning_if_due(buf);
+            // Its holder may have let go before it could see the flag.
+            self.write_if_due(buf);
         }
     }
 
-    pub(super) fn start_cleaning_if_due(&mut self, buf: Buf<'a>) -> bool {
-        let started = buf.is(Mark::Due) && self.start_cleaning(buf);
+    pub(super) fn write_if_due(&mut self, buf: Buf<'a>) -> bool {
+        let started = status(buf) == Status::Due && self.dev.io.queue_write(self.table(), buf);
         if started {
-            buf.mark(Mark::Due, false);
+            dirty::write_started(buf);
             self.trace(Event::Writeback {
                 block: buf.block(),
-                cause: buf.cause(),
+                cause: dirty::cause(buf),
                 age_ms: age_at(buf, P::now_ms()) as u32,
             });
         }
         started
     }
 
-    /// Accounts for a buffer whose last dirty sector has been written or forgotten.
-    pub(super) fn no_longer_dirty(&mut self, buf: Buf<'a>) {
-        self.undelay(buf);
-        buf.mark(Mark::Due, false);
-        self.dev.flushes.strike_off(buf, true);
-        self.dev.flushes.cleaned(buf);
-        let dirty = &mut self.dev.dirty;
-        dirty.count = dirty.count.saturating_sub(1);
-        if buf.mark(Mark::Failed, false) {
-            dirty.failed = dirty.failed.saturating_sub(1);
-        }
+    /// Accounts for a buffer whose last dirty sector has been written or dropped.
+    pub(super) fn mark_clean(&mut self, buf: Buf<'a>) {
+        let (table, epoch) = (self.table(), self.dev.epochs.current());
+        self.dev.dirty.remove(table, buf, epoch);
+        self.dev.order.end_reclaim(table, buf);
     }
 
-    /// Keeps a buffer that the store refused, for another try.
-    pub(super) fn write_failed(&mut self, buf: Buf<'a>) {
-        self.dev.flushes.strike_off(buf, false);
-        if !buf.mark(Mark::Failed, true) {
-            self.dev.dirty.failed += 1;
-        }
-        self.dev.dirty.to_retry = 0;
-        self.delay(buf);
+    /// Keeps a buffer that the store refused, and fails those who wait for its write.
+    pub(super) fn keep_for_retry(&mut self, buf: Buf<'a>) {
+        self.dev.dirty.write_failed(self.table(), buf);
+        self.dev.writeback.to_retry = 0;
+        self.fail_waiters(buf, |waiter| waiter.want == Want::Clean);
     }
 
-    fn delay(&mut self, buf: Buf<'a>) {
-        self.dev.flushes.stamp(buf);
-        buf.mark(Mark::Delayed, true);
-        let links = self.table().dirty_links();
-        self.dev.dirty.list_of(buf).push_back(buf.id.0, links);
-    }
-
-    fn undelay(&mut self, buf: Buf<'a>) -> bool {
-        let was_delayed = buf.mark(Mark::Delayed, false);
-        if was_delayed {
-            let links = self.table().dirty_links();
-            self.dev.dirty.list_of(buf).remove(buf.id.0, links);
-            if buf.place() == Place::Condemned {
-                self.move_to(buf, Place::Aside);
-            }
+    pub(super) fn alert_bdflush_if_too_dirty(&mut self) {
+        let writeback = &self.dev.writeback;
+        if !writeback.alerted && writeback.pass.is_none() && self.is_too_dirty() {
+            self.dev.writeback.alerted = true;
+            self.dev.daemons.wake_bdflush();
         }
-        was_delayed
     }
 
     fn is_too_dirty(&self) -> bool {
         let limit = u64::from(self.pool.share()) * u64::from(self.dev.settings.dirty_percent);
-        u64::from(self.dev.dirty.delayed.len()) * 100 > limit
+        u64::from(self.dev.dirty.delayed()) * 100 > limit
     }
 
     /// Starts a pass over the old and the failed buffers. Returns the time until the next.
-    pub(super) fn bdflush(&mut self) -> u32 {
+    pub(crate) fn bdflush(&mut self) -> u32 {
         self.count(Stat::BdflushWakeups);
-        let now = P::now_ms();
-        let interval = self.dev.settings.interval_ms;
-        let dirty = &mut self.dev.dirty;
-        dirty.alerted = false;
-        if dirty.count > 0 {
-            dirty.pass = Some(now);
+        let (now, dev) = (P::now_ms(), &mut *self.dev);
+        let (writeback, interval) = (&mut dev.writeback, dev.settings.interval_ms);
+        writeback.alerted = false;
+        if dev.dirty.count() > 0 {
+            writeback.pass = Some(now);
         }
-        if !self.dev.failing {
+        if !dev.failing {
             return interval;
         }
-        if now >= dirty.retry_at_ms {
-            dirty.to_retry = dirty.retries.len();
-            dirty.backoff_ms = (dirty.backoff_ms * 2).min(LAST_RETRY_MS);
-            dirty.retry_at_ms = now + dirty.backoff_ms;
-            self.dev.flushes.retry();
+        if now >= writeback.retry_at_ms {
+            writeback.to_retry = dev.dirty.retries();
+            writeback.backoff_ms = (writeback.backoff_ms * 2).min(LAST_RETRY_MS);
+            writeback.retry_at_ms = now + writeback.backoff_ms;
+            dev.store_flush.retry();
         }
-        interval.min((dirty.retry_at_ms - now) as u32)
+        interval.min((writeback.retry_at_ms - now) as u32)
     }
 
     /// Tells the daemons when the store begins or ceases to fail.
     pub(super) fn review_health(&mut self) {
         let dev = &mut *self.dev;
-        let failing = dev.dirty.failed > 0 || dev.flushes.has_failed();
+        let failing = dev.dirty.failed() > 0 || dev.store_flush.has_failed();
         if failing != dev.failing {
             dev.failing = failing;
             dev.daemons.set_failing(failing);
             if failing {
-                dev.dirty.backoff_ms = FIRST_RETRY_MS;
-                dev.dirty.retry_at_ms = P::now_ms() + FIRST_RETRY_MS;
+                dev.writeback.backoff_ms = FIRST_RETRY_MS;
+                dev.writeback.retry_at_ms = P::now_ms() + FIRST_RETRY_MS;
                 dev.daemons.wake_bdflush();
             }
         }
@@ -236,19 +171,18 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     fn source(&self) -> Option<Source> {
-        let dirty = &self.dev.dirty;
-        let owes = |list: &List| {
-            let first = self.buf(list.first());
-            first.is_some_and(|buf| self.dev.flushes.is_owed(buf))
-        };
-        if owes(&dirty.retries) || owes(&dirty.delayed) {
+        let (dev, table) = (&*self.dev, self.table());
+        let owed = |first: Option<Buf<'_>>| first.is_some_and(|buf| dev.dirty.is_owed(buf));
+        if dev.dirty.owed() > 0
+            && (owed(dev.dirty.by_failure(table).next()) || owed(dev.dirty.by_age(table).next()))
+        {
             Some(Source::Flush)
-        } else if !self.dev.order.condemned.is_empty() {
-            Some(Source::Condemned)
+        } else if dev.order.has_reclaim() {
+            Some(Source::Reclaim)
         } else {
             let depth = BACKGROUND_DEPTH.min(self.write_depth().div_ceil(2));
-            let has_room = self.dev.io.writes_in_flight < depth;
-            (dirty.pass.is_some() && has_room).then_some(Source::Background)
+            let has_room = dev.io.writes_in_flight() < depth;
+            (dev.writeback.pass.is_some() && has_room).then_some(Source::Background)
         }
     }
 
@@ -256,16 +190,16 @@ impl<'a, P: Platform> Locked<'a, P> {
     pub(super) fn write_next(&mut self) {
         let next = match self.source() {
             None => None,
-            Some(Source::Condemned) => {
-                let first = self.buf(self.dev.order.condemned.first());
+            Some(Source::Reclaim) => {
+                let first = self.dev.order.to_reclaim(self.table()).next();
                 first.map(|buf| (buf, Cause::Evict))
             }
-            Some(source) => self.next_planned().or_else(|| {
+            Some(source) => self.next_in_batch().or_else(|| {
                 match source {
-                    Source::Flush => self.plan_flush(),
-                    _ => self.plan_background(),
+                    Source::Flush => self.batch_owed(),
+                    _ => self.batch_background(),
                 }
-                self.next_planned()
+                self.next_in_batch()
             }),
         };
         if let Some((buf, cause)) = next {
@@ -274,9 +208,8 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     fn write_cluster(&mut self, seed: Buf<'a>, cause: Cause) {
-        let reach = self.cluster_limit();
-        let failed = seed.is(Mark::Failed);
-        let joins = |buf: &Buf<'_>| buf.is(Mark::Delayed) && buf.is(Mark::Failed) == failed;
+        let (reach, failed) = (self.dev.io.cluster_limit(), has_failed(seed));
+        let joins = |&buf: &Buf<'_>| status(buf) == Status::Delayed && has_failed(buf) == failed;
         let below = (0..seed.block().0).rev().take(reach as usize - 1);
         let below = below.map_while(|block| self.incore(Block(block)).filter(joins));
         let first = below.last().unwrap_or(seed).block();
@@ -288,52 +221,45 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
     }
 
-    fn next_planned(&mut self) -> Option<(Buf<'a>, Cause)> {
+    fn next_in_batch(&mut self) -> Option<(Buf<'a>, Cause)> {
         loop {
-            let block = self.dev.dirty.plan.pop()?;
-            if let Some(buf) = self.incore(block).filter(|buf| buf.is(Mark::Delayed)) {
-                return Some((buf, self.dev.dirty.plan_cause));
+            let block = self.dev.writeback.batch.pop()?;
+            if let Some(buf) = self
+                .incore(block)
+                .filter(|&buf| status(buf) == Status::Delayed)
+            {
+                return Some((buf, self.dev.writeback.batch_cause));
             }
         }
     }
 
-    fn plan_flush(&mut self) {
-        let owed = self.dev.flushes.owed_test();
-        if self.plan(self.dev.dirty.retries, u32::MAX, Cause::Flush, owed) == 0 {
-            self.plan(self.dev.dirty.delayed, u32::MAX, Cause::Flush, owed);
+    fn batch_owed(&mut self) {
+        let (table, dirty, writeback) = (self.table(), &self.dev.dirty, &mut self.dev.writeback);
+        let owed = |&buf: &Buf<'_>| dirty.is_owed(buf);
+        if writeback.fill(Cause::Flush, dirty.by_failure(table).take_while(owed)) == 0 {
+            writeback.fill(Cause::Flush, dirty.by_age(table).take_while(owed));
         }
     }
 
-    /// Plans the next batch of `bdflush`'s pass, or ends the pass.
-    fn plan_background(&mut self) {
-        let Dirty {
-            delayed,
-            retries,
-            to_retry,
-            pass,
-            ..
-        } = self.dev.dirty;
-        let batch = self.dev.settings.batch;
-        let age = i64::from(self.dev.settings.age_ms);
-        let is_old = |buf: Buf<'_>| pass.is_some_and(|began| age_at(buf, began) >= age);
+    /// Makes the next batch of `bdflush`'s pass, or ends the pass.
+    fn batch_background(&mut self) {
+        let (table, too_dirty) = (self.table(), self.is_too_dirty());
+        let (dirty, writeback) = (&self.dev.dirty, &mut self.dev.writeback);
+        let (batch, age) = (self.dev.settings.batch, i64::from(self.dev.settings.age_ms));
+        let pass = writeback.pass;
+        let is_old = |&buf: &Buf<'_>| pass.is_some_and(|began| age_at(buf, began) >= age);
+        let oldest = || dirty.by_age(table).take(batch as usize);
 
-        let retried = self.plan(retries, batch.min(to_retry), Cause::Age, |_| true);
-        self.dev.dirty.to_retry = to_retry - retried;
-        let planned = retried > 0
-            || self.plan(delayed, batch, Cause::Age, is_old) > 0
-            || (self.is_too_dirty() && self.plan(delayed, batch, Cause::Pressure, |_| true) > 0);
-        if !planned {
-            self.dev.dirty.pass = None;
+        let retries = dirty
+            .by_failure(table)
+            .take(batch.min(writeback.to_retry) as usize);
+        let retried = writeback.fill(Cause::Age, retries);
+        writeback.to_retry -= retried;
+        let filled = retried > 0
+            || writeback.fill(Cause::Age, oldest().take_while(is_old)) > 0
+            || (too_dirty && writeback.fill(Cause::Pressure, oldest()) > 0);
+        if !filled {
+            writeback.pass = None;
         }
-    }
-
-    /// Plans up to `most` buffers from the front of `list`, while they pass `test`.
-    fn plan(&mut self, list: List, most: u32, cause: Cause, test: impl Fn(Buf<'_>) -> bool) -> u32 {
-        let table = self.table();
-        let bufs = list.iter(table.dirty_links()).take(most as usize);
-        let bufs = bufs.map_while(|index| table.get(BufId(index)));
-        let blocks = bufs.take_while(|&buf| test(buf)).map(|buf| buf.block());
-        self.dev.dirty.plan_cause = cause;
-        self.dev.dirty.plan.fill(blocks)
     }
 }

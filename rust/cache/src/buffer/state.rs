@@ -16,7 +16,7 @@
 
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
-use super::{atomic::AtomicU64, units::Mask};
+use super::base::{atomic::AtomicU64, units::Mask};
 
 const DIRTY_SHIFT: u32 = 16;
 const READER: u64 = 1 << 32;
@@ -36,45 +36,54 @@ const BUSY: u64 = NO_IO | READERS;
 
 /// Access to some adjacent sectors of a buffer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Access {
-    pub(super) write: bool,
-    pub(super) sectors: Mask,
+pub(crate) struct Access {
+    pub(crate) write: bool,
+    pub(crate) sectors: Mask,
+}
+
+impl Access {
+    pub(crate) fn read(sectors: Mask) -> Self {
+        Self {
+            write: false,
+            sectors,
+        }
+    }
 }
 
 /// The value of a state word at one moment.
 #[derive(Clone, Copy)]
-pub(super) struct State(u64);
+pub(crate) struct State(u64);
 
 impl State {
     fn any(self, bits: u64) -> bool {
         self.0 & bits != 0
     }
 
-    pub(super) fn valid(self) -> Mask {
+    pub(crate) fn valid(self) -> Mask {
         Mask(self.0 as u16)
     }
 
-    pub(super) fn dirty(self) -> Mask {
+    pub(crate) fn dirty(self) -> Mask {
         Mask((self.0 >> DIRTY_SHIFT) as u16)
     }
 
-    pub(super) fn is_dirty(self) -> bool {
+    pub(crate) fn is_dirty(self) -> bool {
         !self.dirty().is_empty()
     }
 
-    pub(super) fn is_busy(self) -> bool {
+    pub(crate) fn is_busy(self) -> bool {
         self.any(BUSY)
     }
 
-    pub(super) fn is_filling(self) -> bool {
+    pub(crate) fn is_filling(self) -> bool {
         self.any(FILLING)
     }
 
-    pub(super) fn is_wanted(self) -> bool {
+    pub(crate) fn is_wanted(self) -> bool {
         self.any(WANTED)
     }
 
-    pub(super) fn is_ahead(self) -> bool {
+    pub(crate) fn is_ahead(self) -> bool {
         self.any(AHEAD)
     }
 
@@ -95,10 +104,10 @@ impl State {
 
 /// The word itself. All but `try_hit`, `release` and `get` need the cache's lock.
 #[derive(Default)]
-pub(super) struct StateWord(AtomicU64);
+pub(crate) struct StateWord(AtomicU64);
 
 impl StateWord {
-    pub(super) fn get(&self) -> State {
+    pub(crate) fn get(&self) -> State {
         State(self.0.load(Acquire))
     }
 
@@ -117,7 +126,7 @@ impl StateWord {
 
     /// Takes a hold that needs no list to change: a read of valid sectors, or a write to a buffer
     /// that is dirty already. An unassigned buffer is neither.
-    pub(super) fn try_hit(&self, access: Access) -> bool {
+    pub(crate) fn try_hit(&self, access: Access) -> bool {
         self.try_change(|state| {
             let plain = !state.any(WANTED | AHEAD) && (!access.write || state.is_dirty());
             state.held(access).filter(|_| plain)
@@ -125,12 +134,12 @@ impl StateWord {
         .is_some()
     }
 
-    pub(super) fn try_hold(&self, access: Access) -> bool {
+    pub(crate) fn try_hold(&self, access: Access) -> bool {
         self.try_change(|state| state.held(access)).is_some()
     }
 
     /// Ends a hold. A writer's sectors become valid and dirty. Returns the state before.
-    pub(super) fn release(&self, access: Access) -> State {
+    pub(crate) fn release(&self, access: Access) -> State {
         if !access.write {
             return State(self.0.fetch_sub(READER, AcqRel));
         }
@@ -139,13 +148,13 @@ impl StateWord {
     }
 
     /// Empties a clean buffer that nobody is using. Returns the state before.
-    pub(super) fn try_claim(&self) -> Option<State> {
+    pub(crate) fn try_claim(&self) -> Option<State> {
         self.try_change(|state| (!state.is_busy() && !state.is_dirty()).then_some(0))
     }
 
     /// Makes `sectors` invalid in a buffer that nobody is using, sparing dirty ones unless
     /// `dirty_too`. Returns the state before.
-    pub(super) fn try_forget(&self, sectors: Mask, dirty_too: bool) -> Option<State> {
+    pub(crate) fn try_invalidate(&self, sectors: Mask, dirty_too: bool) -> Option<State> {
         self.try_change(|s| {
             let gone = if dirty_too {
                 sectors
@@ -156,41 +165,48 @@ impl StateWord {
         })
     }
 
-    pub(super) fn try_start_filling(&self, ahead: bool) -> bool {
+    pub(crate) fn try_start_filling(&self, ahead: bool) -> bool {
         let bits = if ahead { FILLING | AHEAD } else { FILLING };
         self.try_change(|state| (!state.any(NO_IO)).then_some(state.0 | bits))
             .is_some()
     }
 
-    pub(super) fn try_start_cleaning(&self) -> bool {
+    pub(crate) fn try_start_cleaning(&self) -> bool {
         self.try_change(|state| (!state.any(NO_IO)).then_some(state.0 | CLEANING))
             .is_some()
     }
 
     /// Records that `sectors` are now the same here and on the store, and ends the I/O if `last`.
-    pub(super) fn transferred(&self, sectors: Mask, last: bool) {
+    pub(crate) fn mark_synced(&self, sectors: Mask, last: bool) {
         let ended = if last { FILLING | CLEANING } else { 0 };
         self.change(|s| s.with_masks(s.valid() | sectors, s.dirty() - sectors) & !ended);
     }
 
     /// Makes every valid sector dirty. Returns the state before.
-    pub(super) fn dirty_all(&self) -> State {
+    pub(crate) fn dirty_all(&self) -> State {
         self.change(|s| s.with_masks(s.valid(), s.valid()))
     }
 
-    pub(super) fn set_wanted(&self) {
+    pub(crate) fn set_wanted(&self) {
         if !self.get().is_wanted() {
             self.0.fetch_or(WANTED, AcqRel);
         }
     }
 
-    pub(super) fn clear_wanted(&self) {
+    pub(crate) fn clear_wanted(&self) {
         self.take(WANTED);
     }
 
     /// Clears the read-ahead mark, and says whether it was set.
-    pub(super) fn take_ahead(&self) -> bool {
+    pub(crate) fn take_ahead(&self) -> bool {
         self.take(AHEAD)
+    }
+
+    /// Writes some sectors, for the parts' own tests.
+    #[cfg(test)]
+    pub(crate) fn test_write(&self, sectors: u16) {
+        let (write, sectors) = (true, Mask(sectors));
+        self.release(Access { write, sectors });
     }
 
     fn take(&self, bit: u64) -> bool {

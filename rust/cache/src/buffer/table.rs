@@ -13,33 +13,39 @@
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::{
-    atomic::AtomicU32,
-    buf::Buf,
-    list::Links,
-    units::{BufId, Key},
-    BlockSize, Chunk, NoMemory, Platform,
+    base::{
+        atomic::AtomicU32,
+        heap::NoMemory,
+        limits::CHUNK_BUFFERS,
+        units::{BlockSize, BufId, Key},
+    },
+    header::{Buf, Headers},
+    platform::{Bio, Chunk, Platform},
+    state::Access,
 };
-
-/// Buffers are allocated, and freed, this many at a time.
-#[cfg(not(loom))]
-pub const CHUNK_BUFFERS: usize = 64;
-/// Buffers are allocated, and freed, this many at a time.
-#[cfg(loom)]
-pub const CHUNK_BUFFERS: usize = 4;
 
 /// How far a look-up without the lock follows a chain, which could change under it for ever.
 const UNLOCKED_STEPS: usize = 16;
 
 /// One version of the table. A resize makes another, which shares the chunks that remain.
-pub(super) struct Table<P: Platform> {
+pub(crate) struct Table<P: Platform> {
     chunks: P::Array<P::Chunk>,
     buckets: AtomicU32,
-    pub(super) block_size: BlockSize,
+    pub(crate) block_size: BlockSize,
+}
+
+impl<P: Platform> Headers for Table<P> {
+    fn get(&self, id: BufId) -> Option<Buf<'_>> {
+        let index = id.0 as usize;
+        let chunk = self.chunks.get(index / CHUNK_BUFFERS)?;
+        let header = chunk.headers().get(index % CHUNK_BUFFERS)?;
+        Some(Buf { id, header })
+    }
 }
 
 impl<P: Platform> Table<P> {
     /// A table with room for `nbuf` buffers, which takes over what it can from `old`.
-    pub(super) fn new(
+    pub(crate) fn new(
         block_size: BlockSize,
         nbuf: u32,
         old: Option<&Self>,
@@ -59,30 +65,24 @@ impl<P: Platform> Table<P> {
     }
 
     /// The number of headers, retired ones included.
-    pub(super) fn capacity(&self) -> u32 {
+    pub(crate) fn capacity(&self) -> u32 {
         (self.chunks.len() * CHUNK_BUFFERS) as u32
     }
 
-    pub(super) fn get(&self, id: BufId) -> Option<Buf<'_>> {
-        let index = id.0 as usize;
-        let chunk = self.chunks.get(index / CHUNK_BUFFERS)?;
-        let header = chunk.headers().get(index % CHUNK_BUFFERS)?;
-        Some(Buf { id, header })
-    }
-
     /// The chunk that holds a buffer's data, and the data's offset in it.
-    pub(super) fn data(&self, id: BufId) -> Option<(&P::Chunk, usize)> {
+    pub(crate) fn data(&self, id: BufId) -> Option<(&P::Chunk, usize)> {
         let index = id.0 as usize;
         let offset = index % CHUNK_BUFFERS * self.block_size.bytes() as usize;
         Some((self.chunks.get(index / CHUNK_BUFFERS)?, offset))
     }
 
-    pub(super) fn order_links(&self) -> impl Links<'_> {
-        |index| Some(&self.get(BufId(index))?.header.order)
-    }
-
-    pub(super) fn dirty_links(&self) -> impl Links<'_> {
-        |index| Some(&self.get(BufId(index))?.header.dirty)
+    /// Copies the next sectors of a bio to or from a buffer that is held for them.
+    #[inline(always)]
+    pub(crate) fn copy(&self, id: BufId, access: Access, bio: &mut P::Bio) {
+        if let Some((chunk, start)) = self.data(id) {
+            let (offset, len) = access.sectors.bytes();
+            bio.copy(chunk, start + offset, len);
+        }
     }
 
     fn buckets(&self) -> u32 {
@@ -90,7 +90,7 @@ impl<P: Platform> Table<P> {
     }
 
     /// Takes over the hash chains, which live in the chunks that both versions have.
-    pub(super) fn inherit_buckets(&self, old: &Self) {
+    pub(crate) fn inherit_buckets(&self, old: &Self) {
         self.buckets.store(old.buckets(), Relaxed);
     }
 
@@ -127,16 +127,16 @@ impl<P: Platform> Table<P> {
     }
 
     /// The buffer that has `key`. Needs the lock.
-    pub(super) fn find(&self, key: Key) -> Option<Buf<'_>> {
+    pub(crate) fn find(&self, key: Key) -> Option<Buf<'_>> {
         self.search(key, usize::MAX)
     }
 
     /// A buffer that had `key` a moment ago, if one is found quickly.
-    pub(super) fn guess(&self, key: Key) -> Option<Buf<'_>> {
+    pub(crate) fn guess(&self, key: Key) -> Option<Buf<'_>> {
         self.search(key, UNLOCKED_STEPS)
     }
 
-    pub(super) fn hash(&self, buf: Buf<'_>, key: Key) {
+    pub(crate) fn hash(&self, buf: Buf<'_>, key: Key) {
         buf.set_key(key);
         if let Some(head) = self.bucket(key) {
             buf.chain.store(head.load(Relaxed), Relaxed);
@@ -144,7 +144,7 @@ impl<P: Platform> Table<P> {
         }
     }
 
-    pub(super) fn unhash(&self, buf: Buf<'_>) {
+    pub(crate) fn unhash(&self, buf: Buf<'_>) {
         let mut link = self.bucket(buf.key());
         while let Some(here) = link {
             if here.load(Relaxed) == buf.id.0 {
@@ -157,7 +157,7 @@ impl<P: Platform> Table<P> {
     }
 
     /// Adds or removes one bucket on the way to `target`. Returns `false` once it is there.
-    pub(super) fn step_buckets(&self, target: u32) -> bool {
+    pub(crate) fn step_buckets(&self, target: u32) -> bool {
         let buckets = self.buckets();
         let (after, affected) = match buckets.cmp(&target.max(1)) {
             core::cmp::Ordering::Equal => return false,

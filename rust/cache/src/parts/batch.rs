@@ -2,31 +2,36 @@
 
 //! A batch of blocks to be written, which come out in ascending order.
 //!
+//! It holds numbers, not buffers, so a block may be clean or gone by the time that it comes out.
+//!
 //! It is a binary heap. `core`'s sort recurses and can panic, and neither suits a kernel.
 
-use super::{Block, NoMemory, Platform};
+use super::base::{
+    heap::{Heap, NoMemory},
+    units::Block,
+};
 
 /// The most blocks in a batch.
 const CAPACITY: usize = 512;
 
-pub(super) struct Plan<P: Platform> {
+pub(crate) struct Batch<H: Heap> {
     /// Each of the first `len` is no greater than those at twice its index plus 1 and plus 2.
-    heap: P::Array<Block>,
+    heap: H::Slice<Block>,
     len: usize,
 }
 
-impl<P: Platform> Plan<P> {
-    pub(super) fn new() -> Result<Self, NoMemory> {
-        let heap = P::array(CAPACITY, |_| Ok(Block(0)))?;
+impl<H: Heap> Batch<H> {
+    pub(crate) fn new() -> Result<Self, NoMemory> {
+        let heap = H::slice(CAPACITY, Block::default)?;
         Ok(Self { heap, len: 0 })
     }
 
-    pub(super) fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         self.len = 0;
     }
 
     /// Replaces the batch with as many of `blocks` as fit, and returns their number.
-    pub(super) fn fill(&mut self, blocks: impl Iterator<Item = Block>) -> u32 {
+    pub(crate) fn fill(&mut self, blocks: impl Iterator<Item = Block>) -> u32 {
         self.len = 0;
         for (entry, block) in self.heap.iter_mut().zip(blocks) {
             *entry = block;
@@ -38,7 +43,7 @@ impl<P: Platform> Plan<P> {
         self.len as u32
     }
 
-    pub(super) fn pop(&mut self) -> Option<Block> {
+    pub(crate) fn pop(&mut self) -> Option<Block> {
         let lowest = self.at(0)?;
         self.exchange(0, self.len - 1)?;
         self.len -= 1;
@@ -68,5 +73,20 @@ impl<P: Platform> Plan<P> {
                 _ => return,
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::base::heap::TestHeap, *};
+
+    #[test]
+    fn as_many_as_fit_come_out_in_order() {
+        let mut batch = Batch::<TestHeap>::new().unwrap();
+        let blocks = (0..600).map(|n| Block(n * 389 % 601));
+        assert_eq!(batch.fill(blocks.clone()), 512);
+        let mut expected: Vec<_> = blocks.take(512).collect();
+        expected.sort();
+        assert!(core::iter::from_fn(|| batch.pop()).eq(expected));
     }
 }

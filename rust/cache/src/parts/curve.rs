@@ -4,12 +4,13 @@
 //!
 //! Blocks whose hash is below a threshold are a uniform sample, and an LRU cache of `r * n` entries
 //! that sees a sample of rate `r` behaves like a cache of `n` that sees everything. One LRU list,
-//! cut into a segment for each size, simulates all the sizes at once.
+//! cut into a segment for each size, simulates all the sizes at once. It only watches: nothing
+//! that the cache does depends on it.
 
-use super::{
-    list::{Guarded, Link, List, NIL},
+use super::base::{
+    heap::{Heap, NoMemory},
+    list::{Guarded, List, TwoWay, NIL},
     units::Key,
-    NoMemory, Platform,
 };
 
 /// The sizes that are estimated, in thousandths of the present one.
@@ -26,7 +27,7 @@ const EVERY_BLOCK: u64 = 1 << 32;
 
 struct Sample {
     key: Key,
-    link: Link,
+    link: TwoWay,
     /// The next sample in the same bucket.
     chain: Guarded,
     /// The first sample in the bucket with this index.
@@ -43,8 +44,8 @@ pub struct Estimate {
     pub hits: [u64; POINTS],
 }
 
-pub(super) struct Curve<P: Platform> {
-    samples: P::Array<Sample>,
+pub(crate) struct Curve<H: Heap> {
+    samples: H::Slice<Sample>,
     /// How many of them have been used.
     used: u32,
     /// Segment `i` has what the `i`th size holds and the one before it does not.
@@ -57,19 +58,19 @@ pub(super) struct Curve<P: Platform> {
     found: [u64; POINTS],
 }
 
-impl<P: Platform> Curve<P> {
-    pub(super) fn new(nbuf: u32) -> Result<Self, NoMemory> {
-        let samples = P::array(SAMPLES as usize, |_| {
+impl<H: Heap> Curve<H> {
+    pub(crate) fn new(nbuf: u32) -> Result<Self, NoMemory> {
+        let samples = H::slice(SAMPLES as usize, || {
             let bucket = Guarded::default();
             bucket.set(NIL);
             let (link, chain, segment) = Default::default();
-            Ok(Sample {
+            Sample {
                 key: Key::NONE,
                 link,
                 chain,
                 bucket,
                 segment,
-            })
+            }
         })?;
         let largest = u64::from(nbuf) * LARGEST;
         let entries = largest.min(SAMPLES.into());
@@ -91,12 +92,12 @@ impl<P: Platform> Curve<P> {
     }
 
     /// Zeroes the counts. Like the cache, the simulation keeps its blocks.
-    pub(super) fn reset(&mut self) {
+    pub(crate) fn reset(&mut self) {
         (self.lookups, self.sampled, self.found) = (0, 0, [0; POINTS]);
     }
 
     #[inline(never)] // Its callers are hot, and it is off by default.
-    pub(super) fn record(&mut self, key: Key) {
+    pub(crate) fn record(&mut self, key: Key) {
         self.lookups = self.lookups.wrapping_add(1);
         if key.scramble() >> 32 < self.threshold {
             self.sampled = self.sampled.wrapping_add(1);
@@ -106,7 +107,7 @@ impl<P: Platform> Curve<P> {
         }
     }
 
-    pub(super) fn estimate(&self) -> Estimate {
+    pub(crate) fn estimate(&self) -> Estimate {
         // Misses are scaled up rather than hits: whether a few very hot blocks fall in the sample
         // sways the hits a lot, and the misses hardly at all.
         let mut misses = self.sampled;
@@ -148,7 +149,7 @@ impl<P: Platform> Curve<P> {
     fn unlink(&mut self, index: u32) -> Option<u32> {
         let segment = self.sample(index)?.segment.get() as usize;
         let links = |index: u32| Some(&self.samples.get(index as usize)?.link);
-        self.segments.get_mut(segment)?.remove(index, links);
+        self.segments.get_mut(segment)?.remove(links(index)?, links);
         Some(index)
     }
 
@@ -180,8 +181,20 @@ impl<P: Platform> Curve<P> {
             if segment.len() <= limit {
                 break;
             }
-            index = segment.first();
-            segment.remove(index, links);
+            index = segment.pop_front(links).unwrap_or(NIL);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::base::heap::TestHeap, *};
+
+    #[test]
+    fn a_loop_hits_at_the_sizes_that_hold_it_and_at_no_other() {
+        let mut curve = Curve::<TestHeap>::new(1000).unwrap();
+        (0..4500).for_each(|n| curve.record(Key(n % 1500)));
+        let expected = CURVE_SIZES.map(|size| if size >= 1500 { 3000 } else { 0 });
+        assert_eq!(curve.estimate().hits, expected);
     }
 }

@@ -5,20 +5,19 @@
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::{
-    atomic::{AtomicI16, AtomicU64},
-    strategy::TRANSFERS,
-    waiters::{ReqId, SLOTS},
-    Errno, Outcome,
+    base::{
+        atomic::{AtomicI16, AtomicU64},
+        limits::{SLOTS, TRANSFERS},
+        ops::{Errno, Outcome},
+    },
+    buffer::store::Tag,
+    waiters::ReqId,
 };
 
 const TAGS: usize = TRANSFERS + 1 + SLOTS as usize;
 
-/// Names something that the store has been asked to do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Tag(usize);
-
 /// What a tag stands for.
-pub(super) enum Tagged {
+pub(crate) enum Tagged {
     /// The transfer with this index.
     Transfer(usize),
     Flush,
@@ -47,20 +46,20 @@ impl From<Tag> for Tagged {
 }
 
 /// A place for every tag, so that posting never fails or waits.
-pub(super) struct Mailbox {
+pub(crate) struct Mailbox {
     errors: [AtomicI16; TAGS],
     posted: [AtomicU64; TAGS.div_ceil(64)],
 }
 
 impl Mailbox {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             errors: core::array::from_fn(|_| AtomicI16::new(0)),
             posted: core::array::from_fn(|_| AtomicU64::new(0)),
         }
     }
 
-    pub(super) fn post(&self, tag: Tag, outcome: Outcome) {
+    pub(crate) fn post(&self, tag: Tag, outcome: Outcome) {
         if let (Some(error), Some(posted)) = (self.errors.get(tag.0), self.posted.get(tag.0 / 64)) {
             error.store(outcome.err().map_or(0, |errno| errno.0), Relaxed);
             posted.fetch_or(1 << (tag.0 % 64), Release);
@@ -68,7 +67,7 @@ impl Mailbox {
     }
 
     /// Hands over, and forgets, what has been posted.
-    pub(super) fn collect(&self, mut each: impl FnMut(Tagged, Outcome)) {
+    pub(crate) fn collect(&self, mut each: impl FnMut(Tagged, Outcome)) {
         for (word, posted) in self.posted.iter().enumerate() {
             if posted.load(Relaxed) == 0 {
                 continue;

@@ -7,7 +7,7 @@
 //! in a row have failed. When there will be no later chance it does not stop, and goes on to single
 //! sectors. Every later attempt starts from whole clusters again.
 
-use super::{Errno, Outcome};
+use super::base::ops::{Errno, Outcome};
 
 const PIECE_BUFFERS: u32 = 16;
 /// How many pieces in a row must fail for the store to count as failing everywhere.
@@ -15,7 +15,7 @@ const HOPELESS: u32 = 128;
 
 /// How finely a buffer's write is cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Split {
+pub(crate) enum Split {
     Whole,
     Pieces,
     Buffers,
@@ -50,18 +50,18 @@ impl From<u8> for Split {
 
 /// Decides whether splitting is worth it.
 #[derive(Default)]
-pub(super) struct Splitter {
+pub(crate) struct Splitter {
     /// Pieces that have failed since a write last succeeded.
     failures: u32,
 }
 
 impl Splitter {
     /// Gives the store the benefit of the doubt again.
-    pub(super) fn reset(&mut self) {
+    pub(crate) fn reset(&mut self) {
         self.failures = 0;
     }
 
-    pub(super) fn record(&mut self, split: Split, outcome: Outcome) {
+    pub(crate) fn record(&mut self, split: Split, outcome: Outcome) {
         match outcome {
             Ok(()) => self.reset(),
             Err(_) if split == Split::Whole => (),
@@ -74,7 +74,7 @@ impl Splitter {
     }
 
     /// The most buffers in a transfer. Pieces that are still queued join up again if it is hopeless.
-    pub(super) fn limit(&self, split: Split, last_chance: bool) -> u32 {
+    pub(crate) fn limit(&self, split: Split, last_chance: bool) -> u32 {
         match split {
             Split::Sectors { .. } => 1,
             Split::Pieces if !self.is_hopeless(last_chance) => PIECE_BUFFERS,
@@ -84,7 +84,7 @@ impl Splitter {
     }
 
     /// How to try again a transfer of `buffers` that failed, if at all.
-    pub(super) fn finer(
+    pub(crate) fn finer(
         &self,
         split: Split,
         buffers: u32,
@@ -100,5 +100,22 @@ impl Splitter {
             (_, ..=PIECE_BUFFERS) => Some(Split::Buffers),
             _ => Some(Split::Pieces),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn splitting_stops_on_a_dead_store_unless_it_is_the_last_chance() {
+        let mut splitter = Splitter::default();
+        let finer = |s: &Splitter, last| s.finer(Split::Whole, 256, Errno::IO, last);
+        (0..HOPELESS).for_each(|_| splitter.record(Split::Pieces, Err(Errno::IO)));
+        assert_eq!(finer(&splitter, false), None);
+        assert_eq!(finer(&splitter, true), Some(Split::Pieces));
+        splitter.record(Split::Whole, Ok(()));
+        assert_eq!(finer(&splitter, false), Some(Split::Pieces));
+        assert_eq!(splitter.finer(Split::Whole, 256, Errno(-19), true), None);
     }
 }

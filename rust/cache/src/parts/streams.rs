@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sequential streams, and `breada`.
+//! Sequential streams: which requests belong to one, and how far to read ahead of it.
+//!
+//! It sees extents, not buffers, and reads nothing itself.
 //!
 //! Only requests that reach the locked side are followed. That is enough: a stream that needs
 //! reading ahead either misses or meets a block that was read ahead, and the hit path passes on
@@ -8,8 +10,9 @@
 
 use core::ops::Range;
 
-use super::{
-    member::Locked, pool::STRETCH, Block, Event, Extent, NoMemory, Platform, Stat, SECTOR_SIZE,
+use super::base::{
+    heap::{Heap, NoMemory},
+    units::{Block, BlockSize, Extent},
 };
 
 /// How many streams, or requests that may begin one, are remembered.
@@ -29,7 +32,7 @@ struct Stream {
     /// How far ahead to read, in blocks.
     window: u64,
     /// The block after the last one read ahead.
-    fetched: Block,
+    ahead_end: Block,
     used_at: u64,
 }
 
@@ -43,25 +46,25 @@ impl Stream {
     }
 }
 
-pub(super) struct Streams<P: Platform> {
-    streams: P::Array<Stream>,
+pub(crate) struct Streams<H: Heap> {
+    streams: H::Slice<Stream>,
     clock: u64,
 }
 
-impl<P: Platform> Streams<P> {
-    pub(super) fn new() -> Result<Self, NoMemory> {
+impl<H: Heap> Streams<H> {
+    pub(crate) fn new() -> Result<Self, NoMemory> {
         Ok(Self {
-            streams: P::array(STREAMS, |_| Ok(Stream::default()))?,
+            streams: H::slice(STREAMS, Stream::default)?,
             clock: 0,
         })
     }
 
-    pub(super) fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         self.streams.fill(Stream::default());
     }
 
     /// Adds a request to the longest stream that it `continues`, or else replaces the stalest.
-    fn follow(
+    fn join(
         &mut self,
         write: bool,
         extent: Extent,
@@ -87,90 +90,93 @@ impl<P: Platform> Streams<P> {
         stream.used_at = self.clock;
         Some(stream)
     }
+
+    /// Notes a request, whose first block has `missed` or not, and says what it calls for.
+    pub(crate) fn follow(
+        &mut self,
+        write: bool,
+        extent: Extent,
+        missed: bool,
+        limits: Limits,
+    ) -> Route {
+        let size = limits.size;
+        let (first, after) = (size.block_of(extent.start), size.block_after(extent));
+
+        // Hits that went by unseen leave a gap: the rest of a block, or blocks already in core.
+        let continues = |stream: &Stream| {
+            let gap = extent.start.checked_sub(stream.extent.end);
+            gap.is_some_and(|gap| {
+                gap < size.sectors() + stream.slack() || first <= stream.ahead_end
+            })
+        };
+        let Some(stream) = self.join(write, extent, continues) else {
+            return Route::PLAIN;
+        };
+        if limits.bypass > 0 && stream.extent.bytes() > limits.bypass {
+            return Route::Bypass;
+        }
+        if limits.window == 0 || stream.requests < CONVINCING {
+            return Route::PLAIN;
+        }
+
+        if missed && first < stream.ahead_end {
+            // What was read ahead did not last until it was needed.
+            stream.window /= 4;
+            stream.ahead_end = after;
+        }
+        if stream.ahead_end.since(after) > stream.window / 2 {
+            return Route::PLAIN;
+        }
+        let least = FIRST_WINDOW.max(size.blocks_in(extent));
+        stream.window = (stream.window * 2).max(least).min(limits.window);
+        let start = stream.ahead_end.max(after);
+        stream.ahead_end = Block(after.0 + stream.window).min(limits.end);
+        Route::Cached(start..stream.ahead_end)
+    }
 }
 
-/// What a request's place in its stream calls for.
-pub(super) enum Advice {
-    /// Reading these blocks ahead, often none.
-    Ahead(Range<Block>),
+/// What streams depend on but do not decide.
+#[derive(Clone, Copy)]
+pub(crate) struct Limits {
+    pub(crate) size: BlockSize,
+    /// The block after the device's last.
+    pub(crate) end: Block,
+    /// The most blocks to read ahead.
+    pub(crate) window: u64,
+    /// The length in bytes past which a stream goes around the cache; 0 for never.
+    pub(crate) bypass: u64,
+}
+
+/// Which way a request goes.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Route {
+    /// Through the cache, reading these blocks ahead, often none.
+    Cached(Range<Block>),
     Bypass,
 }
 
-impl Advice {
-    const NONE: Self = Self::Ahead(Block(0)..Block(0));
+impl Route {
+    pub(crate) const PLAIN: Self = Self::Cached(Block(0)..Block(0));
 }
 
-impl<P: Platform> Locked<'_, P> {
-    pub(super) fn advise(&mut self, write: bool, extent: Extent) -> Advice {
-        let size = self.table.block_size;
-        let bypass = self.dev.settings.bypass;
-        let largest = if write { 0 } else { self.largest_window() };
-        if largest == 0 && bypass == 0 {
-            return Advice::NONE;
-        }
-        let (first, after) = (size.block_of(extent.start), size.block_after(extent));
-        let missed = self.incore(first).is_none();
+#[cfg(test)]
+mod tests {
+    use super::{super::base::heap::TestHeap, *};
 
-        // Hits that went by unseen leave a gap: the rest of a block, or blocks already in core.
-        let block_sectors = u64::from(size.bytes()) / SECTOR_SIZE as u64;
-        let continues = |stream: &Stream| {
-            let gap = extent.start.checked_sub(stream.extent.end);
-            gap.is_some_and(|gap| gap < block_sectors + stream.slack() || first <= stream.fetched)
+    #[test]
+    fn the_third_request_starts_read_ahead_and_a_long_stream_is_bypassed() {
+        let mut streams = Streams::<TestHeap>::new().unwrap();
+        let limits = Limits {
+            size: BlockSize::DEFAULT,
+            end: Block(6),
+            window: 64,
+            bypass: 3 * 4096,
         };
-        let Some(stream) = self.dev.streams.follow(write, extent, continues) else {
-            return Advice::NONE;
-        };
-        if bypass > 0 && stream.extent.bytes() > bypass {
-            return Advice::Bypass;
-        }
-        if largest == 0 || stream.requests < CONVINCING {
-            return Advice::NONE;
-        }
-
-        if missed && first < stream.fetched {
-            // What was read ahead did not last until it was needed.
-            stream.window /= 4;
-            stream.fetched = after;
-        }
-        if stream.fetched.since(after) > stream.window / 2 {
-            return Advice::NONE;
-        }
-        let least = FIRST_WINDOW.max(size.blocks_in(extent));
-        stream.window = (stream.window * 2).max(least).min(largest);
-        let start = stream.fetched.max(after);
-        stream.fetched = Block(after.0 + stream.window).min(size.block_after(self.dev.whole));
-        Advice::Ahead(start..stream.fetched)
-    }
-
-    /// In blocks. Eight streams fit the cache, and a window of one block is not worth having.
-    fn largest_window(&self) -> u64 {
-        let fits = (self.pool.share() / 8).min(self.room() / 2);
-        let allowed = self.table.block_size.fitting(self.dev.settings.readahead);
-        if fits < 2 {
-            0
-        } else {
-            allowed.min(fits.into())
-        }
-    }
-
-    /// Starts reading some of `blocks`, and leaves the rest in it. It never waits for a buffer.
-    pub(super) fn breada(&mut self, blocks: &mut Range<Block>) {
-        let (block, end) = (blocks.start, blocks.end.min(blocks.start.plus(STRETCH)));
-        let mut count = 0;
-        while blocks.start < end {
-            if self.incore(blocks.start).is_none() {
-                let Some(buf) = self.assign(blocks.start) else {
-                    blocks.start = blocks.end;
-                    break;
-                };
-                self.start_filling(buf, true, false);
-                count += 1;
-            }
-            blocks.start = blocks.start.next();
-        }
-        if count > 0 {
-            self.dev.counters.add(Stat::ReadaheadIssued, count.into());
-            self.trace(Event::Breada { block, count });
-        }
+        let routes = [0, 8, 16, 24].map(|start| {
+            let end = start + 8;
+            streams.follow(false, Extent { start, end }, true, limits)
+        });
+        let ahead = Route::Cached(Block(3)..Block(6));
+        assert_eq!(routes, [Route::PLAIN, Route::PLAIN, ahead, Route::Bypass]);
     }
 }

@@ -1,41 +1,46 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Queues of waiting requests: V6's `sleep` and `wakeup`, in order and one at a time.
+//!
+//! It knows a request by its slot, and keeps what that request waits for. It does not decide who
+//! is woken, and does not run anyone.
 
 use core::ops::{Index, IndexMut};
 
 use super::{
-    state::Access,
-    units::{Block, BufId, Mask},
-    Errno, NoMemory, Platform,
+    base::{
+        heap::{Heap, NoMemory},
+        invariant::broken,
+        limits::SLOTS,
+        list::{Links, List, OneWay},
+        ops::{Errno, Outcome},
+        units::{Block, BufId, Mask},
+    },
+    buffer::{header::Buf, state::Access},
 };
 
-/// How many requests a device works on at once. More wait their turn in the backlog.
-#[cfg(not(loom))]
-pub(super) const SLOTS: u8 = 255;
-#[cfg(loom)]
-pub(super) const SLOTS: u8 = 4;
+/// All of `Header::waiter_marks`: the slot of the buffer's first waiter, plus 1.
+const FIRST: u8 = u8::MAX;
 
 /// The slot of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct ReqId(pub(super) u8);
+pub(crate) struct ReqId(pub(crate) u8);
 
 /// What a request wants from a buffer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Want {
+pub(crate) enum Want {
     /// To hold it for a copy.
     Hold(Access),
     /// That it has no dirty sector.
     Clean,
-    /// That it forgets some sectors.
-    Forget { sectors: Mask, dirty_too: bool },
+    /// That some sectors become invalid.
+    Invalidate { sectors: Mask, dirty_too: bool },
 }
 
 /// Why a request was woken.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Wake {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Wake {
     /// What it waited for has happened.
-    #[default]
     Done,
     /// It holds this buffer now.
     Holding(BufId, Access),
@@ -44,168 +49,241 @@ pub(super) enum Wake {
     Failed(Errno),
 }
 
+impl From<Outcome> for Wake {
+    fn from(outcome: Outcome) -> Self {
+        outcome.map_or(Self::Failed(Errno::IO), |()| Self::Done)
+    }
+}
+
 /// The part of a request that others see while it waits.
 #[derive(Clone, Copy)]
-pub(super) struct Waiter {
-    next: ReqId,
-    pub(super) block: Block,
-    pub(super) want: Want,
+pub(crate) struct Waiter {
+    pub(crate) block: Block,
+    pub(crate) want: Want,
     /// It waits for another request's use of a buffer, not just for I/O of its own.
-    pub(super) contended: bool,
+    pub(crate) contended: bool,
     /// A cluster with its block failed, so the block is read again by itself.
-    pub(super) alone: bool,
-    pub(super) wake: Wake,
+    pub(crate) alone: bool,
 }
 
 impl Waiter {
-    pub(super) fn new(block: Block, want: Want, contended: bool) -> Self {
+    pub(crate) fn new(block: Block, want: Want, contended: bool) -> Self {
         Self {
-            next: ReqId(0),
             block,
             want,
             contended,
             alone: false,
-            wake: Wake::Done,
         }
     }
 }
 
-/// A queue, as its last member, whose `next` is the first. One byte, to fit a buffer's header.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Queue(Option<ReqId>);
+/// Requests, in the order they came. A request is on one queue at most.
+#[derive(Default)]
+pub(crate) struct WaitQueue(List);
 
-impl Queue {
-    pub(super) fn is_empty(self) -> bool {
-        self.0.is_none()
+impl WaitQueue {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn first(&self) -> Option<ReqId> {
+        (!self.is_empty()).then_some(ReqId(self.0.first() as u8))
     }
 }
 
-impl From<u8> for Queue {
-    fn from(byte: u8) -> Self {
-        Self((byte < SLOTS).then_some(ReqId(byte)))
+pub(crate) fn has_waiters(buf: Buf<'_>) -> bool {
+    buf.waiter_marks.has(FIRST)
+}
+
+pub(crate) fn first_waiter(buf: Buf<'_>) -> Option<ReqId> {
+    buf.waiter_marks.get(FIRST).checked_sub(1).map(ReqId)
+}
+
+struct Slot {
+    link: OneWay,
+    waiter: Waiter,
+    wake: Wake,
+    /// A header has no room for a queue, so its first waiter keeps it.
+    leads: List,
+}
+
+impl Slot {
+    fn new() -> Self {
+        Self {
+            link: OneWay::default(),
+            waiter: Waiter::new(Block(0), Want::Clean, false),
+            wake: Wake::Done,
+            leads: List::default(),
+        }
     }
 }
 
-impl From<Queue> for u8 {
-    fn from(queue: Queue) -> Self {
-        queue.0.map_or(SLOTS, |last| last.0)
-    }
+fn links(slots: &[Slot]) -> impl Links<'_, OneWay> {
+    |index| Some(&slots.get(index as usize)?.link)
 }
 
-/// A device's waiters. Each is on one queue at most.
-pub(super) struct Waiters<P: Platform> {
-    slots: P::Array<Waiter>,
-    /// What an index past the slots would reach, in place of a panic. No such index is ever made.
-    nobody: Waiter,
+/// A device's waiters.
+pub(crate) struct Waiters<H: Heap> {
+    slots: H::Slice<Slot>,
+    /// What an index past the slots would reach, in place of a panic.
+    nobody: Slot,
     /// Slots without a request.
-    pub(super) vacant: Queue,
-    /// Requests for the worker to carry on with.
-    pub(super) ready: Queue,
+    vacant: List,
+    /// Requests that can carry on.
+    ready: List,
 }
 
-impl<P: Platform> Waiters<P> {
-    pub(super) fn new() -> Result<Self, NoMemory> {
-        let nobody = Waiter::new(Block(0), Want::Clean, false);
+impl<H: Heap> Waiters<H> {
+    pub(crate) fn new() -> Result<Self, NoMemory> {
         let mut waiters = Self {
-            slots: P::array(SLOTS.into(), |_| Ok(nobody))?,
-            nobody,
-            vacant: Queue::default(),
-            ready: Queue::default(),
+            slots: H::slice(SLOTS.into(), Slot::new)?,
+            nobody: Slot::new(),
+            vacant: List::default(),
+            ready: List::default(),
         };
         (0..SLOTS).for_each(|slot| waiters.vacate(ReqId(slot)));
         Ok(waiters)
     }
 
-    pub(super) fn first(&self, queue: Queue) -> Option<ReqId> {
-        queue.0.map(|last| self[last].next)
+    /// Gives a new request a slot, unless all are taken.
+    pub(crate) fn occupy(&mut self) -> Option<ReqId> {
+        let index = self.vacant.pop_front(links(&self.slots))?;
+        Some(ReqId(index as u8))
     }
 
-    /// The queue with `id` at its end.
-    #[must_use]
-    pub(super) fn push(&mut self, queue: Queue, id: ReqId) -> Queue {
-        self[id].next = self.first(queue).unwrap_or(id);
-        if let Some(last) = queue.0 {
-            self[last].next = id;
+    pub(crate) fn vacate(&mut self, id: ReqId) {
+        // At the front, so that a lone submitter keeps reusing one warm slot.
+        self.vacant.push_front(id.0.into(), links(&self.slots));
+    }
+
+    pub(crate) fn vacancies(&self) -> u32 {
+        self.vacant.len()
+    }
+
+    pub(crate) fn push(&mut self, queue: &mut WaitQueue, id: ReqId) {
+        queue.0.push_back(id.0.into(), links(&self.slots));
+    }
+
+    pub(crate) fn pop(&mut self, queue: &mut WaitQueue) -> Option<ReqId> {
+        Some(ReqId(queue.0.pop_front(links(&self.slots))? as u8))
+    }
+
+    /// Lends a buffer's queue to `change`.
+    pub(crate) fn with_queue<R>(
+        &mut self,
+        buf: Buf<'_>,
+        change: impl FnOnce(&mut Self, &mut WaitQueue) -> R,
+    ) -> R {
+        let mut queue = WaitQueue(self.queue_of(buf));
+        let result = change(self, &mut queue);
+        let first = queue.first();
+        buf.waiter_marks.set(FIRST, first.map_or(0, |id| id.0 + 1));
+        if let Some(id) = first {
+            self.slot_mut(id).leads = queue.0;
         }
-        Queue(Some(id))
+        result
     }
 
-    pub(super) fn pop(&mut self, queue: &mut Queue) -> Option<ReqId> {
-        let last = queue.0?;
-        let first = self[last].next;
-        self[last].next = self[first].next;
-        if first == last {
-            queue.0 = None;
-        }
-        Some(first)
-    }
-
-    pub(super) fn iter(&self, queue: Queue) -> impl Iterator<Item = ReqId> + '_ {
-        let next = move |&id: &ReqId| (Some(id) != queue.0).then(|| self[id].next);
-        core::iter::successors(self.first(queue), next)
+    /// A buffer's waiters, in order.
+    pub(crate) fn of(&self, buf: Buf<'_>) -> impl Iterator<Item = ReqId> + '_ {
+        let indices = self.queue_of(buf).iter(links(&self.slots));
+        indices.map(|index| ReqId(index as u8))
     }
 
     /// Makes a request ready. It must be on no queue.
-    pub(super) fn wake(&mut self, id: ReqId, wake: Wake) {
-        self[id].wake = wake;
-        self[id].contended = false;
-        self.ready = self.push(self.ready, id);
+    pub(crate) fn wake(&mut self, id: ReqId, wake: Wake) {
+        let slot = self.slot_mut(id);
+        (slot.wake, slot.waiter.contended) = (wake, false);
+        self.ready.push_back(id.0.into(), links(&self.slots));
     }
 
-    /// Wakes those that `decide` gives a reason for, and returns the rest in their order.
-    #[must_use]
-    pub(super) fn wake_some(
+    /// Wakes those that `decide` gives a reason for, and leaves the rest in their order.
+    pub(crate) fn wake_some(
         &mut self,
-        mut queue: Queue,
+        queue: &mut WaitQueue,
         mut decide: impl FnMut(&mut Waiter) -> Option<Wake>,
-    ) -> Queue {
-        let mut rest = Queue::default();
-        while let Some(id) = self.pop(&mut queue) {
+    ) {
+        let mut all = core::mem::take(queue);
+        while let Some(id) = self.pop(&mut all) {
             match decide(&mut self[id]) {
                 Some(wake) => self.wake(id, wake),
-                None => rest = self.push(rest, id),
+                None => self.push(queue, id),
             }
         }
-        rest
     }
 
-    pub(super) fn wake_all(&mut self, queue: &mut Queue, wake: Wake) {
-        *queue = self.wake_some(*queue, |_| Some(wake));
+    pub(crate) fn wake_all(&mut self, mut queue: WaitQueue, wake: Wake) {
+        while let Some(id) = self.pop(&mut queue) {
+            self.wake(id, wake);
+        }
     }
 
-    pub(super) fn next_ready(&mut self) -> Option<ReqId> {
-        let mut ready = self.ready;
-        let id = self.pop(&mut ready);
-        self.ready = ready;
-        id
+    pub(crate) fn any_ready(&self) -> bool {
+        !self.ready.is_empty()
     }
 
-    pub(super) fn occupy(&mut self) -> Option<ReqId> {
-        let mut vacant = self.vacant;
-        let id = self.pop(&mut vacant);
-        self.vacant = vacant;
-        id
+    /// The request that was woken first, and why.
+    pub(crate) fn next_ready(&mut self) -> Option<(ReqId, Wake)> {
+        let id = ReqId(self.ready.pop_front(links(&self.slots))? as u8);
+        Some((id, self.slot(id).wake))
     }
 
-    pub(super) fn vacate(&mut self, id: ReqId) {
-        // At the front, so that a lone submitter keeps reusing one warm slot.
-        let last = self.vacant;
-        let longer = self.push(last, id);
-        self.vacant = if last.is_empty() { longer } else { last };
+    fn queue_of(&self, buf: Buf<'_>) -> List {
+        first_waiter(buf).map_or_else(List::default, |id| self.slot(id).leads)
+    }
+
+    fn slot(&self, id: ReqId) -> &Slot {
+        self.slots.get(usize::from(id.0)).unwrap_or(&self.nobody)
+    }
+
+    fn slot_mut(&mut self, id: ReqId) -> &mut Slot {
+        self.slots.get_mut(usize::from(id.0)).unwrap_or_else(|| {
+            broken("a request's slot");
+            &mut self.nobody
+        })
     }
 }
 
-impl<P: Platform> Index<ReqId> for Waiters<P> {
+impl<H: Heap> Index<ReqId> for Waiters<H> {
     type Output = Waiter;
 
     fn index(&self, id: ReqId) -> &Waiter {
-        self.slots.get(usize::from(id.0)).unwrap_or(&self.nobody)
+        &self.slot(id).waiter
     }
 }
 
-impl<P: Platform> IndexMut<ReqId> for Waiters<P> {
+impl<H: Heap> IndexMut<ReqId> for Waiters<H> {
     fn index_mut(&mut self, id: ReqId) -> &mut Waiter {
-        let slot = self.slots.get_mut(usize::from(id.0));
-        slot.unwrap_or(&mut self.nobody)
+        &mut self.slot_mut(id).waiter
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{
+        super::{base::heap::TestHeap, buffer::header::TestTable},
+        *,
+    };
+
+    #[test]
+    fn a_buffers_queue_keeps_its_order_as_waiters_leave() {
+        let (bufs, mut waiters) = (TestTable::new(1), Waiters::<TestHeap>::new().unwrap());
+        let (buf, ids) = (bufs.buf(0), [(); 4].map(|()| waiters.occupy().unwrap()));
+        for (block, id) in (0..).zip(ids) {
+            waiters[id].block = Block(block);
+            waiters.with_queue(buf, |waiters, queue| waiters.push(queue, id));
+        }
+        let even = |waiter: &mut Waiter| (waiter.block.0 % 2 == 0).then_some(Wake::Done);
+        waiters.with_queue(buf, |waiters, queue| waiters.wake_some(queue, even));
+        assert!(waiters.of(buf).eq([ids[1], ids[3]]));
+        assert_eq!(waiters.next_ready(), Some((ids[0], Wake::Done)));
+    }
+
+    #[test]
+    fn slots_run_out_and_the_last_to_be_freed_is_used_next() {
+        let mut waiters = Waiters::<TestHeap>::new().unwrap();
+        assert_eq!(core::iter::from_fn(|| waiters.occupy()).count(), 255);
+        [3, 9].into_iter().for_each(|n| waiters.vacate(ReqId(n)));
+        assert_eq!(waiters.occupy(), Some(ReqId(9)));
     }
 }

@@ -1,40 +1,57 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A request on the locked side, and how it moves from one stage to the next.
+//! A request on the locked side, and how it moves from one stage to the next. It uses `bio`, and
+//! the vocabulary of the layers below that.
+
+use super::{base, bio, buffer, parts};
+
+mod copy;
+mod parked;
+mod range;
+mod stages;
 
 use core::ops::Range;
 
-use super::{
-    copy::Holds,
-    getblk::Held,
-    member::Locked,
-    readahead::Advice,
+pub(crate) use self::{copy::Holds, parked::Parked};
+use self::{
+    range::Cursor,
     stages::{Stage, Stages},
-    sweep::Sweep,
-    waiters::{ReqId, Wake},
-    Backlog, Bio, Block, Errno, Extent, Mode, Op, Outcome, Platform, Stat,
+};
+use super::{
+    base::{
+        ops::{Errno, Op, Outcome},
+        settings::Mode,
+        stats::Stat,
+        units::{Block, Extent},
+    },
+    bio::{Held, Locked},
+    buffer::platform::{Bio, Platform},
+    parts::{
+        streams::Route,
+        waiters::{ReqId, Wake},
+    },
 };
 
-pub(super) struct Request<P: Platform> {
-    pub(super) id: ReqId,
-    pub(super) bio: P::Bio,
+pub(crate) struct Request<P: Platform> {
+    id: ReqId,
+    bio: P::Bio,
     /// The sectors that the hit path left to do.
-    pub(super) range: Extent,
+    range: Extent,
     stages: Stages,
     outcome: Outcome,
     /// The generation of the store when it began to make its flushes.
     generation: u32,
-    pub(super) sweep: Sweep,
+    cursor: Cursor,
     /// Blocks before this one have been counted as a hit or a miss.
-    pub(super) seen: Block,
+    seen: Block,
     /// The blocks that it has had read, from the first to the last.
-    pub(super) fetched: Range<Block>,
+    missed: Range<Block>,
     /// The blocks that it has yet to have read ahead.
-    pub(super) ahead: Range<Block>,
+    ahead: Range<Block>,
 }
 
 /// How far a stage got in one turn.
-pub(super) enum Progress {
+enum Progress {
     Finished,
     /// The request is on a queue.
     Asleep,
@@ -46,7 +63,7 @@ pub(super) enum Progress {
 
 /// What is left of a request after one turn under the lock.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Turn {
+pub(crate) enum Turn {
     /// The caller copies whatever it holds, and takes another turn.
     Again,
     /// The caller must park it before it releases the lock.
@@ -56,152 +73,138 @@ pub(super) enum Turn {
 }
 
 impl<P: Platform> Request<P> {
-    pub(super) fn end(self) {
-        self.bio.end(self.outcome);
-    }
-}
-
-impl<P: Platform> Locked<'_, P> {
-    /// Makes a request of a new bio, or leaves the bio in the backlog.
-    pub(super) fn receive(&mut self, bio: P::Bio) -> Option<Request<P>> {
-        if self.dev.backlog.is_empty() {
-            if let Some(id) = self.dev.waiters.occupy() {
-                return Some(self.request(id, bio));
-            }
-        }
-        self.dev.backlog.push(bio);
-        None
-    }
-
-    /// Makes a request of the oldest bio in the backlog, if there is a slot for it.
-    pub(super) fn next_from_backlog(&mut self) -> Option<Request<P>> {
-        if self.dev.waiters.vacant.is_empty() {
-            return None;
-        }
-        let bio = self.dev.backlog.pop()?;
-        let id = self.dev.waiters.occupy()?;
-        Some(self.request(id, bio))
-    }
-
-    fn request(&mut self, id: ReqId, bio: P::Bio) -> Request<P> {
+    pub(crate) fn new(cache: &mut Locked<'_, P>, (id, bio): (ReqId, P::Bio)) -> Self {
         let (op, flags) = (bio.op(), bio.flags());
         let range = match op {
-            Op::Drop | Op::Abandon => self.dev.whole,
+            Op::Drop | Op::Abandon => cache.whole(),
             _ => bio.extent(),
         };
-        let none = Block(0)..Block(0);
-        let advice = match op {
-            Op::Read | Op::Write if range.is_empty() => Advice::Ahead(none.clone()),
-            Op::Write if self.dev.settings.mode == Mode::WriteAround => Advice::Bypass,
-            Op::Read | Op::Write if !flags.swap => self.advise(op == Op::Write, range),
-            _ => Advice::Bypass,
+        let route = match op {
+            Op::Read | Op::Write if range.is_empty() => Route::PLAIN,
+            Op::Write if cache.settings().mode == Mode::WriteAround => Route::Bypass,
+            Op::Read | Op::Write if !flags.swap => cache.route(op == Op::Write, range),
+            _ => Route::Bypass,
         };
-        let (around, ahead) = match advice {
-            Advice::Ahead(blocks) => (false, blocks),
-            Advice::Bypass => (true, none.clone()),
+        let (around, ahead) = match route {
+            Route::Cached(blocks) => (false, blocks),
+            Route::Bypass => (true, Range::default()),
         };
         if flags.preflush || op == Op::Drop {
-            self.count(Stat::Flushes);
+            cache.count(Stat::Flushes);
         }
         let mut stages = Stages::of(op, flags, !range.is_empty(), around);
-        if op == Op::Abandon && self.dev.dirty.failed > 0 {
-            self.dev.abandoning = true;
+        if op == Op::Abandon && cache.begin_abandon() {
             stages.flush_first();
         }
-        Request {
+        Self {
             id,
             bio,
             range,
             stages,
             outcome: Ok(()),
-            generation: self.dev.flushes.generation,
-            sweep: Sweep::default(),
+            generation: cache.store_generation(),
+            cursor: Cursor::default(),
             seen: Block(0),
-            fetched: none,
+            missed: Range::default(),
             ahead,
         }
     }
 
-    /// Takes the first ready request, with the hold that it was handed, if any.
-    pub(super) fn next_ready(&mut self, holds: &mut Holds<P>) -> Option<Request<P>> {
-        let id = self.dev.waiters.next_ready()?;
-        let mut request = self.unpark(id)?;
-        match self.dev.waiters[id].wake {
-            Wake::Done => (),
-            Wake::Holding(id, access) => holds.push(self.table, Held { id, access }),
-            Wake::Uncached => {
-                request.stages.finish_current();
-                request.stages.go_around(request.bio.op());
-            }
-            Wake::Failed(_) if request.bio.op() == Op::Abandon => (),
-            Wake::Failed(errno) => {
-                request.outcome = Err(errno);
-                request.stages.abort(false);
-            }
-        }
-        Some(request)
+    pub(crate) fn id(&self) -> ReqId {
+        self.id
     }
 
-    /// Takes a request as far as it can go without the lock being released.
-    pub(super) fn advance(&mut self, request: &mut Request<P>, holds: &mut Holds<P>) -> Turn {
-        while let Some(stage) = self.next_stage(request) {
+    pub(crate) fn bio(&self) -> &P::Bio {
+        &self.bio
+    }
+
+    pub(crate) fn end(self) {
+        self.bio.end(self.outcome);
+    }
+
+    /// Takes what it was woken with.
+    pub(crate) fn resume(&mut self, cache: &Locked<'_, P>, wake: Wake, holds: &mut Holds<P>) {
+        match wake {
+            Wake::Done => (),
+            Wake::Holding(id, access) => holds.push(cache, Held { id, access }),
+            Wake::Uncached => {
+                self.stages.finish_current();
+                self.stages.go_around(self.bio.op());
+            }
+            Wake::Failed(_) if self.bio.op() == Op::Abandon => (),
+            Wake::Failed(errno) => {
+                self.outcome = Err(errno);
+                self.stages.abort(false);
+            }
+        }
+    }
+
+    /// Takes it as far as it can go without the lock being released.
+    pub(crate) fn advance(&mut self, cache: &mut Locked<'_, P>, holds: &mut Holds<P>) -> Turn {
+        while let Some(stage) = self.next_stage(cache) {
             let progress = match stage {
-                Stage::Copy => self.hold_next(request, holds),
-                Stage::Push | Stage::Await | Stage::Purge | Stage::Forget => {
-                    self.sweep(request, stage)
+                Stage::Copy => self.hold_next(cache, holds),
+                Stage::StartWrites | Stage::AwaitWrites | Stage::Truncate | Stage::Invalidate => {
+                    self.walk_range(cache, stage)
                 }
                 Stage::Forward => {
-                    let dev = &mut *self.dev;
-                    dev.io.forwards = dev.waiters.push(dev.io.forwards, request.id);
+                    cache.forward(self.id);
                     Progress::Asleep
                 }
-                Stage::Preflush | Stage::Postflush => self.wait_once(request, Self::bflush),
+                Stage::Preflush | Stage::Postflush => self.wait_once(cache.bflush(self.id)),
                 Stage::PreflushStore | Stage::PostflushStore => {
-                    self.wait_once(request, Self::flush_store)
+                    self.wait_once(cache.flush_store(self.id))
                 }
             };
             match progress {
-                Progress::Finished => self.finish(request, stage),
+                Progress::Finished => self.finish(cache, stage),
                 Progress::Unlock => return Turn::Again,
                 Progress::Yield => {
-                    self.dev.waiters.wake(request.id, Wake::Done);
+                    cache.make_ready(self.id);
                     return Turn::Waits;
                 }
                 Progress::Asleep => return Turn::Waits,
             }
         }
-        self.dev.waiters.vacate(request.id);
+        cache.retire_request(self.id);
         Turn::Over
     }
 
+    /// Acts on the store's answer to it, after it went around the cache.
+    pub(crate) fn forwarded(&mut self, cache: &mut Locked<'_, P>, outcome: Outcome) {
+        cache.forward_done(self.id, self.bio.op(), self.bio.extent(), outcome);
+        self.outcome = outcome;
+        self.stages.finish_current();
+        if outcome.is_err() {
+            self.stages.abort(true);
+        }
+    }
+
     /// The stage to run. A flush is not over if the store was replaced under it.
-    fn next_stage(&mut self, request: &mut Request<P>) -> Option<Stage> {
-        if let Some(stage) = request.stages.current() {
+    fn next_stage(&mut self, cache: &mut Locked<'_, P>) -> Option<Stage> {
+        if let Some(stage) = self.stages.current() {
             return Some(stage);
         }
-        let (flags, flushes) = (request.bio.flags(), &mut self.dev.flushes);
-        let flushed = flags.preflush || flags.postflush || request.bio.op() == Op::Drop;
-        if request.outcome.is_err() || !(flushed || flags.fua) {
+        let flags = self.bio.flags();
+        let flushed = flags.preflush || flags.postflush || self.bio.op() == Op::Drop;
+        if self.outcome.is_err() || !(flushed || flags.fua) {
             return None;
         }
-        if core::mem::replace(&mut request.generation, flushes.generation) != flushes.generation {
-            request.stages.flush_first();
-            return request.stages.current();
+        if self.generation != cache.store_generation() {
+            self.generation = cache.store_generation();
+            self.stages.flush_first();
+            return self.stages.current();
         }
-        if flushed && flushes.take_lost() {
-            request.outcome = Err(Errno::IO);
+        if flushed && cache.take_lost_writes() {
+            self.outcome = Err(Errno::IO);
         }
         None
     }
 
-    /// Runs a stage that is over as soon as the request wakes, if it sleeps at all.
-    fn wait_once(
-        &mut self,
-        request: &mut Request<P>,
-        sleeps: fn(&mut Self, ReqId) -> bool,
-    ) -> Progress {
-        if sleeps(self, request.id) {
-            request.stages.finish_current();
+    /// For a stage that is over as soon as the request wakes, if it `sleeps` at all.
+    fn wait_once(&mut self, sleeps: bool) -> Progress {
+        if sleeps {
+            self.stages.finish_current();
             Progress::Asleep
         } else {
             Progress::Finished
@@ -210,56 +213,20 @@ impl<P: Platform> Locked<'_, P> {
 
     /// Ends a stage. What follows a write is decided only now, so that a change of mode catches
     /// the writes that are under way.
-    fn finish(&mut self, request: &mut Request<P>, stage: Stage) {
-        request.stages.finish_current();
-        let (flags, settings) = (request.bio.flags(), &self.dev.settings);
-        match (stage, request.bio.op()) {
+    fn finish(&mut self, cache: &mut Locked<'_, P>, stage: Stage) {
+        self.stages.finish_current();
+        let (flags, settings) = (self.bio.flags(), cache.settings());
+        match (stage, self.bio.op()) {
             (Stage::Copy, Op::Write) => {
-                request.stages.after_copy(settings.mode, flags);
-                request.stages.after_write(flags, settings.powering_down);
+                self.stages.after_copy(settings.mode, flags);
+                self.stages.after_write(flags, settings.powering_down);
             }
-            (Stage::Forget, Op::Write | Op::Zero | Op::Discard) if request.outcome.is_ok() => {
-                request.stages.after_write(flags, settings.powering_down);
+            (Stage::Invalidate, Op::Write | Op::Zero | Op::Discard) if self.outcome.is_ok() => {
+                self.stages.after_write(flags, settings.powering_down);
             }
-            (Stage::Forget, Op::Drop) => self.dev.streams.clear(),
-            (Stage::Purge, Op::Abandon) => {
-                self.dev.abandoning = false;
-                self.dev.flushes.give_up();
-            }
+            (Stage::Invalidate, Op::Drop) => cache.forget_streams(),
+            (Stage::Truncate, Op::Abandon) => cache.end_abandon(),
             _ => (),
         }
-    }
-
-    /// Acts on the store's answer to a request that went around the cache.
-    pub(super) fn forwarded(&mut self, id: ReqId, outcome: Outcome) {
-        let Some(mut request) = self.unpark(id) else {
-            return;
-        };
-        let (op, extent) = (request.bio.op(), request.bio.extent());
-        self.account(op, extent, outcome);
-        if matches!(op, Op::Read | Op::Write) {
-            let blocks = self.table.block_size.blocks_in(extent);
-            self.dev.counters.add(Stat::Bypassed, blocks);
-        }
-        if matches!(op, Op::Write | Op::Zero) && outcome.is_ok() {
-            self.dev.flushes.written_around();
-        }
-        request.outcome = outcome;
-        request.stages.finish_current();
-        if outcome.is_err() {
-            request.stages.abort(true);
-        }
-        self.park(request);
-        self.dev.waiters.wake(id, Wake::Done);
-    }
-
-    pub(super) fn park(&mut self, request: Request<P>) {
-        if let Some(slot) = self.dev.parked.get_mut(usize::from(request.id.0)) {
-            *slot = Some(request);
-        }
-    }
-
-    pub(super) fn unpark(&mut self, id: ReqId) -> Option<Request<P>> {
-        self.dev.parked.get_mut(usize::from(id.0))?.take()
     }
 }

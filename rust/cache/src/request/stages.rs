@@ -2,7 +2,10 @@
 
 //! The stages that requests are made of.
 
-use super::{Flags, Mode, Op};
+use super::base::{
+    ops::{Flags, Op},
+    settings::Mode,
+};
 
 /// One stage. A request goes through some of them, always in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,15 +17,15 @@ pub(super) enum Stage {
     /// Copy to or from the buffers.
     Copy,
     /// `bawrite` the dirty buffers in the request's range.
-    Push,
-    /// Wait until those are clean. With `Push`, this is `bwrite`.
-    Await,
-    /// Forget the range, dirty sectors included.
-    Purge,
+    StartWrites,
+    /// Wait until those are clean. With `StartWrites`, this is `bwrite`.
+    AwaitWrites,
+    /// Drop the range from the cache, dirty sectors included.
+    Truncate,
     /// Hand the request to the store.
     Forward,
-    /// Forget the clean sectors of the range. A read may have fetched the old ones meanwhile.
-    Forget,
+    /// Drop the clean sectors of the range. A read may have fetched the old ones meanwhile.
+    Invalidate,
     /// `bflush`, for a flush that comes after the request's data.
     Postflush,
     /// The store's flush after that, or after a FUA write.
@@ -35,11 +38,11 @@ const ORDER: [Stage; 10] = [
     Preflush,
     PreflushStore,
     Copy,
-    Push,
-    Await,
-    Purge,
+    StartWrites,
+    AwaitWrites,
+    Truncate,
     Forward,
-    Forget,
+    Invalidate,
     Postflush,
     PostflushStore,
 ];
@@ -56,10 +59,10 @@ impl Stages {
             stages.flush_first();
         }
         match op {
-            Op::Drop => stages.add(&[Forget]),
-            Op::Abandon => stages.add(&[Purge]),
+            Op::Drop => stages.add(&[Invalidate]),
+            Op::Abandon => stages.add(&[Truncate]),
             _ if !has_sectors => (),
-            Op::Discard => stages.add(&[Purge, Forward, Forget]),
+            Op::Discard => stages.add(&[Truncate, Forward, Invalidate]),
             Op::Read | Op::Write if !around => stages.add(&[Copy]),
             Op::Read | Op::Write | Op::Zero => stages.go_around(op),
         }
@@ -73,9 +76,9 @@ impl Stages {
     /// Dirty data in the range is written first even when it is about to be overwritten. If it
     /// were dropped, a flush could succeed with neither the old nor the new data on the store.
     pub(super) fn go_around(&mut self, op: Op) {
-        self.add(&[Push, Await, Forward]);
+        self.add(&[StartWrites, AwaitWrites, Forward]);
         if op != Op::Read {
-            self.add(&[Forget]);
+            self.add(&[Invalidate]);
         }
     }
 
@@ -83,8 +86,8 @@ impl Stages {
     pub(super) fn after_copy(&mut self, mode: Mode, flags: Flags) {
         match mode {
             Mode::WriteBack if !flags.fua => (),
-            Mode::WriteBehind if !flags.fua => self.add(&[Push]),
-            _ => self.add(&[Push, Await]),
+            Mode::WriteBehind if !flags.fua => self.add(&[StartWrites]),
+            _ => self.add(&[StartWrites, AwaitWrites]),
         }
     }
 
@@ -102,7 +105,7 @@ impl Stages {
     /// may have changed it.
     pub(super) fn abort(&mut self, after_forward: bool) {
         self.0 &= match self.current() {
-            _ if after_forward => 1 << Forget as u16,
+            _ if after_forward => 1 << Invalidate as u16,
             Some(stage @ (PreflushStore | PostflushStore)) => 1 << stage as u16,
             _ => 0,
         };

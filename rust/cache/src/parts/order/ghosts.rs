@@ -5,24 +5,27 @@
 //! An entry is a short fingerprint and a coarse time. Being wrong costs a misplaced buffer and no
 //! more: about one block in a thousand is mistaken for another.
 
-use super::{units::Key, NoMemory, Platform};
+use super::base::{
+    heap::{Heap, NoMemory},
+    units::Key,
+};
 
 const WAYS: usize = 4;
 const TIME_BITS: u32 = 20;
 const TIME_MASK: u32 = (1 << TIME_BITS) - 1;
 
-pub(super) struct Ghosts<P: Platform> {
+pub(crate) struct Ghosts<H: Heap> {
     /// Each set has its newest entry first, and 0 for none.
-    sets: P::Array<[u32; WAYS]>,
+    sets: H::Slice<[u32; WAYS]>,
     /// The low bits of the clock that an entry leaves out.
     coarseness: u32,
 }
 
-impl<P: Platform> Ghosts<P> {
+impl<H: Heap> Ghosts<H> {
     /// Room for twice as many blocks as the cache holds.
-    pub(super) fn new(nbuf: u32) -> Result<Self, NoMemory> {
+    pub(crate) fn new(nbuf: u32) -> Result<Self, NoMemory> {
         Ok(Self {
-            sets: P::array((nbuf as usize * 2).div_ceil(WAYS), |_| Ok([0; WAYS]))?,
+            sets: H::slice((nbuf as usize * 2).div_ceil(WAYS), || [0; WAYS])?,
             coarseness: (nbuf >> 8).checked_ilog2().unwrap_or(0).min(32 - TIME_BITS),
         })
     }
@@ -58,5 +61,19 @@ impl<P: Platform> Ghosts<P> {
             .find(|way| **way >> TIME_BITS == fingerprint)?;
         let time = core::mem::take(way);
         Some(((clock >> coarseness).wrapping_sub(time) & TIME_MASK) << coarseness)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::base::heap::TestHeap, *};
+
+    #[test]
+    fn an_entry_gives_its_age_once() {
+        let mut ghosts = Ghosts::<TestHeap>::new(100).unwrap();
+        ghosts.put(Key(7), 1000);
+        assert_eq!(ghosts.take(Key(8), 1200), None);
+        assert_eq!(ghosts.take(Key(7), 1200), Some(200));
+        assert_eq!(ghosts.take(Key(7), 1200), None);
     }
 }

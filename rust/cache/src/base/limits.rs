@@ -1,0 +1,26 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The sizes of things. `loom` gets small ones, so that it can explore them.
+
+/// The smallest `nbuf`.
+pub const MIN_BUFFERS: u32 = 4;
+/// The largest `nbuf`.
+pub const MAX_BUFFERS: u32 = 1 << 28;
+/// How many devices can share a cache.
+pub const MAX_DEVICES: usize = 16;
+/// Buffers are allocated, and freed, this many at a time.
+pub const CHUNK_BUFFERS: usize = if cfg!(loom) { 4 } else { 64 };
+
+/// The most buffers in one transfer.
+pub const MAX_CLUSTER: u32 = 256;
+/// The most bytes.
+pub(crate) const MAX_CLUSTER_BYTES: u64 = 1 << 20;
+/// How many transfers a device has at the store at once.
+pub(crate) const TRANSFERS: usize = if cfg!(loom) { 4 } else { 128 };
+/// How many requests a device works on at once. More wait their turn in the backlog.
+pub(crate) const SLOTS: u8 = if cfg!(loom) { 4 } else { 255 };
+
+/// The most buffers that any loop handles before it lets go of the lock.
+pub(crate) const STRETCH: u32 = 256;
+/// The most buffers that are copied between two turns at a lock.
+pub(crate) const COPY_BATCH: usize = 16;

@@ -1,0 +1,103 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Requests, how they end, and the events that they cause.
+
+use super::units::{Block, Extent};
+
+/// A negative error number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Errno(pub i16);
+
+impl Errno {
+    /// `EIO`.
+    pub const IO: Self = Self(-5);
+    /// `EAGAIN`: an eager transfer could not start at once.
+    pub const AGAIN: Self = Self(-11);
+
+    /// Whether it says that the store as a whole is out of reach: `ENXIO`, `ENODEV`, `ENOLINK` or
+    /// `ETIMEDOUT`.
+    pub(crate) fn is_unreachable(self) -> bool {
+        matches!(self.0, -6 | -19 | -67 | -110)
+    }
+}
+
+/// How a request or a transfer ended.
+pub type Outcome = Result<(), Errno>;
+
+/// What a request asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    /// Read sectors.
+    Read,
+    /// Write sectors. A flush is a write with [`Flags::preflush`], often of no sectors.
+    Write,
+    /// The sectors' contents are no longer needed.
+    Discard,
+    /// Make the sectors read as zeroes.
+    Zero,
+    /// Flush, then forget every clean block of the device.
+    Drop,
+    /// Save what can be saved of the buffers that have failed, then forget every block of the
+    /// device, dirty or not.
+    Abandon,
+}
+
+/// What a request asks for besides its [`Op`].
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Flags {
+    /// Make all earlier writes durable first.
+    pub preflush: bool,
+    /// Make this write durable.
+    pub fua: bool,
+    /// Make this and all earlier writes durable, because no flush will ever come.
+    pub postflush: bool,
+    /// Go around the cache.
+    pub swap: bool,
+}
+
+/// Why a buffer is written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// It is needed for another block.
+    Evict,
+    /// It has been dirty for long enough, or its last write failed.
+    Age,
+    /// Too much of the cache is dirty.
+    Pressure,
+    /// A flush, a FUA write, or a request going around the cache needs it on the store.
+    Flush,
+    /// The write mode says so.
+    Mode,
+}
+
+/// Something the cache did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)] // The fields are as their variants describe them.
+pub enum Event {
+    /// A request looked a block up.
+    Getblk {
+        block: Block,
+        write: bool,
+        hit: bool,
+    },
+    /// A request waits for its block's buffer, or for a free one.
+    Wait { block: Block, free: bool },
+    /// A block lost its buffer.
+    Evict { block: Block },
+    /// Blocks are being read ahead.
+    Breada { block: Block, count: u32 },
+    /// A clean buffer became dirty.
+    Bdwrite { block: Block },
+    /// A dirty buffer's write began.
+    Writeback {
+        block: Block,
+        cause: Cause,
+        age_ms: u32,
+    },
+    /// The store finished something: a flush if there is no `op`.
+    Iodone {
+        op: Option<Op>,
+        extent: Extent,
+        outcome: Outcome,
+    },
+}

@@ -1,0 +1,179 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! V6's `bio.c`: the operations on buffers. It uses `base`, `buffer` and `parts`.
+//!
+//! * To read a block, call [`bread`](Locked::bread). To overwrite one, call
+//!   [`getblk`](Locked::getblk). Both give a hold on its buffer.
+//! * Copy the data, and then call [`brelse`](Locked::brelse). Do not keep a hold while you wait.
+//! * What you wrote reaches the store later. [`bawrite`](Locked::bawrite) starts that write,
+//!   [`bwrite`](Locked::bwrite) also waits for it, and [`bflush`](Locked::bflush) waits for all.
+//!
+//! All of them run under the cache's lock, and none sleeps. Where V6 would, they give `None` or
+//! `false`, and the request calls [`sleep`](Locked::sleep), which puts it on a queue. It is woken
+//! with what it asked for, so it need not try again.
+//!
+//! The other files here are what these are built on: finding a victim (`evict`), passing a buffer
+//! to its next user (`handoff`), choosing what to write (`writeback`), talking to the store
+//! (`strategy`), and setting all that going before the lock is released (`schedule`).
+
+use super::{base, buffer, parts};
+
+#[cfg(feature = "audit")]
+mod audit;
+mod context;
+mod evict;
+mod gauges;
+mod handoff;
+mod lookup;
+mod replace;
+mod schedule;
+mod strategy;
+mod writeback;
+
+use core::ops::Range;
+
+#[cfg(feature = "audit")]
+pub(crate) use self::audit::{require, Verdict};
+pub use self::replace::Rewrite;
+pub(crate) use self::{
+    context::{Common, DevState, Locked},
+    lookup::Found,
+    strategy::Command,
+};
+use super::{
+    base::{
+        invariant::decrement,
+        limits::STRETCH,
+        ops::{Cause, Event},
+        stats::Stat,
+        units::{Block, BufId, Mask},
+    },
+    buffer::{header::Buf, platform::Platform, state::Access},
+    parts::{dirty, io::ReadKind, waiters::ReqId},
+};
+
+/// A hold on a buffer: V6's `B_BUSY`. Only [`Locked::brelse`] ends it.
+#[must_use]
+pub(crate) struct Held {
+    pub(crate) id: BufId,
+    pub(crate) access: Access,
+}
+
+/// How a buffer's I/O ended.
+#[derive(Clone, Copy)]
+enum IoResult {
+    Read,
+    /// `surely` if the error cannot have been a neighbour's.
+    ReadFailed {
+        surely: bool,
+    },
+    Written,
+    WriteFailed,
+}
+
+impl<'a, P: Platform> Locked<'a, P> {
+    /// The buffer of `block`, if it has one. Takes nothing.
+    pub(crate) fn incore(&self, block: Block) -> Option<Buf<'a>> {
+        self.table().find(self.key(block))
+    }
+
+    /// A hold on the one buffer of `block`. If there is none, the least recently used is recycled.
+    ///
+    /// `None` if the buffer is busy, if others wait for it already, or if none is free.
+    pub(crate) fn getblk(&mut self, block: Block, access: Access) -> Option<Held> {
+        let buf = self.incore(block).or_else(|| self.recycle(block))?;
+        if !self.is_next_in_line(buf, access) {
+            return None;
+        }
+        self.try_hold(buf, access)
+    }
+
+    /// A hold on the buffer of `block`, with `sectors` valid. If they are not, starts their read.
+    pub(crate) fn bread(&mut self, block: Block, sectors: Mask) -> Option<Held> {
+        let access = Access::read(sectors);
+        let held = self.getblk(block, access);
+        if held.is_none() {
+            self.read_if_next_in_line(self.incore(block)?, access);
+        }
+        held
+    }
+
+    /// Starts reading some of `blocks`, and leaves the rest in it. It never waits for a buffer.
+    pub(crate) fn breada(&mut self, blocks: &mut Range<Block>) {
+        let (block, end) = (blocks.start, blocks.end.min(blocks.start.plus(STRETCH)));
+        let mut count = 0;
+        while blocks.start < end {
+            if self.incore(blocks.start).is_none() {
+                let Some(buf) = self.recycle(blocks.start) else {
+                    blocks.start = blocks.end;
+                    break;
+                };
+                self.queue_read(buf, ReadKind::Ahead);
+                count += 1;
+            }
+            blocks.start = blocks.start.next();
+        }
+        if count > 0 {
+            self.add(Stat::ReadaheadIssued, count.into());
+            self.trace(Event::Breada { block, count });
+        }
+    }
+
+    /// Ends a hold, and passes the buffer to its first waiter. It keeps its block.
+    pub(crate) fn brelse(&mut self, held: Held) {
+        let Some(buf) = self.buf(held.id) else {
+            return;
+        };
+        decrement(&mut self.dev.held, "the count of holds");
+        let was_dirty = buf.state.release(held.access).is_dirty();
+        if held.access.write && !was_dirty {
+            self.bdwrite(buf);
+        }
+        self.pass_on(buf);
+    }
+
+    /// Makes a buffer that has just become dirty a delayed write. `bdflush` will see to it.
+    fn bdwrite(&mut self, buf: Buf<'a>) {
+        self.dev.dirty.insert(self.table(), buf, P::now_ms());
+        self.trace(Event::Bdwrite { block: buf.block() });
+        self.alert_bdflush_if_too_dirty();
+    }
+
+    /// Starts the write of a delayed buffer, now or as soon as its holder lets go.
+    pub(crate) fn bawrite(&mut self, buf: Buf<'a>, cause: Cause) {
+        if self.dev.dirty.make_due(self.table(), buf, cause) {
+            self.dev.order.end_reclaim(self.table(), buf);
+            self.write_when_free(buf);
+        }
+    }
+
+    /// Starts the write of a buffer, and says whether it is over. If not, the request sleeps.
+    fn bwrite(&mut self, buf: Buf<'a>) -> bool {
+        self.bawrite(buf, Cause::Flush);
+        !buf.state.get().is_dirty()
+    }
+
+    /// Ends a buffer's I/O, and passes it on. After a failed read it has no data, and is freed.
+    /// After a failed write it is still dirty, and is tried again.
+    fn iodone(&mut self, buf: Buf<'a>, result: IoResult) {
+        match result {
+            IoResult::Read => (),
+            IoResult::ReadFailed { surely } => self.fail_readers(buf, surely),
+            IoResult::Written => {
+                self.count(dirty::cause(buf).into());
+                self.mark_clean(buf);
+            }
+            IoResult::WriteFailed => self.keep_for_retry(buf),
+        }
+        self.pass_on(buf);
+    }
+
+    /// Has every buffer that is dirty now written. Returns whether the request sleeps until then.
+    pub(crate) fn bflush(&mut self, id: ReqId) -> bool {
+        let waits = self.dev.dirty.count() > 0;
+        if waits {
+            self.dev.rounds.join_next(&mut self.dev.waiters, id);
+        }
+        waits
+    }
+}

@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The scheduler: what runs before every unlock, and which request runs next.
+//!
+//! An operation only changes state. It does not know whom that may have unblocked, so whoever holds
+//! the lock calls [`schedule`](Locked::schedule) last, and no wake-up can be lost.
+
+use super::{
+    base::{
+        limits::SLOTS,
+        ops::{Errno, Outcome},
+    },
+    buffer::platform::{Backlog, Daemons, Platform},
+    parts::waiters::{ReqId, Wake},
+    Locked,
+};
+
+impl<P: Platform> Locked<'_, P> {
+    /// Does whatever has become possible.
+    pub(crate) fn schedule(&mut self) {
+        self.serve_free_waiters();
+        self.advance_flush_rounds();
+        self.review_health();
+        self.wake_worker_if_needed();
+    }
+
+    /// Ends the round of `bflush` if it owes nothing more, and starts the next.
+    fn advance_flush_rounds(&mut self) {
+        let dev = &mut *self.dev;
+        while dev.dirty.owed() == 0 && !dev.rounds.is_idle() {
+            let failed = dev.dirty.fell_short();
+            let outcome: Outcome = if failed { Err(Errno::IO) } else { Ok(()) };
+            if dev.rounds.advance(&mut dev.waiters, outcome) {
+                dev.dirty.start_round();
+                dev.io.resume_splitting();
+            }
+            dev.writeback.restart();
+        }
+    }
+
+    pub(super) fn wake_worker_if_needed(&mut self) {
+        if !self.dev.working && self.has_work() {
+            self.dev.working = true;
+            self.dev.daemons.wake_worker();
+        }
+    }
+
+    pub(super) fn has_work(&self) -> bool {
+        self.any_ready() || self.dev.searching || self.can_take_backlog() || self.has_commands()
+    }
+
+    /// Tells the scheduler that the worker runs, and need not be woken.
+    pub(crate) fn worker_runs(&mut self) {
+        self.dev.working = true;
+    }
+
+    /// Whether the worker has more to do. If not it must rest, and will be woken.
+    pub(crate) fn worker_goes_on(&mut self) -> bool {
+        self.dev.working = self.has_work();
+        self.dev.working
+    }
+
+    /// Gives a new bio a slot, or leaves it in the backlog.
+    pub(crate) fn admit(&mut self, bio: P::Bio) -> Option<(ReqId, P::Bio)> {
+        if self.dev.backlog.is_empty() {
+            if let Some(id) = self.dev.waiters.occupy() {
+                return Some((id, bio));
+            }
+        }
+        self.dev.backlog.push(bio);
+        None
+    }
+
+    pub(crate) fn can_take_backlog(&self) -> bool {
+        !self.dev.backlog.is_empty() && self.dev.waiters.vacancies() > 0
+    }
+
+    /// Gives the oldest bio in the backlog a slot, if there is one.
+    pub(crate) fn take_backlog(&mut self) -> Option<(ReqId, P::Bio)> {
+        if !self.can_take_backlog() {
+            return None;
+        }
+        self.dev.waiters.occupy().zip(self.dev.backlog.pop())
+    }
+
+    /// Frees the slot of a request that is over.
+    pub(crate) fn retire_request(&mut self, id: ReqId) {
+        self.dev.waiters.vacate(id);
+    }
+
+    /// Has the worker carry on with a request that is on no queue.
+    pub(crate) fn make_ready(&mut self, id: ReqId) {
+        self.dev.waiters.wake(id, Wake::Done);
+    }
+
+    pub(crate) fn any_ready(&self) -> bool {
+        self.dev.waiters.any_ready()
+    }
+
+    pub(crate) fn next_ready(&mut self) -> Option<(ReqId, Wake)> {
+        self.dev.waiters.next_ready()
+    }
+
+    /// Whether the device has neither a request nor I/O in progress.
+    pub(crate) fn is_idle(&self) -> bool {
+        let dev = &*self.dev;
+        dev.waiters.vacancies() == SLOTS.into()
+            && dev.backlog.is_empty()
+            && dev.io.filling() + dev.io.cleaning() == 0
+            && !dev.store_flush.is_in_flight()
+    }
+}

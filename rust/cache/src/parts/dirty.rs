@@ -1,0 +1,276 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A device's dirty buffers: how far each is on its way to the store, and which a flush owes.
+//!
+//! It does not choose what to write, and starts no I/O.
+//!
+//! Delayed buffers have lists of their own, so write-back never looks at a clean one. A failed
+//! write makes a buffer delayed again, on a second list.
+//!
+//! A round of `bflush` must write the buffers that are dirty when it starts, and must not chase
+//! those that become dirty later. Each buffer carries the *era* in which it became dirty, and a
+//! round starts a new one, so what it owes is exactly the buffers of the era before. Rounds do not
+//! overlap, so one bit tells the eras apart, and starting one costs nothing.
+
+use super::{
+    base::{
+        invariant::decrement,
+        list::{Links, List},
+        ops::Cause,
+        units::BufId,
+    },
+    buffer::header::{Buf, Headers},
+    epochs::Epoch,
+};
+
+// The fields of `Header::dirty_marks`. `Header::dirty_stamp` has the low bits of the time at which
+// the buffer became dirty or, while it is clean, the epoch in which it was written.
+const STATUS: u8 = 0b0000_0011;
+const CAUSE: u8 = 0b0001_1100;
+const FAILED: u8 = 0b0010_0000;
+const ERA: u8 = 0b0100_0000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Status {
+    Clean,
+    /// Nobody has asked for its write: V6's `B_DELWRI`.
+    Delayed,
+    /// To be written as soon as its holder lets go.
+    Due,
+    /// Queued for the store, or there.
+    Writing,
+}
+
+#[inline(always)]
+pub(crate) fn status(buf: Buf<'_>) -> Status {
+    match buf.dirty_marks.get(STATUS) {
+        0 => Status::Clean,
+        1 => Status::Delayed,
+        2 => Status::Due,
+        _ => Status::Writing,
+    }
+}
+
+fn set_status(buf: Buf<'_>, status: Status) {
+    buf.dirty_marks.set(STATUS, status as u8);
+}
+
+/// Whether its last write failed: V6's `B_ERROR`.
+pub(crate) fn has_failed(buf: Buf<'_>) -> bool {
+    buf.dirty_marks.has(FAILED)
+}
+
+/// Why a buffer that is not delayed is being written.
+pub(crate) fn cause(buf: Buf<'_>) -> Cause {
+    match buf.dirty_marks.get(CAUSE) {
+        0 => Cause::Evict,
+        1 => Cause::Age,
+        2 => Cause::Pressure,
+        3 => Cause::Flush,
+        _ => Cause::Mode,
+    }
+}
+
+/// How long a dirty buffer had been so at `time_ms`; negative if it was not yet.
+pub(crate) fn age_at(buf: Buf<'_>, time_ms: u64) -> i64 {
+    ((time_ms as u32).wrapping_sub(buf.dirty_stamp.get()) as i32).into()
+}
+
+/// When a clean buffer's data went to the store.
+pub(crate) fn written_in(buf: Buf<'_>) -> Epoch {
+    Epoch(buf.dirty_stamp.get())
+}
+
+/// Notes that a buffer has a new block, which it has never written.
+pub(crate) fn assigned(buf: Buf<'_>) {
+    buf.dirty_stamp.set(Epoch::NEVER.0);
+}
+
+/// Notes that the write of a due buffer has been queued.
+pub(crate) fn write_started(buf: Buf<'_>) {
+    set_status(buf, Status::Writing);
+}
+
+fn links(bufs: &impl Headers) -> impl Links<'_> {
+    |index| Some(&bufs.get(BufId(index))?.header.dirty_link)
+}
+
+fn buffers(list: List, bufs: &impl Headers) -> impl Iterator<Item = Buf<'_>> {
+    let ids = list.iter(links(bufs));
+    ids.map_while(|index| bufs.get(BufId(index)))
+}
+
+#[derive(Default)]
+pub(crate) struct Dirty {
+    count: u32,
+    failed: u32,
+    /// The delayed ones that have not failed, in the order they became dirty.
+    delayed: List,
+    /// The delayed ones that have, in the order they failed.
+    retries: List,
+
+    era: bool,
+    /// How many buffers of the era before are still dirty, and have not failed in this round.
+    owed: u32,
+    /// One of them has failed.
+    fell_short: bool,
+}
+
+impl Dirty {
+    /// All of them, delayed or not.
+    pub(crate) fn count(&self) -> u32 {
+        self.count
+    }
+
+    /// Those whose last write failed, delayed or not.
+    pub(crate) fn failed(&self) -> u32 {
+        self.failed
+    }
+
+    /// Those that are delayed and have not failed.
+    pub(crate) fn delayed(&self) -> u32 {
+        self.delayed.len()
+    }
+
+    /// Those buffers, oldest first.
+    pub(crate) fn by_age<'a>(&self, bufs: &'a impl Headers) -> impl Iterator<Item = Buf<'a>> {
+        buffers(self.delayed, bufs)
+    }
+
+    /// Those that are delayed and have failed.
+    pub(crate) fn retries(&self) -> u32 {
+        self.retries.len()
+    }
+
+    /// Those buffers, in the order they failed.
+    pub(crate) fn by_failure<'a>(&self, bufs: &'a impl Headers) -> impl Iterator<Item = Buf<'a>> {
+        buffers(self.retries, bufs)
+    }
+
+    /// Takes in a buffer that has just become dirty, as a delayed one.
+    pub(crate) fn insert(&mut self, bufs: &impl Headers, buf: Buf<'_>, now_ms: u64) {
+        buf.dirty_stamp.set(now_ms as u32);
+        self.count += 1;
+        self.delay(bufs, buf);
+    }
+
+    /// Makes a delayed buffer due. Returns `false` for any other.
+    pub(crate) fn make_due(&mut self, bufs: &impl Headers, buf: Buf<'_>, cause: Cause) -> bool {
+        let delayed = status(buf) == Status::Delayed;
+        if delayed {
+            self.list_of(buf).remove(&buf.dirty_link, links(bufs));
+            set_status(buf, Status::Due);
+            buf.dirty_marks.set(CAUSE, cause as u8);
+        }
+        delayed
+    }
+
+    /// Lets go of a buffer whose last dirty sector has been written, or dropped, in `epoch`.
+    pub(crate) fn remove(&mut self, bufs: &impl Headers, buf: Buf<'_>, epoch: Epoch) {
+        if status(buf) == Status::Delayed {
+            self.list_of(buf).remove(&buf.dirty_link, links(bufs));
+        }
+        self.strike_off(buf);
+        decrement(&mut self.count, "the count of dirty buffers");
+        if has_failed(buf) {
+            decrement(&mut self.failed, "the count of failed buffers");
+        }
+        buf.dirty_marks.set(STATUS | FAILED, 0);
+        buf.dirty_stamp.set(epoch.0);
+    }
+
+    /// Keeps a buffer that the store refused, for another try.
+    pub(crate) fn write_failed(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
+        self.fell_short |= self.strike_off(buf);
+        self.failed += u32::from(!has_failed(buf));
+        buf.dirty_marks.set(FAILED, 1);
+        self.delay(bufs, buf);
+    }
+
+    /// Starts a round, which owes every buffer that is dirty now. The last must owe nothing.
+    pub(crate) fn start_round(&mut self) {
+        (self.era, self.owed, self.fell_short) = (!self.era, self.count, false);
+    }
+
+    /// How many buffers the round still waits for.
+    pub(crate) fn owed(&self) -> u32 {
+        self.owed
+    }
+
+    pub(crate) fn is_owed(&self, buf: Buf<'_>) -> bool {
+        buf.dirty_marks.has(ERA) != self.era
+    }
+
+    /// Whether a buffer that the round owed could not be written.
+    pub(crate) fn fell_short(&self) -> bool {
+        self.fell_short
+    }
+
+    fn strike_off(&mut self, buf: Buf<'_>) -> bool {
+        let owed = self.is_owed(buf);
+        if owed {
+            decrement(&mut self.owed, "the count of buffers that a flush owes");
+        }
+        owed
+    }
+
+    fn delay(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
+        buf.dirty_marks.set(ERA, self.era.into());
+        set_status(buf, Status::Delayed);
+        self.list_of(buf).push_back(buf.id.0, links(bufs));
+    }
+
+    fn list_of(&mut self, buf: Buf<'_>) -> &mut List {
+        if has_failed(buf) {
+            &mut self.retries
+        } else {
+            &mut self.delayed
+        }
+    }
+
+    /// Whether the lists have exactly the delayed buffers, of which `tally` counts those that have
+    /// failed or not.
+    #[cfg(feature = "audit")]
+    pub(crate) fn is_sound(&self, bufs: &impl Headers, tally: impl Fn(bool) -> u32) -> bool {
+        let lists = [(self.delayed, false), (self.retries, true)];
+        lists.into_iter().all(|(list, failed)| {
+            let belongs = |buf| status(buf) == Status::Delayed && has_failed(buf) == failed;
+            let is_here = |index| bufs.get(BufId(index)).is_some_and(belongs);
+            list.len() == tally(failed) && list.is_all(links(bufs), is_here)
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::buffer::header::TestTable, *};
+
+    #[test]
+    fn a_round_owes_what_was_dirty_when_it_began_and_nothing_later() {
+        let (bufs, mut dirty) = (TestTable::new(3), Dirty::default());
+        (0..2).for_each(|n| dirty.insert(&bufs, bufs.buf(n), 0));
+        dirty.start_round();
+        dirty.remove(&bufs, bufs.buf(0), Epoch(1));
+        dirty.insert(&bufs, bufs.buf(0), 0);
+        dirty.insert(&bufs, bufs.buf(2), 0);
+        assert_eq!((dirty.owed(), dirty.count()), (1, 3));
+        let owed = dirty.by_age(&bufs).map(|buf| dirty.is_owed(buf));
+        assert!(owed.eq([true, false, false]));
+    }
+
+    #[test]
+    fn a_failed_buffer_ends_the_round_in_failure_and_is_owed_to_the_next() {
+        let (bufs, mut dirty) = (TestTable::new(1), Dirty::default());
+        let buf = bufs.buf(0);
+        dirty.insert(&bufs, buf, u64::from(u32::MAX));
+        dirty.start_round();
+        assert!(dirty.make_due(&bufs, buf, Cause::Flush));
+        assert!(!dirty.make_due(&bufs, buf, Cause::Age));
+        dirty.write_failed(&bufs, buf);
+        assert_eq!((dirty.owed(), dirty.fell_short()), (0, true));
+
+        dirty.start_round();
+        assert_eq!((dirty.owed(), dirty.fell_short()), (1, false));
+        assert_eq!((dirty.retries(), age_at(buf, 1 << 32)), (1, 1));
+    }
+}

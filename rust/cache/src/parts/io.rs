@@ -1,0 +1,384 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A device's I/O queues, and the transfers that it has at the store.
+//!
+//! It makes transfers of the adjacent buffers at the front of a queue, and says of each buffer
+//! whether an answer ends its I/O. It does not choose what is queued or when a transfer starts.
+//!
+//! A read moves exactly the invalid sectors and a write exactly the dirty ones, so neither can put
+//! old data over new. A buffer in which those are not adjacent goes round once for each run.
+
+use super::{
+    base::{
+        heap::{Heap, NoMemory},
+        invariant::decrement,
+        limits::{MAX_CLUSTER, MAX_CLUSTER_BYTES, TRANSFERS},
+        list::{Links, List, OneWay},
+        ops::Outcome,
+        units::{BlockSize, BufId, Extent, Mask},
+    },
+    buffer::{
+        header::{Buf, Headers},
+        store::Run,
+    },
+    split::{Split, Splitter},
+};
+
+// The fields of `Header::io_marks`.
+const SPLIT: u8 = 0b0001_1111;
+const READ_KIND: u8 = 0b0110_0000;
+
+/// Why a buffer is read. Only reads of a kind travel together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ReadKind {
+    /// A request needs it.
+    Asked,
+    /// The same, and it travels alone, so that an error is known to be its own.
+    Alone,
+    /// Read-ahead, whose failure harms nobody.
+    Ahead,
+}
+
+pub(crate) fn read_kind(buf: Buf<'_>) -> ReadKind {
+    match buf.io_marks.get(READ_KIND) {
+        0 => ReadKind::Asked,
+        1 => ReadKind::Alone,
+        _ => ReadKind::Ahead,
+    }
+}
+
+fn split(buf: Buf<'_>) -> Split {
+    buf.io_marks.get(SPLIT).into()
+}
+
+fn links(bufs: &impl Headers) -> impl Links<'_, OneWay> {
+    |index| Some(&bufs.get(BufId(index))?.header.io_link)
+}
+
+/// How a write is to be cut up.
+#[derive(Clone, Copy)]
+pub(crate) struct Cutting {
+    /// The sectors in the smallest write that the store takes.
+    pub(crate) smallest: u64,
+    /// What is not written now will be lost.
+    pub(crate) last_chance: bool,
+}
+
+/// What the store's answer to a write means for each of its buffers.
+#[derive(Clone, Copy)]
+pub(crate) struct WriteAnswer {
+    stored: bool,
+    split: Split,
+    finer: Option<Split>,
+}
+
+pub(crate) struct Io<H: Heap> {
+    size: BlockSize,
+    /// All of the device's sectors.
+    whole: Extent,
+    reads: List,
+    writes: List,
+    /// How many buffers are being read, and written, queued ones included.
+    filling: u32,
+    cleaning: u32,
+    in_flight: H::Slice<Option<Run>>,
+    /// A bit for each entry of `in_flight` that is in use.
+    used: u128,
+    reads_in_flight: u32,
+    writes_in_flight: u32,
+    splitter: Splitter,
+}
+
+impl<H: Heap> Io<H> {
+    pub(crate) fn new(size: BlockSize, whole: Extent) -> Result<Self, NoMemory> {
+        Ok(Self {
+            size,
+            whole,
+            reads: List::default(),
+            writes: List::default(),
+            filling: 0,
+            cleaning: 0,
+            in_flight: H::slice(TRANSFERS, || None)?,
+            used: 0,
+            reads_in_flight: 0,
+            writes_in_flight: 0,
+            splitter: Splitter::default(),
+        })
+    }
+
+    pub(crate) fn filling(&self) -> u32 {
+        self.filling
+    }
+
+    pub(crate) fn cleaning(&self) -> u32 {
+        self.cleaning
+    }
+
+    pub(crate) fn reads_in_flight(&self) -> u32 {
+        self.reads_in_flight
+    }
+
+    pub(crate) fn writes_in_flight(&self) -> u32 {
+        self.writes_in_flight
+    }
+
+    pub(crate) fn has_reads(&self) -> bool {
+        !self.reads.is_empty()
+    }
+
+    pub(crate) fn has_writes(&self) -> bool {
+        !self.writes.is_empty()
+    }
+
+    pub(crate) fn next_read<'a>(&self, bufs: &'a impl Headers) -> Option<Buf<'a>> {
+        bufs.get(BufId(self.reads.first()))
+    }
+
+    /// The most buffers in one transfer.
+    pub(crate) fn cluster_limit(&self) -> u32 {
+        MAX_CLUSTER.min(self.size.fitting(MAX_CLUSTER_BYTES) as u32)
+    }
+
+    /// Gives a store that failed everything the benefit of the doubt again.
+    pub(crate) fn resume_splitting(&mut self) {
+        self.splitter.reset();
+    }
+
+    /// Queues the read of a buffer's missing sectors, unless it is being changed or is under I/O.
+    pub(crate) fn queue_read(&mut self, bufs: &impl Headers, buf: Buf<'_>, kind: ReadKind) {
+        if !buf.state.try_start_filling(kind == ReadKind::Ahead) {
+            return;
+        }
+        if self.unread(buf).is_empty() {
+            // A lock-free writer supplied the last of them a moment ago.
+            return buf.state.mark_synced(Mask::NONE, true);
+        }
+        buf.io_marks.set(READ_KIND, kind as u8);
+        self.filling += 1;
+        self.reads.push_back(buf.id.0, links(bufs));
+    }
+
+    /// Queues the write of a buffer's dirty sectors, with the same exceptions.
+    pub(crate) fn queue_write(&mut self, bufs: &impl Headers, buf: Buf<'_>) -> bool {
+        let started = buf.state.try_start_cleaning();
+        if started {
+            self.cleaning += 1;
+            self.push_write(bufs, buf, Split::Whole);
+        }
+        started
+    }
+
+    /// Makes a transfer of the next reads, and gives its index.
+    pub(crate) fn start_read(&mut self, bufs: &impl Headers, eager: bool) -> Option<(usize, Run)> {
+        let kind = read_kind(self.next_read(bufs)?);
+        let most = if kind == ReadKind::Alone {
+            1
+        } else {
+            self.cluster_limit()
+        };
+        let mut queue = self.reads;
+        let sectors = |buf| (read_kind(buf) == kind).then(|| self.unread(buf));
+        let run = self.take_run(bufs, &mut queue, most, sectors);
+        self.reads = queue;
+        self.reads_in_flight += 1;
+        self.launch(Run { eager, ..run })
+    }
+
+    /// The same for writes.
+    pub(crate) fn start_write(
+        &mut self,
+        bufs: &impl Headers,
+        cutting: Cutting,
+    ) -> Option<(usize, Run)> {
+        let how = split(bufs.get(BufId(self.writes.first()))?);
+        let most = self.splitter.limit(how, cutting.last_chance);
+        let mut queue = self.writes;
+        let sectors = |buf| (split(buf) == how).then(|| unwritten(buf));
+        let mut run = self.take_run(bufs, &mut queue, most.min(self.cluster_limit()), sectors);
+        if matches!(how, Split::Sectors { .. }) {
+            run.extent.end = run.extent.end.min(run.extent.start + cutting.smallest);
+        }
+        self.writes = queue;
+        self.writes_in_flight += 1;
+        self.launch(Run { write: true, ..run })
+    }
+
+    /// Forgets a transfer that the store has answered.
+    pub(crate) fn complete(&mut self, index: usize) -> Option<Run> {
+        let run = self.in_flight.get_mut(index)?.take()?;
+        self.used &= !(1 << index);
+        let in_flight = if run.write {
+            &mut self.writes_in_flight
+        } else {
+            &mut self.reads_in_flight
+        };
+        decrement(in_flight, "the count of transfers");
+        Some(run)
+    }
+
+    /// Queues again a read that the store could not start.
+    pub(crate) fn requeue(&mut self, bufs: &impl Headers, run: Run) {
+        for (buf, _) in run.parts(bufs, self.size) {
+            self.reads.push_back(buf.id.0, links(bufs));
+        }
+    }
+
+    /// Applies a read's outcome to one of its buffers. Returns whether that ends the buffer's I/O.
+    pub(crate) fn finish_read(
+        &mut self,
+        bufs: &impl Headers,
+        (buf, sectors): (Buf<'_>, Mask),
+        outcome: Outcome,
+    ) -> bool {
+        let moved = if outcome.is_ok() { sectors } else { Mask::NONE };
+        let last = outcome.is_err() || moved == self.unread(buf);
+        buf.state.mark_synced(moved, last);
+        if last {
+            decrement(&mut self.filling, "the count of buffers being read");
+        } else {
+            self.reads.push_back(buf.id.0, links(bufs));
+        }
+        last
+    }
+
+    /// Decides whether a write that failed is split and tried again.
+    pub(crate) fn judge_write(
+        &mut self,
+        bufs: &impl Headers,
+        run: Run,
+        outcome: Outcome,
+        last_chance: bool,
+    ) -> WriteAnswer {
+        let split = bufs.get(run.first).map_or(Split::Whole, split);
+        self.splitter.record(split, outcome);
+        let finer = |error| self.splitter.finer(split, run.buffers, error, last_chance);
+        WriteAnswer {
+            stored: outcome.is_ok(),
+            split,
+            finer: outcome.err().and_then(finer),
+        }
+    }
+
+    /// Applies that to one of its buffers. If it ends the buffer's I/O, says whether it is clean.
+    pub(crate) fn finish_write(
+        &mut self,
+        bufs: &impl Headers,
+        (buf, sectors): (Buf<'_>, Mask),
+        answer: WriteAnswer,
+    ) -> Option<bool> {
+        let moved = if answer.stored { sectors } else { Mask::NONE };
+        let left = unwritten(buf) - sectors;
+        let again = match answer.split {
+            Split::Sectors { .. } if !left.is_empty() => Some(Split::Sectors {
+                from: left.0.trailing_zeros() as u8,
+            }),
+            split if answer.stored => (!left.is_empty()).then_some(split),
+            _ => answer.finer,
+        };
+        let clean = moved.covers(buf.state.get().dirty());
+        buf.state.mark_synced(moved, again.is_none());
+        if let Some(split) = again {
+            self.push_write(bufs, buf, split);
+            return None;
+        }
+        decrement(&mut self.cleaning, "the count of buffers being written");
+        Some(clean)
+    }
+
+    fn push_write(&mut self, bufs: &impl Headers, buf: Buf<'_>, split: Split) {
+        buf.io_marks.set(SPLIT, split.into());
+        self.writes.push_back(buf.id.0, links(bufs));
+    }
+
+    /// Takes buffers off `queue` while the `sectors` of each follow those of the last.
+    fn take_run<'a>(
+        &self,
+        bufs: &'a impl Headers,
+        queue: &mut List,
+        most: u32,
+        sectors: impl Fn(Buf<'a>) -> Option<Mask>,
+    ) -> Run {
+        let mut run = Run {
+            write: false,
+            eager: false,
+            first: BufId(queue.first()),
+            buffers: 0,
+            extent: Extent::default(),
+        };
+        while let Some(buf) = bufs.get(BufId(queue.first())) {
+            match sectors(buf).map(|sectors| self.size.first_run(buf.block(), sectors)) {
+                Some(part) if run.buffers == 0 => run.extent = part,
+                Some(part) if run.buffers < most && part.start == run.extent.end => {
+                    run.extent.end = part.end;
+                }
+                _ => break,
+            }
+            run.buffers += 1;
+            queue.pop_front(links(bufs));
+        }
+        run
+    }
+
+    fn launch(&mut self, run: Run) -> Option<(usize, Run)> {
+        let index = self.used.trailing_ones() as usize;
+        *self.in_flight.get_mut(index)? = Some(run);
+        self.used |= 1 << index;
+        Some((index, run))
+    }
+
+    fn unread(&self, buf: Buf<'_>) -> Mask {
+        self.size.mask(buf.block(), self.whole) - buf.state.get().valid()
+    }
+}
+
+/// The sectors of a buffer that its write has yet to try.
+fn unwritten(buf: Buf<'_>) -> Mask {
+    let dirty = buf.state.get().dirty();
+    match split(buf) {
+        Split::Sectors { from } => dirty - Mask(((1u32 << from) - 1) as u16),
+        _ => dirty,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{
+        super::{base::heap::TestHeap, buffer::header::TestTable},
+        *,
+    };
+
+    const CUTTING: Cutting = Cutting {
+        smallest: 1,
+        last_chance: false,
+    };
+
+    fn io(end: u64) -> Io<TestHeap> {
+        Io::new(BlockSize::DEFAULT, Extent { start: 0, end }).unwrap()
+    }
+
+    #[test]
+    fn adjacent_reads_of_a_kind_travel_together_and_stop_at_the_devices_end() {
+        let (bufs, mut io) = (TestTable::new(5), io(35));
+        (0..2).for_each(|n| io.queue_read(&bufs, bufs.buf(n), ReadKind::Alone));
+        (2..5).for_each(|n| io.queue_read(&bufs, bufs.buf(n), ReadKind::Asked));
+        let runs = core::iter::from_fn(|| io.start_read(&bufs, false));
+        let extents = runs.map(|(_, run)| run.extent.start..run.extent.end);
+        assert!(extents.eq([0..8, 8..16, 16..35]));
+    }
+
+    #[test]
+    fn a_buffer_goes_round_once_for_each_run_of_dirty_sectors() {
+        let (bufs, mut io) = (TestTable::new(1), io(8));
+        bufs.buf(0).state.test_write(0b0100_0110);
+        assert!(io.queue_write(&bufs, bufs.buf(0)));
+        for (sectors, ending) in [(1..3, None), (6..7, Some(true))] {
+            let (index, run) = io.start_write(&bufs, CUTTING).unwrap();
+            assert_eq!(run.extent.start..run.extent.end, sectors);
+            io.complete(index);
+            let answer = io.judge_write(&bufs, run, Ok(()), false);
+            let part = run.parts(&bufs, BlockSize::DEFAULT).next().unwrap();
+            assert_eq!(io.finish_write(&bufs, part, answer), ending);
+        }
+        assert_eq!((io.cleaning(), io.writes_in_flight()), (0, 0));
+    }
+}
