@@ -5,7 +5,7 @@
 use std::{
     cell::{Cell, RefCell},
     collections::VecDeque,
-    ops::DerefMut,
+    ops::{Deref, DerefMut},
     rc::Rc,
     sync::{
         atomic::{AtomicU32, Ordering::Relaxed},
@@ -23,6 +23,8 @@ use std::sync::{atomic::AtomicBool, Mutex};
 
 use v6blk_cache::*;
 
+use super::{clock, work};
+
 pub const CPUS: usize = if cfg!(loom) { 2 } else { 4 };
 
 thread_local! {
@@ -31,7 +33,6 @@ thread_local! {
 }
 
 std::thread_local! {
-    pub static NOW_MS: Cell<u64> = const { Cell::new(u32::MAX as u64 - 20_000) };
     /// Runs in the middle of every copy, where other CPUs would.
     pub static MID_COPY: RefCell<Option<Rc<dyn Fn()>>> = const { RefCell::new(None) };
 }
@@ -58,12 +59,12 @@ impl Platform for Host {
         Ok(Arc::new(value))
     }
 
-    fn lock<T: Unpin>(_: LockClass, value: T) -> Result<HostLock<T>, NoMemory> {
-        Ok(HostLock(Mutex::new(value)))
+    fn lock<T: Unpin>(class: LockClass, value: T) -> Result<HostLock<T>, NoMemory> {
+        Ok(HostLock(Mutex::new(value), class))
     }
 
     fn now_ms() -> u64 {
-        NOW_MS.get()
+        clock::now().as_millis() as u64
     }
 
     fn cpus() -> usize {
@@ -77,19 +78,40 @@ impl Platform for Host {
     fn relax() {}
 }
 
-pub struct HostLock<T>(Mutex<T>);
+pub struct HostLock<T>(Mutex<T>, LockClass);
 
 impl<T> Lock<T> for HostLock<T> {
     fn lock(&self) -> impl DerefMut<Target = T> {
         #[cfg(loom)]
-        return self.0.lock().unwrap();
+        let inner = self.0.lock().unwrap();
         // There is one thread, so waiting would be for ever.
         #[cfg(not(loom))]
-        match self.0.try_lock() {
+        let inner = match self.0.try_lock() {
             Ok(guard) => guard,
             Err(std::sync::TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
             Err(std::sync::TryLockError::WouldBlock) => panic!("deadlock"),
-        }
+        };
+        let _hold = matches!(self.1, LockClass::Cache).then(work::Hold::begin);
+        Guard { inner, _hold }
+    }
+}
+
+struct Guard<G> {
+    inner: G,
+    _hold: Option<work::Hold>,
+}
+
+impl<G: Deref> Deref for Guard<G> {
+    type Target = G::Target;
+
+    fn deref(&self) -> &G::Target {
+        &self.inner
+    }
+}
+
+impl<G: DerefMut> DerefMut for Guard<G> {
+    fn deref_mut(&mut self) -> &mut G::Target {
+        &mut self.inner
     }
 }
 
@@ -112,6 +134,7 @@ impl Chunk for Memory {
     }
 
     fn headers(&self) -> &[Header; CHUNK_BUFFERS] {
+        work::note_header();
         &self.0 .0
     }
 }
@@ -146,6 +169,20 @@ impl Request {
     /// A write puts `value` in each of its sectors.
     pub fn new(op: Op, flags: Flags, sectors: std::ops::Range<u64>, value: u32) -> Self {
         let data = sectors.clone().map(|_| AtomicU32::new(value)).collect();
+        Self::with_data(op, flags, sectors, data)
+    }
+
+    /// One whose copies move nothing, for when only its time matters.
+    pub fn without_data(op: Op, flags: Flags, sectors: std::ops::Range<u64>) -> Self {
+        Self::with_data(op, flags, sectors, Vec::new())
+    }
+
+    fn with_data(
+        op: Op,
+        flags: Flags,
+        sectors: std::ops::Range<u64>,
+        data: Vec<AtomicU32>,
+    ) -> Self {
         let receipt = Arc::new(Receipt {
             data,
             outcome: Default::default(),
@@ -183,6 +220,10 @@ impl Bio<Memory> for Request {
 
     fn copy(&mut self, chunk: &Memory, offset: usize, len: usize) {
         let buffer = chunk.sectors(offset, len);
+        if self.receipt.data.is_empty() {
+            self.extent.start += buffer.len() as u64;
+            return;
+        }
         let data = &self.receipt.data[self.done()..][..buffer.len()];
         let (from, to) = if self.op == Op::Write {
             (data, buffer)

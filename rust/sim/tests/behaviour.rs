@@ -7,10 +7,10 @@
 use std::sync::Arc;
 
 use v6blk_cache::*;
-use v6blk_sim::{host::*, rig::*};
+use v6blk_sim::{clock, host::*, rig::*};
 
 fn later(ms: u64) {
-    NOW_MS.set(NOW_MS.get() + ms);
+    clock::advance(clock::ms(ms));
 }
 
 #[test]

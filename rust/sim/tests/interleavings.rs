@@ -17,7 +17,7 @@ use std::{
 
 use fastrand::Rng;
 use v6blk_cache::*;
-use v6blk_sim::{history::History, host::*, rig::Rig};
+use v6blk_sim::{clock, history::History, host::*, rig::Rig};
 
 /// Under a scheduler that favours nobody, a request that has seen this many others end is starving.
 const STARVING: u64 = 3000;
@@ -245,7 +245,7 @@ impl World {
             0..14 => self.work(subject),
             14..19 => self.complete(subject),
             _ if answer(&subject.rig.bells.bdflush) || self.below(4) == 0 => {
-                NOW_MS.set(NOW_MS.get() + self.below(300));
+                clock::advance(clock::ms(self.below(300)));
                 subject.rig.device.bdflush();
             }
             _ => (),
@@ -373,8 +373,21 @@ fn explore(seed: u64) {
 fn every_seed_keeps_the_invariants_and_the_data() {
     let seeds = std::env::var("SEEDS").unwrap_or("0..500".into());
     let (from, to) = seeds.split_once("..").expect("SEEDS is from..to");
-    for seed in from.parse::<u64>().unwrap()..to.parse().unwrap() {
-        let passed = std::panic::catch_unwind(|| explore(seed)).is_ok();
-        assert!(passed, "repeat with SEEDS={seed}..{}", seed + 1);
-    }
+    let seeds = from.parse::<u64>().unwrap()..to.parse().unwrap();
+    let threads = std::thread::available_parallelism().unwrap().get();
+    std::thread::scope(|scope| {
+        for share in 0..threads {
+            // By hundreds, so that the long ones are shared out too.
+            let mine = seeds
+                .clone()
+                .filter(move |seed| (seed + seed / 100) as usize % threads == share);
+            scope.spawn(move || {
+                for seed in mine {
+                    // A thread of its own gives each seed the same clock, however it is reached.
+                    let passed = std::thread::spawn(move || explore(seed)).join().is_ok();
+                    assert!(passed, "repeat with SEEDS={seed}..{}", seed + 1);
+                }
+            });
+        }
+    });
 }

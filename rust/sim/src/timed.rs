@@ -1,0 +1,295 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Jobs on a model of a disk, in virtual time. Only the disk takes any: the CPU is infinitely fast.
+
+use std::{cell::RefCell, collections::BTreeMap, sync::Arc, time::Duration};
+
+use fastrand::Rng;
+use v6blk_cache::*;
+
+use super::{
+    clock::{self, ms, now},
+    host::{answer, Bells, Host, Receipt, Request},
+    job::{Job, Latencies},
+    model::{Drive, Model},
+};
+
+/// Something that the disk was asked to do.
+#[derive(Clone, Copy, Debug)]
+pub struct Trip {
+    /// `None` for a flush.
+    pub op: Option<Op>,
+    pub extent: Extent,
+    /// When it ends.
+    pub end: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct JobId(usize);
+
+enum Action {
+    Submit(JobId),
+    Answer(Tag),
+    /// The bare disk ends a request.
+    End(Request),
+}
+
+/// The disk, and all that is due to happen.
+struct World {
+    drive: Drive,
+    stalled: Option<Vec<(Option<Op>, Extent, Action)>>,
+    trips: Vec<Trip>,
+    /// By time, and then in the order they were added.
+    due: BTreeMap<(Duration, u64), Action>,
+    added: u64,
+}
+
+impl World {
+    fn at(&mut self, time: Duration, action: Action) {
+        self.added += 1;
+        self.due.insert((time, self.added), action);
+    }
+
+    fn start(&mut self, op: Option<Op>, extent: Extent, then: Action) {
+        if let Some(held) = self.stalled.as_mut().filter(|_| op != Some(Op::Read)) {
+            return held.push((op, extent, then));
+        }
+        let has_data = matches!(op, Some(Op::Read | Op::Write));
+        let data = if has_data { extent } else { Extent::default() };
+        let end = self.drive.submit(now(), op != Some(Op::Read), data);
+        self.trips.push(Trip { op, extent, end });
+        self.at(end, then);
+    }
+}
+
+struct TimedStore(RefCell<World>);
+
+impl Store<Host> for TimedStore {
+    fn takes_eager_reads(&self) -> bool {
+        true
+    }
+
+    fn transfer(&self, tag: Tag, transfer: &Transfer<Host>) {
+        let op = if transfer.is_write() {
+            Op::Write
+        } else {
+            Op::Read
+        };
+        let mut world = self.0.borrow_mut();
+        world.start(Some(op), transfer.extent(), Action::Answer(tag));
+    }
+
+    fn forward(&self, tag: Tag, bio: &Request) {
+        let mut world = self.0.borrow_mut();
+        world.start(Some(bio.op()), bio.extent(), Action::Answer(tag));
+    }
+
+    fn flush(&self, tag: Tag) {
+        let mut world = self.0.borrow_mut();
+        world.start(None, Extent::default(), Action::Answer(tag));
+    }
+}
+
+struct Cached {
+    device: Device<Host>,
+    bells: Bells,
+    bdflush_at: Duration,
+}
+
+struct Running {
+    job: Job,
+    rng: Rng,
+    started: u64,
+    latencies: Latencies,
+}
+
+pub struct Simulation {
+    store: TimedStore,
+    cached: Option<Cached>,
+    jobs: Vec<Running>,
+    /// The requests that have yet to end, and when they began.
+    open: Vec<(JobId, Arc<Receipt>, Duration)>,
+}
+
+impl Simulation {
+    /// A disk of `bytes` with nothing in front of it.
+    pub fn bare(model: Model, bytes: u64) -> Self {
+        let world = World {
+            drive: Drive::new(model, bytes / SECTOR_SIZE as u64),
+            stalled: None,
+            trips: Vec::new(),
+            due: BTreeMap::new(),
+            added: 0,
+        };
+        Self {
+            store: TimedStore(world.into()),
+            cached: None,
+            jobs: Vec::new(),
+            open: Vec::new(),
+        }
+    }
+
+    /// The same behind a cache of its own, of `nbuf` buffers of the default size.
+    pub fn cached(model: Model, bytes: u64, nbuf: u32, settings: Settings) -> Self {
+        let cache = Cache::binit(BlockSize::DEFAULT, nbuf).expect("the host has memory");
+        let (bells, sectors) = (Bells::default(), bytes / SECTOR_SIZE as u64);
+        let device = Device::attach(Arc::new(cache), sectors, settings, bells.clone());
+        let cached = Cached {
+            device: device.ok().flatten().expect("a new cache has room"),
+            bells,
+            bdflush_at: now() + ms(settings.interval_ms.into()),
+        };
+        Self {
+            cached: Some(cached),
+            ..Self::bare(model, bytes)
+        }
+    }
+
+    /// `None` for a bare disk.
+    pub fn device(&self) -> Option<&Device<Host>> {
+        self.cached.as_ref().map(|cached| &cached.device)
+    }
+
+    /// Starts a job. Its random choices depend only on how many were started before it.
+    pub fn start(&mut self, job: Job) -> JobId {
+        let id = JobId(self.jobs.len());
+        let world = self.store.0.get_mut();
+        (0..job.depth).for_each(|_| world.at(now(), Action::Submit(id)));
+        self.jobs.push(Running {
+            job,
+            rng: Rng::with_seed(id.0 as u64),
+            started: 0,
+            latencies: Latencies::default(),
+        });
+        id
+    }
+
+    /// Has a job start no more requests.
+    pub fn stop(&mut self, id: JobId) {
+        let running = &mut self.jobs[id.0];
+        running.job.count = running.started;
+    }
+
+    pub fn latencies(&self, id: JobId) -> Latencies {
+        self.jobs[id.0].latencies
+    }
+
+    /// Runs until a job has ended.
+    pub fn finish(&mut self, id: JobId) -> Latencies {
+        let give_up = now() + Duration::from_secs(100_000);
+        while self.latencies(id).count < self.jobs[id.0].job.count {
+            assert!(self.step(give_up), "{:?} hangs", self.jobs[id.0].job);
+        }
+        self.latencies(id)
+    }
+
+    /// Runs a job from its start to its end, beside any others.
+    pub fn run(&mut self, job: Job) -> Latencies {
+        let id = self.start(job);
+        self.finish(id)
+    }
+
+    pub fn run_for(&mut self, duration: Duration) {
+        let end = now() + duration;
+        while self.step(end) {}
+        clock::advance_to(end);
+    }
+
+    /// Resizes the cache while the jobs run, as the module does.
+    pub fn resize(&mut self, nbuf: u32) {
+        if let Some(cache) = self.device().map(|device| device.cache().clone()) {
+            let resized = cache.resize(nbuf, |_| {
+                self.run_for(ms(2));
+                true
+            });
+            resized.expect("the host has memory");
+        }
+    }
+
+    /// Has the disk hold every write and flush from now on, or go on with them.
+    pub fn set_stalled(&mut self, stalled: bool) {
+        let world = self.store.0.get_mut();
+        let held = std::mem::replace(&mut world.stalled, stalled.then(Vec::new));
+        for (op, extent, then) in held.into_iter().flatten() {
+            world.start(op, extent, then);
+        }
+    }
+
+    /// What the disk has been asked since the last call, in order.
+    pub fn take_trips(&mut self) -> Vec<Trip> {
+        std::mem::take(&mut self.store.0.get_mut().trips)
+    }
+
+    /// Does the next thing that is due by `limit`, if there is one.
+    fn step(&mut self, limit: Duration) -> bool {
+        self.run_daemons();
+        let due = &mut self.store.0.get_mut().due;
+        let bdflush_at = self.cached.as_ref().map_or(Duration::MAX, |c| c.bdflush_at);
+        match due.first_entry() {
+            Some(next) if next.key().0 <= limit.min(bdflush_at) => {
+                clock::advance_to(next.key().0);
+                let action = next.remove();
+                self.act(action);
+            }
+            _ if bdflush_at <= limit => clock::advance_to(bdflush_at),
+            _ => return false,
+        }
+        self.run_daemons();
+        true
+    }
+
+    fn act(&mut self, action: Action) {
+        match (action, self.device()) {
+            (Action::Submit(id), _) => self.submit(id),
+            (Action::Answer(tag), Some(device)) => device.iodone(tag, Ok(())),
+            (Action::Answer(_), None) => unreachable!("only a cache makes tags"),
+            (Action::End(request), _) => request.end(Ok(())),
+        }
+    }
+
+    fn submit(&mut self, id: JobId) {
+        let running = &mut self.jobs[id.0];
+        if running.started == running.job.count {
+            return;
+        }
+        let sectors = running.job.sectors(running.started, &mut running.rng);
+        running.started += 1;
+        let request = Request::without_data(running.job.op, running.job.flags, sectors);
+        self.open.push((id, request.receipt.clone(), now()));
+        match self.device() {
+            Some(device) => device.submit(request, &self.store),
+            None => {
+                let extent = request.extent();
+                let op = Some(request.op()).filter(|_| !extent.is_empty());
+                self.store
+                    .0
+                    .get_mut()
+                    .start(op, extent, Action::End(request));
+            }
+        }
+    }
+
+    /// Runs the cache's threads while they are wanted, and notes the requests that have ended.
+    fn run_daemons(&mut self) {
+        while let Some(cached) = &mut self.cached {
+            if answer(&cached.bells.worker) {
+                cached.device.work(&self.store);
+            } else if answer(&cached.bells.bdflush) || cached.bdflush_at <= now() {
+                cached.bdflush_at = now() + ms(cached.device.bdflush().into());
+            } else {
+                break;
+            }
+        }
+        let (jobs, world) = (&mut self.jobs, self.store.0.get_mut());
+        self.open.retain(|(id, receipt, began)| {
+            let Some(outcome) = receipt.outcome() else {
+                return true;
+            };
+            assert_eq!(outcome, Ok(()), "a request failed on a healthy disk");
+            let running = &mut jobs[id.0];
+            running.latencies.record(now() - *began);
+            world.at(now() + running.job.pause, Action::Submit(*id));
+            false
+        });
+    }
+}
