@@ -1,37 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! v6blkctl: sets up and watches v6blk devices, through the module's sysfs files and tracepoints.
+//!
+//! `commands` has each command with the parts that only it uses. The modules beside it are shared,
+//! and know of no command.
 
-mod advise;
-mod cli;
-mod conf;
-mod curve;
+mod commands;
 mod device;
-mod events;
-mod flush;
-mod generate;
 mod interrupt;
-mod list;
-mod manage;
 mod options;
-mod prometheus;
-mod replay;
-mod requests;
 mod sample;
-mod stats;
 mod sysfs;
 mod text;
-mod top;
-mod trace;
-mod tracefs;
-mod updown;
 
 use std::{io, process::ExitCode};
 
 use clap::Parser;
 
 fn main() -> ExitCode {
-    match cli::Cli::parse().command.run() {
+    match commands::Cli::parse().command.run() {
         Ok(status) => status,
         Err(error) if reader_left(&error) => ExitCode::SUCCESS,
         Err(error) => {

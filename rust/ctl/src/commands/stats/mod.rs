@@ -2,6 +2,8 @@
 
 //! `stats`.
 
+mod prometheus;
+
 use std::{collections::BTreeMap, thread, time::Duration};
 
 use anyhow::{ensure, Result};
@@ -9,9 +11,7 @@ use clap::Args;
 use serde::Serialize;
 
 use crate::{
-    cli,
     device::Device,
-    prometheus,
     sample::{Change, Sample, STATS},
     text,
 };
@@ -25,7 +25,7 @@ pub struct Stats {
     #[arg(long, conflicts_with_all = ["json", "interval", "reset"])]
     prometheus: bool,
     /// Print the rates over each interval, until interrupted
-    #[arg(short, long, value_name = "SECONDS", value_parser = cli::seconds)]
+    #[arg(short, long, value_name = "SECONDS", value_parser = super::seconds)]
     interval: Option<Duration>,
     /// Stop after this many intervals
     #[arg(short, long, value_name = "N", requires = "interval")]

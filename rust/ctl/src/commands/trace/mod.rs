@@ -2,6 +2,9 @@
 
 //! `trace`.
 
+mod events;
+mod tracefs;
+
 use std::{
     ffi::OsString,
     io::{self, BufWriter, Write},
@@ -13,12 +16,11 @@ use std::{
 use anyhow::{Context, Result};
 use clap::Args;
 
+use self::{events::Event, tracefs::Instance};
 use crate::{
     device::Device,
-    events::{self, Event},
     interrupt::{Interrupt, TICK},
     sysfs, text,
-    tracefs::Instance,
 };
 
 /// How many lines to print before looking for a reason to stop.

@@ -18,7 +18,6 @@ use ratatui::{
 };
 
 use crate::{
-    cli,
     device::Device,
     interrupt::{Interrupt, TICK},
     sample::{Change, Sample},
@@ -30,7 +29,7 @@ const HISTORY: usize = 512;
 #[derive(Args)]
 pub struct Top {
     /// The time between updates
-    #[arg(short, long, value_name = "SECONDS", value_parser = cli::seconds, default_value = "1")]
+    #[arg(short, long, value_name = "SECONDS", value_parser = super::seconds, default_value = "1")]
     interval: Duration,
     /// Only these devices
     #[arg(value_name = "DEVICE")]

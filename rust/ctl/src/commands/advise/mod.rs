@@ -2,19 +2,16 @@
 
 //! `advise`.
 
+mod curve;
+
 use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
 use serde::Serialize;
 
-use crate::{
-    cli,
-    curve::{Curve, Point, Reading, Shape},
-    device::Device,
-    interrupt::Interrupt,
-    text,
-};
+use self::curve::{Curve, Point, Reading, Shape};
+use crate::{device::Device, interrupt::Interrupt, text};
 
 const BAR: f64 = 40.0;
 
@@ -24,7 +21,7 @@ pub struct Advise {
     #[arg(long)]
     json: bool,
     /// Judge by what happens from now, for this long or until interrupted
-    #[arg(short, long, value_name = "SECONDS", value_parser = cli::seconds)]
+    #[arg(short, long, value_name = "SECONDS", value_parser = super::seconds)]
     watch: Option<Duration>,
     /// The device whose cache to size
     device: Device,

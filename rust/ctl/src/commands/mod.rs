@@ -2,12 +2,21 @@
 
 //! The commands. Their doc comments are the help text and the manual page.
 
+mod advise;
+mod flush;
+mod generate;
+mod list;
+mod manage;
+mod replay;
+mod stats;
+mod top;
+mod trace;
+mod updown;
+
 use std::{process::ExitCode, time::Duration};
 
 use anyhow::Result;
 use clap::{Parser, Subcommand};
-
-use crate::{advise, flush, generate, list, manage, replay, stats, top, trace, updown};
 
 /// Set up and watch v6blk devices
 ///
@@ -87,7 +96,7 @@ impl Command {
 }
 
 /// Parses an argument that is a time.
-pub fn seconds(text: &str) -> Result<Duration, &'static str> {
+fn seconds(text: &str) -> Result<Duration, &'static str> {
     text.strip_suffix('s')
         .unwrap_or(text)
         .parse()

@@ -2,6 +2,8 @@
 
 //! `replay`.
 
+mod requests;
+
 use std::{
     fs::File,
     io,
@@ -15,9 +17,9 @@ use clap::Args;
 use rustix::fs::OFlags;
 use serde::Serialize;
 
+use self::requests::Request;
 use crate::{
     device::Device,
-    requests::{self, Request},
     sample::{Counts, Sample},
     text,
 };

@@ -5,6 +5,8 @@
 //! Nothing about a RAM device tells which line made it, so `up` keeps a record under /run. `down`
 //! goes by that record alone: it never removes someone else's device, and works after an edit.
 
+mod conf;
+
 use std::{
     env,
     fs::{self, File},
@@ -19,11 +21,8 @@ use clap::Args;
 use rustix::fs::{flock, FlockOperation};
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    conf::{self, Line},
-    device::Device,
-    sysfs, text,
-};
+use self::conf::Line;
+use crate::{device::Device, sysfs, text};
 
 const DEFAULT: &str = "/etc/v6blk.conf";
 const RECORDS: &str = "/run/v6blkctl";
