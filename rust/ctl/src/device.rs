@@ -16,6 +16,10 @@ use crate::sysfs;
 
 const MAX_DEVICES: u32 = 256;
 
+/// A file from each of a device's directories, which the module adds and removes one at a time.
+/// It adds the last of these after every other file.
+const LANDMARKS: [&str; 4] = ["state", "bdflush/batch", "stats/flushes", "curve/lookups"];
+
 /// The N of `/dev/v6blkN`, which need not exist.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub struct Device(pub u32);
@@ -74,13 +78,17 @@ impl Device {
         if !named.is_empty() {
             return named.iter().map(|&device| read(device)).collect();
         }
-        let results = Self::all()?
-            .into_iter()
-            .map(|device| (read(device), device));
-        results
-            .filter(|(result, device)| result.is_ok() || device.exists())
-            .map(|(result, _)| result)
+        let devices = Self::all()?.into_iter();
+        devices
+            .filter_map(|device| device.if_it_stays(|| read(device)))
             .collect()
+    }
+
+    /// What `read` gives, unless the device came, went or was replaced meanwhile.
+    fn if_it_stays<T>(self, read: impl FnOnce() -> T) -> Option<T> {
+        let sequence = self.sequence().ok()?;
+        let value = self.exists().then(read)?;
+        (self.exists() && self.sequence().ok()? == sequence).then_some(value)
     }
 
     /// Creates a device from options that name its `id`.
@@ -133,8 +141,9 @@ impl Device {
         self.directory().join("cache").join(name)
     }
 
+    /// A device that is half made or half removed does not.
     pub fn exists(self) -> bool {
-        self.file("state").exists()
+        LANDMARKS.iter().all(|name| self.file(name).exists())
     }
 
     pub fn require(self) -> Result<()> {
