@@ -55,6 +55,14 @@ def test_top_follows_the_cache_in_a_terminal(lab):
     device["flush"] = 1
     shows("0 dirty", "15 clean")
     lab.sh("tmux resize-window -x 10 -y 3; sleep 0.3; tmux resize-window -x 100 -y 30")
+    shows("0 dirty", "15 clean")
+    lab.sh("""
+        kill -STOP $(pidof v6blkctl)
+        tmux resize-window -x 10 -y 3
+        tmux resize-window -x 100 -y 30
+        kill -CONT $(pidof v6blkctl)
+        """)
+    shows("DEVICE", "0 dirty", "15 clean")
     device.remove()
     shows("There are no devices")
     lab.sh("tmux send-keys q")

@@ -13,7 +13,7 @@ use std::{
 use anyhow::{ensure, Result};
 use clap::Args;
 use ratatui::{
-    crossterm::event::{self, Event, KeyCode, KeyModifiers},
+    crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers},
     DefaultTerminal,
 };
 
@@ -77,8 +77,7 @@ impl Screen {
     }
 
     /// Acts on a key, and tells whether to go on.
-    fn handle(&mut self, event: &Event) -> bool {
-        let Event::Key(key) = event else { return true };
+    fn handle(&mut self, key: KeyEvent) -> bool {
         match key.code {
             KeyCode::Char('q') | KeyCode::Esc => return false,
             KeyCode::Char('c') if key.modifiers == KeyModifiers::CONTROL => return false,
@@ -118,8 +117,13 @@ impl Top {
                 terminal.draw(|frame| view::draw(frame, screen))?;
             }
             stale = event::poll(TICK.min(self.interval.saturating_sub(sampled.elapsed())))?;
-            if stale && !screen.handle(&event::read()?) {
-                break;
+            if stale {
+                match event::read()? {
+                    // A terminal that shrank and grew back is the same size, but has lost text.
+                    Event::Resize(..) => terminal.clear()?,
+                    Event::Key(key) if !screen.handle(key) => break,
+                    _ => {}
+                }
             }
             if sampled.elapsed() >= self.interval {
                 (sampled, stale) = (Instant::now(), true);
