@@ -62,7 +62,9 @@ def parse_arguments() -> argparse.Namespace:
     )
     add("--share", type=directory, metavar="DIR", help="make DIR writable at /share")
     add("--memory", default=Machine.memory, metavar="SIZE", help="default: %(default)s")
-    add("--cpus", type=int, default=Machine.cpus, metavar="N", help="default: %(default)s")
+    cpus = parser.add_mutually_exclusive_group().add_argument
+    cpus("--cpus", type=int, metavar="N", help=f"default: {Machine.cpus}")
+    cpus("--icount", action="store_true", help="one CPU, whose clock counts instructions as ns")
     add("--timeout", type=seconds, metavar="SECONDS", help="for the command; default: none")
     add("--tty", action="store_true", help="give the command a terminal, if this is one")
     add("--no-ctl", action="store_true", help="do without v6blkctl")
@@ -115,7 +117,8 @@ def main() -> int:
         disks=options.disk,
         share=options.share,
         memory=options.memory,
-        cpus=options.cpus,
+        cpus=1 if options.icount else options.cpus or Machine.cpus,
+        icount=options.icount,
         ctl=not options.no_ctl,
     )
     try:

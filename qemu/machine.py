@@ -6,8 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from qemu.errors import VMError
+
 # Emulated `rep movs` copies memory five times slower than a plain loop does.
-_EMULATION = ["-accel", "tcg,thread=multi", "-cpu", "max,-erms,-fsrm,-la57"]
+_EMULATED_CPU = ["-cpu", "max,-erms,-fsrm,-la57"]
+_EMULATION = ["-accel", "tcg,thread=multi", *_EMULATED_CPU]
+_COUNTING = ["-accel", "tcg,thread=single", "-icount", "shift=0,sleep=off", *_EMULATED_CPU]
 _KVM = ["-accel", "kvm", "-cpu", "host"]
 
 
@@ -37,16 +41,21 @@ class Machine:
     share: Path | None = None  # writable at /share
     memory: str = "2G"
     cpus: int = 2
+    icount: bool = False  # an instruction takes a nanosecond, and idling none; needs one CPU
     ctl: bool = True  # build v6blkctl and put it on the PATH
     suspend: bool = False  # let the guest survive suspend to RAM; it boots slower
     initrd: Path | None = None  # for booting another system, which must start the agent
     append: str = ""  # more for the kernel's command line
 
+    def __post_init__(self) -> None:
+        if self.icount and self.cpus != 1:
+            raise VMError("a guest that counts instructions has one CPU")
+
     def arguments(self) -> list[str]:
         """Everything but the kernel and the host's ends of the chardevs."""
         args = ["-nodefaults", "-no-user-config", "-display", "none", "-no-reboot"]
         args += ["-machine", "q35,sata=off,smbus=off,vmport=off,i8042=off"]
-        args += _KVM if kvm_works() else _EMULATION
+        args += _COUNTING if self.icount else _KVM if kvm_works() else _EMULATION
         args += ["-m", self.memory, "-smp", str(self.cpus)]
 
         export = "security_model=none,multidevs=remap"

@@ -55,6 +55,9 @@ class VM:
         append = f"{_COMMAND_LINE} kernel={built.kernel} payload={built.directory}"
         if machine.share:
             append += " share=1"
+        if machine.icount:
+            # While the guest waits for the host, its clock can leap by minutes.
+            append += " sysctl.kernel.hung_task_timeout_secs=0"
         agent, qemu_agent = socket.socketpair()
         monitor, qemu_monitor = socket.socketpair()
         with qemu_agent, qemu_monitor, errors.open("wb") as stderr:

@@ -60,6 +60,23 @@ def test_endings(script, status, message):
     assert message in done.stderr
 
 
+def test_icount_makes_a_nanosecond_of_each_instruction():
+    program = """if True:
+        import ctypes, mmap, os, time
+        code = mmap.mmap(-1, 4096, mmap.MAP_PRIVATE, mmap.PROT_WRITE | mmap.PROT_EXEC)
+        code.write(bytes.fromhex("ffcf 75fc c3"))  # dec edi; jnz back; ret
+        address = ctypes.addressof(ctypes.c_char.from_buffer(code))
+        count_down = ctypes.CFUNCTYPE(None, ctypes.c_int)(address)
+        start = time.monotonic_ns()
+        count_down(50_000_000)
+        print(os.cpu_count(), time.monotonic_ns() - start)
+        """
+    done = qemu_run("--icount", "--", "python3", "-S", "-c", program)
+    assert done.returncode == 0, done.stderr
+    cpus, nanoseconds = map(int, done.stdout.split())
+    assert cpus == 1 and nanoseconds == pytest.approx(100_000_000, rel=0.02)
+
+
 def test_a_splat_fails_a_command_that_succeeded():
     done = qemu_run("--", "echo l >/proc/sysrq-trigger")
     assert done.returncode == 125
