@@ -22,7 +22,7 @@ class Channel:
         self._outbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._job_numbers = itertools.count(1)
         self._jobs: dict[int, Process] = {}
-        self._closed = False
+        self.closed = False
         self._ready_or_closed = threading.Event()
         self._threads = [
             threading.Thread(target=loop, daemon=True) for loop in (self._read, self._write)
@@ -31,7 +31,7 @@ class Channel:
             thread.start()
 
     def wait_ready(self, timeout: float) -> bool:
-        return self._ready_or_closed.wait(timeout) and not self._closed
+        return self._ready_or_closed.wait(timeout) and not self.closed
 
     def spawn(
         self, argv: Sequence[str], title: str, stdout: Sink | None, stderr: Sink | None
@@ -40,7 +40,7 @@ class Channel:
         process = Process(title, functools.partial(self._send, job), stdout, stderr)
         self._jobs[job] = process
         self._send(job, protocol.SPAWN, b"\0".join(map(os.fsencode, argv)))
-        if self._closed:
+        if self.closed:
             process.orphan()
         return process
 
@@ -66,7 +66,7 @@ class Channel:
                     for frame in decoder.feed(data):
                         self._dispatch(*frame)
         finally:
-            self._closed = True
+            self.closed = True
             self._ready_or_closed.set()
             self._outbox.put(b"")
             for process in list(self._jobs.values()):

@@ -11,13 +11,14 @@ import shlex
 import socket
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
 from qemu import payload
 from qemu.channel import Channel
-from qemu.errors import GuestTimeoutError, SplatError, VMError
+from qemu.errors import GuestGoneError, GuestTimeoutError, SplatError, VMError
 from qemu.kernel_log import find_splat, traces_under
 from qemu.machine import Machine
 from qemu.monitor import Monitor
@@ -45,11 +46,24 @@ class VM:
 
     def __init__(self, machine: Machine | None = None) -> None:
         self.machine = machine = machine or Machine()
+        self._excused: set[str] = set()
         built = payload.build(machine.kernel, ctl=machine.ctl)
+        try:
+            self._boot(built)
+        except GuestGoneError as error:
+            # Two emulated CPUs can, rarely, oops while the kernel patches its own text. Nothing
+            # under test has run by then, unless the system is the caller's own.
+            if machine.initrd:
+                raise
+            warnings.warn(f"trying once more, as {error}", RuntimeWarning, stacklevel=2)
+            self._boot(built)
+
+    def _boot(self, built: payload.Payload) -> None:
+        """Start QEMU and wait for the agent. A failure leaves nothing behind."""
+        machine = self.machine
         self._directory = tempfile.TemporaryDirectory(prefix="vm-")
         self._console = Path(self._directory.name, "console")
         self._console.touch()
-        self._excused: set[str] = set()
         errors = Path(self._directory.name, "errors")
 
         append = f"{_COMMAND_LINE} kernel={built.kernel} payload={built.directory}"
@@ -81,10 +95,11 @@ class VM:
                 pass_fds=(qemu_agent.fileno(), qemu_monitor.fileno()),
             )
         if not self._channel.wait_ready(_BOOT_TIMEOUT):
+            failure = GuestGoneError if self._channel.closed else VMError
             self.kill()
             reason = errors.read_text() + self.console[-4000:]
             self.close()
-            raise VMError(f"the guest did not boot:\n{reason.rstrip()}")
+            raise failure(f"the guest did not boot:\n{reason.rstrip()}")
 
     def __enter__(self) -> Self:
         return self

@@ -1,0 +1,59 @@
+"""A boot that dies before the agent starts is tried once more. Nothing else is."""
+
+import os
+import shutil
+
+import pytest
+
+from qemu.errors import GuestGoneError
+from qemu.machine import Machine
+from qemu.vm import VM, Ending
+
+QEMU = "qemu-system-x86_64"
+
+
+@pytest.fixture
+def sabotage(kernel, tmp_path, monkeypatch):
+    """Puts a line of shell before QEMU. Returns a function that counts its starts."""
+    starts = tmp_path / "starts"
+
+    def install(line):
+        wrapper = tmp_path / QEMU
+        wrapper.write_text(
+            f"#!/bin/sh\necho >>{starts}\nstart=$(wc -l <{starts})\n"
+            f'{line}\nexec {shutil.which(QEMU)} "$@"\n'
+        )
+        wrapper.chmod(0o755)
+        monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+        return lambda: len(starts.read_text())
+
+    return install
+
+
+def test_a_panic_in_the_boot_is_retried_and_a_later_one_is_not(sabotage, kernel):
+    starts = sabotage('[ $start != 1 ] || set -- "$@" -append "console=ttyS0 quiet panic=-1"')
+    with pytest.warns(RuntimeWarning, match="(?s)once more.*Kernel panic"):
+        vm = VM(Machine(kernel=kernel, cpus=1, memory="256M"))
+    with vm:
+        vm.check_log()
+        with pytest.raises(GuestGoneError):
+            vm.run("echo c >/proc/sysrq-trigger")
+        assert vm.wait() is Ending.RESET
+    assert starts() == 2
+
+
+def test_a_second_death_is_an_error(sabotage, kernel):
+    starts = sabotage('echo "death $start"; exit 1')
+    with (
+        pytest.warns(RuntimeWarning, match="death 1"),
+        pytest.raises(GuestGoneError, match="death 2"),
+    ):
+        VM(Machine(kernel=kernel))
+    assert starts() == 2
+
+
+def test_a_system_that_may_have_loaded_the_module_is_not_retried(sabotage, kernel, tmp_path):
+    starts = sabotage("exit 1")
+    with pytest.raises(GuestGoneError):
+        VM(Machine(kernel=kernel, initrd=tmp_path / "initrd"))
+    assert starts() == 1
