@@ -14,7 +14,7 @@ import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 from qemu import payload
 from qemu.channel import Channel
@@ -39,6 +39,12 @@ class Ending(enum.Enum):
     POWER_OFF = "powered off"
     RESET = "reset"
     KILLED = "was killed"
+
+
+class Requests(NamedTuple):
+    reads: int
+    writes: int
+    flushes: int
 
 
 class VM:
@@ -186,10 +192,23 @@ class VM:
         self.start(["busybox", "poweroff", "-f"])
         return self.wait(timeout)
 
+    def throttle(self, disk: int, *, iops: int = 0, bps: int = 0) -> None:
+        """Change the limits of `Machine.disks[disk]`. 0 means none."""
+        limits = {"iops": iops, "bps": bps, "iops_rd": 0, "iops_wr": 0, "bps_rd": 0, "bps_wr": 0}
+        self._monitor.execute(
+            "block_set_io_throttle", DEFAULT_TIMEOUT, device=f"disk{disk}", **limits
+        )
+
+    def requests(self, disk: int) -> Requests:
+        """What `Machine.disks[disk]` has completed since boot."""
+        drives = self._monitor.execute("query-blockstats", DEFAULT_TIMEOUT)
+        (stats,) = (drive["stats"] for drive in drives if drive["device"] == f"disk{disk}")
+        return Requests(stats["rd_operations"], stats["wr_operations"], stats["flush_operations"])
+
     def wait_suspended(self, timeout: float = DEFAULT_TIMEOUT) -> None:
         """Wait until a guest with `Machine.suspend` has suspended to RAM."""
         self._monitor.wait_event("SUSPEND", timeout)
 
     def wake(self, timeout: float = DEFAULT_TIMEOUT) -> None:
-        self._monitor.execute("system_wakeup")
+        self._monitor.execute("system_wakeup", timeout)
         self._monitor.wait_event("WAKEUP", timeout)

@@ -10,6 +10,7 @@ from qemu.kernel_log import find_splat, traces_under
 from qemu.machine import Disk, Machine
 from qemu.payload import CHECKOUT
 from qemu.vm import VM, Ending
+from tests.support.expect import until
 
 
 def qemu_run(*args, stdin=b""):
@@ -107,6 +108,22 @@ def test_failing_commands(guest):
     with pytest.raises(GuestTimeoutError):
         guest.run("sleep 1000", timeout=0.5)
     guest.run("while pgrep -x sleep; do :; done", timeout=30)
+
+
+def test_a_disk_counts_its_requests_and_can_be_throttled(guest):
+    before = guest.requests(1)
+    guest.run("dd if=/dev/vdb of=/dev/vdb bs=4k count=3 iflag=direct oflag=direct conv=fsync")
+    assert [now - then for now, then in zip(guest.requests(1), before, strict=True)] == [3, 3, 1]
+
+    guest.throttle(1, bps=1)
+    try:
+        reader = guest.start("dd if=/dev/vdb of=/dev/null bs=4k count=2 iflag=direct")
+        until(lambda: guest.requests(1).reads > before.reads + 3)
+        until(lambda: guest.run("cat /sys/block/vdb/inflight").stdout.split() == ["1", "0"])
+        assert reader.running
+    finally:
+        guest.throttle(1)
+    reader.wait()
 
 
 def test_commands_run_side_by_side(guest):
