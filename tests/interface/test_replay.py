@@ -1,6 +1,6 @@
 """Traces replayed in the module: exact LRU, and the estimate for other sizes.
 
-`make test-guest TRACE=FILE ARGS=tests/interface/test_replay.py` uses a real trace for a generated one.
+`make test-guest TRACE=FILE ARGS=tests/interface/test_replay.py` uses a real trace.
 """
 
 import json
