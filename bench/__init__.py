@@ -1,1 +1,1 @@
-"""v6blk beside its peers, in one boot. docs/performance.md has the method and the results."""
+"""v6blk beside its peers. docs/performance.md has the method and the results."""

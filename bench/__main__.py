@@ -2,77 +2,84 @@
 
 import argparse
 import json
-import re
 import tempfile
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
 
-from bench import hits, misses, peers, policies, scale
+from bench import cost, timed
+from bench.choice import Choice
 from bench.fio import Pace
-from bench.plot import plot
 from bench.results import Table
-from qemu.machine import Disk, Machine, kvm_works
-from qemu.vm import VM
 
-SUITES: dict[str, Callable[[VM, Pace], Table]] = {
-    "hits": hits.measure,
-    "misses": misses.throughput,
-    "fast": misses.unthrottled,
-    "latency": misses.latency,
-    "scale": scale.measure,
-    "policies": policies.measure,
-}
-_PLOTTED = ("hits", "misses")
+# Each boots a guest of its own, and can be narrowed to some of its ROWS and SUBJECTS.
+_NARROWABLE = {"cost": cost}
+_SUITES = [*_NARROWABLE, *timed.SUITES]
+_PLOTTED = ("Hits", "Misses")
 
 
-def describe(vm: VM, pace: Pace) -> str:
-    (cpu, *_) = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    return (
-        f"Linux {vm.run(['uname', '-r']).stdout.strip()}, {vm.machine.cpus} CPUs "
-        f"{'under KVM' if kvm_works() else 'emulated'} on {cpu}; medians of {pace.rounds} rounds"
+def _names(text: str) -> list[str]:
+    return text.split(",")
+
+
+def _parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python3 -m bench", description="v6blk beside its peers")
+    add = parser.add_argument
+    add("suites", nargs="*", choices=_SUITES, help="all, if none is named")
+    add(
+        "--rounds", type=int, help="default: 1 for mixed, 3 for programs and 7 for the timed suites"
     )
+    add("--seconds", type=float, default=0.7, help="of one sample in a timed suite")
+    for option in "rows", "subjects":
+        offers = (f"{n}: {', '.join(getattr(s, option.upper()))}" for n, s in _NARROWABLE.items())
+        add(f"--{option}", type=_names, default=[], metavar="NAME,...", help="; ".join(offers))
+    add("--profile", action="store_true", help="for cost: each cell's instructions, by symbol")
+    add("--output", type=Path, default=Path("build/bench"))
+    args = parser.parse_args()
+    args.suites = list(dict.fromkeys(args.suites or _SUITES))
+
+    fewest = 3 if timed.SUITES.keys() & args.suites else 1
+    if args.rounds is not None and args.rounds < fewest:
+        parser.error(f"--rounds must be {fewest} at least")
+    if args.seconds < 0.1:
+        parser.error("a sample needs 0.1 seconds")
+    if args.profile and args.suites != ["cost"]:
+        parser.error("--profile is for the cost suite alone")
+    for option in "rows", "subjects":
+        for suite in args.suites:
+            offered = getattr(_NARROWABLE.get(suite), option.upper(), ())
+            if unknown := [name for name in getattr(args, option) if name not in offered]:
+                parser.error(f"--{option}: {suite} has no {unknown[0]}: see --help")
+    return args
 
 
-def _disks(directory: Path) -> list[Disk]:
-    throttle = {"iops": peers.DISK_IOPS, "bps": peers.DISK_BPS}
-    limits = dict.fromkeys(peers.DISKS, throttle) | {disk: {} for disk in peers.UNTHROTTLED}
-    return [
-        Disk.create(directory / Path(disk).name, peers.DISK_BYTES, **limit)
-        for disk, limit in limits.items()
-    ]
+def _measure(args: argparse.Namespace) -> Iterator[Table]:
+    choice = Choice(args.rows, args.subjects, args.rounds, args.profile)
+    for suite in filter(_NARROWABLE.__contains__, args.suites):
+        with tempfile.TemporaryDirectory() as directory:
+            yield from _NARROWABLE[suite].measure(choice, Path(directory))
+    if suites := [suite for suite in args.suites if suite in timed.SUITES]:
+        with tempfile.TemporaryDirectory() as directory:
+            yield from timed.measure(suites, Pace(args.rounds or 7, args.seconds), Path(directory))
+
+
+def _save(tables: list[Table], directory: Path) -> None:
+    directory.mkdir(parents=True, exist_ok=True)
+    report = {"tables": [table.as_json() for table in tables]}
+    (directory / "results.json").write_text(json.dumps(report, indent=1) + "\n")
+    (directory / "results.md").write_text("\n".join(table.markdown() for table in tables))
+    if plotted := [table for table in tables if table.title in _PLOTTED]:
+        from bench.plot import plot  # matplotlib takes seconds to import
+
+        plot(plotted, plotted[0].setting, directory / "results.png")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python3 -m bench", description="v6blk beside its peers")
-    parser.add_argument("suites", nargs="*", choices=SUITES, help="all, if none is named")
-    parser.add_argument("--rounds", type=int, default=7, help="3 at least")
-    parser.add_argument("--seconds", type=float, default=0.7, help="of one sample")
-    parser.add_argument("--output", type=Path, default=Path("build/bench"))
-    args = parser.parse_args()
-    if args.rounds < 3 or args.seconds < 0.1:
-        parser.error("a median needs 3 rounds, and a sample 0.1 seconds")
-    pace = Pace(args.rounds, args.seconds)
-
-    tables = {}
-    with (
-        tempfile.TemporaryDirectory() as name,
-        VM(Machine(disks=_disks(Path(name)), share=Path(name), memory="5G")) as vm,
-    ):
-        vm.run("insmod $V6BLK_KO nr_devices=0")
-        setting = describe(vm, pace)
-        print(f"{setting}\n", flush=True)
-        for suite in args.suites or SUITES:
-            tables[suite] = SUITES[suite](vm, pace)
-            vm.check_log()
-            print(tables[suite].markdown(), flush=True)
-
-    args.output.mkdir(parents=True, exist_ok=True)
-    report = {"setting": setting, "tables": [table.as_json() for table in tables.values()]}
-    (args.output / "results.json").write_text(json.dumps(report, indent=1) + "\n")
-    sections = [f"{setting}\n", *(table.markdown() for table in tables.values())]
-    (args.output / "results.md").write_text("\n".join(sections))
-    if plotted := [tables[suite] for suite in _PLOTTED if suite in tables]:
-        plot(plotted, setting, args.output / "results.png")
+    args = _parse_arguments()
+    tables = []
+    for table in _measure(args):
+        print(table.markdown(), flush=True)
+        tables.append(table)
+    _save(tables, args.output)
     print(f"The results are in {args.output}")
 
 

@@ -1,11 +1,13 @@
 """Runs fio in the guest."""
 
 import json
+import signal
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from bench.results import Row
+from qemu.process import Process, Result
 from qemu.vm import VM
 
 Job = Mapping[str, object]
@@ -34,6 +36,15 @@ class Pace:
         return {"time_based": 1, "runtime": runtime, "gtod_reduce": 1, **job}
 
 
+def requests(report: Report) -> int:
+    return int(report["read"]["total_ios"] + report["write"]["total_ios"])
+
+
+def seconds(report: Report) -> float:
+    """With the final flush."""
+    return float(report["job_runtime"]) / 1000
+
+
 def iops(report: Report) -> float:
     return float(report["read"]["iops"] + report["write"]["iops"])
 
@@ -46,14 +57,41 @@ def p99_microseconds(report: Report) -> float:
     return float(report["read"]["clat_ns"]["percentile"]["99.000000"]) / 1000
 
 
-def run(vm: VM, jobs: Iterable[Job]) -> list[Report]:
-    """One job after another, in one process: fio is slow to start."""
+def _start(vm: VM, jobs: Iterable[Job], order: str, under: str = "") -> Process:
     text = ""
     for number, job in enumerate(jobs):
-        text += f"[job{number}]\nstonewall\n"
+        text += f"[job{number}]\n{order}\n"
         text += "".join(f"{name}={value}\n" for name, value in {**_COMMON, **job}.items())
-    done = vm.run("cd /tmp; fio --output-format=json -", stdin=text, timeout=900)
+    process = vm.start(f"cd /tmp; exec {under} fio --output-format=json -")
+    process.write(text.encode())
+    process.close_stdin()
+    return process
+
+
+def _reports(done: Result) -> list[Report]:
     return list(json.loads(done.stdout[done.stdout.index("{") :])["jobs"])
+
+
+def run(vm: VM, jobs: Iterable[Job], under: str = "") -> list[Report]:
+    """One job after another, in one process: fio is slow to start. `under` is a profiler."""
+    return _reports(_start(vm, jobs, "stonewall", under).wait(900))
+
+
+class Background:
+    """Jobs that run side by side until they are stopped."""
+
+    def __init__(self, vm: VM, jobs: Iterable[Job]) -> None:
+        endless = ({**job, "time_based": 1, "runtime": "1d"} for job in jobs)
+        self._process = _start(vm, endless, "new_group")
+
+    def stop(self) -> list[Report]:
+        if not self._process.running:
+            raise RuntimeError(f"fio ended by itself: {self._process.wait(check=False).stderr}")
+        self._process.kill(signal.SIGINT)
+        reports = _reports(self._process.wait(900, check=False))
+        if errors := [report["error"] for report in reports if report["error"]]:
+            raise RuntimeError(f"fio's jobs failed with errnos {errors}")
+        return reports
 
 
 def interleave(vm: VM, pace: Pace, row: Row, jobs: Mapping[str, Job], reading: Reading) -> Row:

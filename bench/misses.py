@@ -10,7 +10,7 @@ _STREAM_MIB = 256
 def _whole_run_mebibytes(report: fio.Report) -> float:
     """With the final flush."""
     moved = report["read"]["io_bytes"] + report["write"]["io_bytes"]
-    return float(moved / (1 << 20) / (report["job_runtime"] / 1000))
+    return float(moved / (1 << 20) / fio.seconds(report))
 
 
 def _random_reads(vm: VM, pace: fio.Pace, devices: dict[str, str]) -> list[Row]:

@@ -1,7 +1,7 @@
 """Setting up v6blk and its peers in the guest. Each `with` block gives a device's path."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 
 from qemu.vm import VM
@@ -32,8 +32,19 @@ def ram_disks(vm: VM, count: int, mebibytes: int) -> Iterator[list[str]]:
     vm.run("rmmod brd")
 
 
+def bare(disk: str) -> Peer:
+    return contextlib.nullcontext(disk)
+
+
 def v6blk(vm: VM, options: str) -> Peer:
     return _peer(vm, f"v6blkctl create {options}", "v6blkctl remove $device")
+
+
+def v6blk_by_sysfs(vm: VM, options: Mapping[str, object]) -> Peer:
+    """For a guest that has no v6blkctl, and no other device."""
+    line = " ".join(f"{name}={value}" for name, value in options.items())
+    create = f"echo id=0 {line} >/sys/kernel/v6blk/add; echo /dev/v6blk0"
+    return _peer(vm, create, "echo 0 >/sys/kernel/v6blk/remove")
 
 
 def sysfs(device: str) -> str:
@@ -41,9 +52,13 @@ def sysfs(device: str) -> str:
     return f"/sys/block/{device.removeprefix('/dev/')}/cache"
 
 
-def _mapped(vm: VM, name: str, table: str) -> Peer:
-    create = f"dmsetup create {name} --table '0 {_SECTORS} {table}'; echo /dev/mapper/{name}"
+def _mapped(vm: VM, name: str, table: str, sectors: int = _SECTORS) -> Peer:
+    create = f"dmsetup create {name} --table '0 {sectors} {table}'; echo /dev/mapper/{name}"
     return _peer(vm, create, f"dmsetup remove {name}")
+
+
+def dm_linear(vm: VM, disk: str, mebibytes: int) -> Peer:
+    return _mapped(vm, "linear", f"linear {disk} 0", mebibytes << 11)
 
 
 def dm_writecache(vm: VM, disk: str, ram: str) -> Peer:
@@ -81,6 +96,12 @@ def loop(vm: VM, disk: str, mebibytes: int) -> Peer:
         losetup --find --show /mnt/image
         """
     return _peer(vm, create, "losetup --detach $device; until umount /mnt; do sleep 0.1; done")
+
+
+def buffered_loop(vm: VM, disk: str) -> Peer:
+    """With the disk's page cache as its cache."""
+    remove = f"sync $device; losetup --detach $device; blockdev --flushbufs {disk}"
+    return _peer(vm, f"losetup --find --show {disk}", remove)
 
 
 def direct_loop(vm: VM, disk: str) -> Peer:

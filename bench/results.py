@@ -12,7 +12,7 @@ class Row:
     workload: str
     reference: str | None = None  # the subject that the others are compared with
     samples: dict[str, list[float]] = field(default_factory=dict)
-    notes: dict[str, str] = field(default_factory=dict)  # more columns, compared with nothing
+    notes: dict[str, str] = field(default_factory=dict)  # cells of text, compared with nothing
 
     def add(self, subject: str, value: float) -> None:
         self.samples.setdefault(subject, []).append(value)
@@ -29,7 +29,7 @@ class Row:
 
     def ratios(self, subject: str) -> list[float]:
         """Round by round, so that a slow spell of the host's cancels out."""
-        if self.reference is None:
+        if self.reference not in self.samples or subject in self.notes:
             return []
         pairs = zip(self.samples[subject], self.samples[self.reference], strict=True)
         return [ours / theirs for ours, theirs in pairs if theirs]
@@ -39,7 +39,7 @@ class Row:
         return statistics.median(ratios) if ratios else None
 
     def cell(self, subject: str) -> str:
-        if subject not in self.samples:
+        if subject in self.notes or subject not in self.samples:
             return self.notes.get(subject, "")
         median, ratio = self.median(subject), self.ratio(subject)
         text = f"{median:,.0f}" if median >= 100 or median % 1 == 0 else f"{median:.3g}"
@@ -65,15 +65,19 @@ class Row:
 class Table:
     title: str
     rows: list[Row]
+    setting: str = ""  # what it was measured on
 
     def subjects(self) -> list[str]:
         return list(dict.fromkeys(subject for row in self.rows for subject in row.samples))
 
     def markdown(self) -> str:
-        subjects = [*self.subjects(), *dict.fromkeys(n for row in self.rows for n in row.notes)]
+        noted = (name for row in self.rows for name in row.notes)
+        subjects = list(dict.fromkeys([*self.subjects(), *noted]))
         lines = [["", *subjects], ["---"] * (len(subjects) + 1)]
         lines += [[row.workload, *map(row.cell, subjects)] for row in self.rows]
-        return f"### {self.title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        return "\n\n".join(filter(None, [f"### {self.title}", self.setting, table]))
 
     def as_json(self) -> dict[str, Any]:
-        return {"title": self.title, "rows": [row.as_json() for row in self.rows]}
+        rows = [row.as_json() for row in self.rows]
+        return {"title": self.title, "setting": self.setting, "rows": rows}
