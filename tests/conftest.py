@@ -1,11 +1,12 @@
 """Guests for the tests. Whatever a guest's kernel reports as a bug fails the test."""
 
+import compileall
 import contextlib
 
 import pytest
 
 from qemu.machine import Disk, Machine
-from qemu.payload import KERNELS, build
+from qemu.payload import CHECKOUT, KERNELS, build
 from qemu.vm import VM
 
 pytest.register_assert_rewrite("tests.support")
@@ -20,6 +21,9 @@ echo scan >/sys/kernel/debug/kmemleak
 cat /sys/kernel/debug/kmemleak
 """
 
+# An emulator does not speculate, and the defences against that slow each of its returns.
+QUICK = "mitigations=off"
+
 
 def pytest_addoption(parser):
     parser.addoption("--kernel", choices=KERNELS, default="stock", help="the kernel to boot")
@@ -32,6 +36,9 @@ def kernel(pytestconfig):
     capture = pytestconfig.pluginmanager.getplugin("capturemanager")
     with capture.global_and_fixture_disabled():
         build(name, ctl=True)
+    # A guest cannot write to the checkout, so it would compile these again for every test.
+    for package in "qemu", "tests/inside", "tests/powercut":
+        compileall.compile_dir(CHECKOUT / package, quiet=1)
     return name
 
 
@@ -59,7 +66,7 @@ class SharedGuest:
                 Disk.create(self.directory / "vda", 1 << 30),
                 Disk.create(self.directory / "vdb", 1 << 30, sector_size=4096),
             ]
-            self.vm = VM(Machine(kernel=self.kernel, disks=disks))
+            self.vm = VM(Machine(kernel=self.kernel, disks=disks, append=QUICK))
         return self.vm
 
     def give_back(self):
@@ -101,7 +108,7 @@ def boot(kernel):
     with contextlib.ExitStack() as stack:
 
         def boot_one(**fields):
-            vm = VM(Machine(**{"kernel": kernel, **fields}))
+            vm = VM(Machine(**{"kernel": kernel, "append": QUICK, **fields}))
             stack.callback(retire, vm)
             return vm
 
@@ -116,7 +123,7 @@ def lab(guest):
         yield lab
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")  # so that it skips before a guest is taken
 def fault_injection(kernel):
     if kernel != "debug":
         pytest.skip("the stock kernel has no fault injection: run `make test-debug`")

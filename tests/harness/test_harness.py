@@ -13,16 +13,17 @@ from qemu.vm import VM, Ending
 from tests.support.expect import until
 
 
-def qemu_run(*args, stdin=b""):
+def qemu_run(*args, stdin=b"", machine=("--cpus", "1", "--memory", "256M", "--no-ctl")):
+    """By default on the machine that boots soonest."""
     return subprocess.run(
-        [CHECKOUT / "qemu/run", *args], input=stdin, capture_output=True, check=False
+        [CHECKOUT / "qemu/run", *machine, *args], input=stdin, capture_output=True, check=False
     )
 
 
 def test_streams_and_status_are_the_commands():
     data = random.Random(1).randbytes(300_000)
     script = 'cat; echo "$1" >&2; exit 7'
-    done = qemu_run("--", "sh", "-c", script, "sh", "a 'b' $c", stdin=data)
+    done = qemu_run("--", "sh", "-c", script, "sh", "a 'b' $c", stdin=data, machine=())
     assert (done.returncode, done.stderr) == (7, b"a 'b' $c\n")
     assert done.stdout == data
 
@@ -72,7 +73,7 @@ def test_icount_makes_a_nanosecond_of_each_instruction():
         count_down(50_000_000)
         print(os.cpu_count(), time.monotonic_ns() - start)
         """
-    done = qemu_run("--icount", "--", "python3", "-S", "-c", program)
+    done = qemu_run("--", "python3", "-S", "-c", program, machine=("--icount", "--no-ctl"))
     assert done.returncode == 0, done.stderr
     cpus, nanoseconds = map(int, done.stdout.split())
     assert cpus == 1 and nanoseconds == pytest.approx(100_000_000, rel=0.02)
@@ -150,7 +151,8 @@ def test_reset_undoes_a_stack_of_devices(guest):
 
 
 def test_a_hung_task_is_a_splat(kernel, tmp_path):
-    with VM(Machine(kernel=kernel, disks=[Disk.create(tmp_path / "disk", 8 << 20)])) as vm:
+    disks = [Disk.create(tmp_path / "disk", 8 << 20)]
+    with VM(Machine(kernel=kernel, disks=disks, cpus=1)) as vm:
         vm.check_log()
         vm.run("""
             echo 1 >/proc/sys/kernel/hung_task_timeout_secs
@@ -158,14 +160,14 @@ def test_a_hung_task_is_a_splat(kernel, tmp_path):
             mount /dev/vda /mnt
             fsfreeze --freeze /mnt
             touch /mnt/file &
-            sleep 5
         """)
+        until(lambda: "blocked for more than" in vm.log)
         with pytest.raises(SplatError, match="blocked"):
             vm.check_log()
 
 
 def test_a_power_cut_keeps_what_the_guest_had_said(boot):
-    vm = boot()
+    vm = boot(cpus=1)
     process = vm.start("printf '1\\n2\\nunfinished'; sleep 1000")
     lines = process.lines()
     assert next(lines) == "1"
