@@ -4,6 +4,7 @@
 
 KERNEL_SERIES ?= 7.3
 KERNEL ?= stock
+JOBS ?= $(if $(ARGS),0,auto)
 export KERNEL_SERIES
 
 # A file on this machine, as the toolchain and the guest see it.
@@ -12,6 +13,7 @@ export V6BLK_TRACE := /host$(shell realpath -m -- '$(TRACE)')
 endif
 
 ENTER := scripts/enter
+PYTEST = scripts/pytest --numprocesses $(JOBS) --maxprocesses 8 --dist worksteal
 
 .PHONY: help run shell module kdir test test-host test-loom test-guest test-debug \
 	test-package bench experiments deb install uninstall fmt clippy lint clean
@@ -45,7 +47,7 @@ test-loom: ## the cache's locks and atomics, in every interleaving
 		cargo test --release --target-dir build/loom --package v6blk-sim --test loom
 
 test-guest: ## the module's tests, in the VM; ARGS go to pytest
-	$(ENTER) pytest --kernel $(KERNEL) $(ARGS)
+	$(PYTEST) --kernel $(KERNEL) $(ARGS)
 
 test-debug: ## the tests marked `debug`, under KASAN, lockdep and kmemleak
 	$(ENTER) pytest --kernel debug -m debug $(ARGS)

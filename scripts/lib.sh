@@ -102,6 +102,11 @@ need() {
 	DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends "$2" >&2
 }
 
+# pip_install DIR REQUIREMENT...: a recipe for packages from PyPI, without what they depend on.
+pip_install() {
+	pip install --no-cache-dir --no-deps --root-user-action=ignore --target "$@"
+}
+
 # bootstrap [--OPTION=VALUE | PACKAGE]...: write a Debian 13 root to stdout as a tar.
 bootstrap() {
 	local word settings=(--mode=root)
