@@ -15,8 +15,8 @@ endif
 ENTER := scripts/enter
 PYTEST = scripts/pytest --numprocesses $(JOBS) --maxprocesses 8 --dist worksteal
 
-.PHONY: help run shell module kdir test test-host test-loom test-guest test-debug \
-	test-package bench experiments deb install uninstall fmt clippy lint clean
+.PHONY: help run shell module kdir check test test-host test-loom test-guest test-debug \
+	soak test-package bench experiments deb install uninstall fmt clippy lint clean
 .NOTPARALLEL:
 .DEFAULT_GOAL := $(if $(KDIR),kdir,help)
 
@@ -37,6 +37,11 @@ kdir:
 	mkdir -p build/kdir
 	$(MAKE) -C '$(KDIR)' M='$(CURDIR)' MO='$(CURDIR)/build/kdir' modules
 
+check: ## a quick verdict: formatting, the crates' tests and one guest's smoke test
+	@scripts/lint rustfmt ruff_format
+	$(MAKE) --no-print-directory test-host
+	$(ENTER) pytest -m smoke
+
 test: test-host test-loom test-guest ## test-host, test-loom and test-guest
 
 test-host: ## the crates' tests
@@ -51,6 +56,11 @@ test-guest: ## the module's tests, in the VM; ARGS go to pytest
 
 test-debug: ## the tests marked `debug`, under KASAN, lockdep and kmemleak
 	$(ENTER) pytest --kernel debug -m debug $(ARGS)
+
+soak: ## the long ones: more seeds, power cuts and the debug kernel
+	$(ENTER) env SEEDS=$(or $(SEEDS),500..10000) cargo test --workspace
+	$(ENTER) python3 -m tests.powercut
+	$(MAKE) --no-print-directory test-debug
 
 test-package: deb ## install, use and purge the package in a guest; slow
 	system=$$(tests/package/make-system) && \

@@ -79,6 +79,7 @@ def test_data_and_then_a_flush_reach_the_store_before_the_answer(lab, kind):
     assert kept == {name: {1} for name in promises}
 
 
+@pytest.mark.smoke
 def test_a_flush_covers_what_was_written_back_or_zeroed_before_it(lab):
     store = LoggedStore(lab, "disk")
     device = lab.add(**store.options, mode="writethrough").quiet()

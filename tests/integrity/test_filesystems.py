@@ -34,6 +34,7 @@ def test_ext4_on_ram_with_the_defaults(lab):
     assert survey(lab, device) == expected
 
 
+@pytest.mark.smoke
 def test_ext4_on_a_region_of_a_file_mounts_by_itself_after_rmmod(lab):
     margin, size = M + 512, 24 * M
     image = lab.file(f"{lab.ext4()}/image", size + 2 * margin)

@@ -91,6 +91,7 @@ def test_overwrites_zeroes_and_discards_match_a_model(lab, kind, options):
 
 
 @pytest.mark.debug
+@pytest.mark.smoke
 def test_fio_verifies_while_settings_change(lab):
     device, store = lab.cached("disk")
     changes = itertools.cycle(CHANGES)
