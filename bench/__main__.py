@@ -6,13 +6,13 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from bench import cost, mixed, timed
+from bench import cost, mixed, programs, timed
 from bench.choice import Choice
 from bench.fio import Pace
 from bench.results import Table
 
 # Each boots a guest of its own, and can be narrowed to some of its ROWS and SUBJECTS.
-_NARROWABLE = {"cost": cost, "mixed": mixed}
+_NARROWABLE = {"cost": cost, "mixed": mixed, "programs": programs}
 _SUITES = [*_NARROWABLE, *timed.SUITES]
 _PLOTTED = ("Hits", "Misses")
 
