@@ -79,7 +79,8 @@ impl<T: Listener> Notifier<T> {
     ) -> Result<Self> {
         let raw = Opaque::new(bindings::notifier_block {
             notifier_call: Some(callback),
-            // Before the notifiers that stop what a store may depend on, such as md arrays.
+            // As early as can be. md's reboot notifier has the same priority, so whichever module
+            // was loaded first goes first. An array takes writes after its notifier all the same.
             priority: c_int::MAX,
             next: core::ptr::null_mut(),
         });
