@@ -2,11 +2,18 @@
 
 //! Files, read and written from the kernel.
 
+use core::ptr::NonNull;
+
 use kernel::{
     bindings,
     error::{from_err_ptr, to_result},
+    fs::{
+        self,
+        file::{flags, Offset},
+    },
     page::PAGE_SIZE,
     prelude::*,
+    sync::aref::ARef,
 };
 
 use super::{
@@ -23,23 +30,22 @@ pub(crate) enum Kind {
     Other,
 }
 
-/// # Invariants
-///
-/// It owns a reference to the file that it points to.
-struct Handle(*mut bindings::file);
+/// An open file of any kind.
+struct Handle(ARef<fs::File>);
 
 impl Handle {
     fn open(path: &CStr, flags: u32) -> Result<Self> {
         // SAFETY: The path is a C string.
         let raw = unsafe { bindings::filp_open(path.as_char_ptr(), flags as c_int, 0) };
-        // INVARIANT: Just opened.
-        from_err_ptr(raw).map(Self)
+        let file = NonNull::new(from_err_ptr(raw)?.cast()).ok_or(EBADF)?;
+        // SAFETY: The new file's reference is ours. It has no descriptor, so no `fdget_pos` either.
+        Ok(Self(unsafe { ARef::from_raw(file) }))
     }
 
     fn stat(&self, mask: u32) -> Result<bindings::kstat> {
         let mut stat = bindings::kstat::default();
         // SAFETY: Both are valid.
-        to_result(unsafe { v6blk_file_getattr(self.0, &mut stat, mask) }).map(|()| stat)
+        to_result(unsafe { v6blk_file_getattr(self.0.as_ptr(), &mut stat, mask) }).map(|()| stat)
     }
 
     fn kind(&self) -> Result<Kind> {
@@ -54,16 +60,9 @@ impl Handle {
     }
 }
 
-impl Drop for Handle {
-    fn drop(&mut self) {
-        // SAFETY: By the type's invariants.
-        unsafe { bindings::fput(self.0) };
-    }
-}
-
 /// Looks at a path without opening it, which for a pipe or a terminal could block or do harm.
 pub(crate) fn kind_of(path: &CStr) -> Result<Kind> {
-    Handle::open(path, bindings::O_PATH)?.kind()
+    Handle::open(path, flags::O_PATH)?.kind()
 }
 
 /// What [`File::fallocate`] does to a range.
@@ -80,26 +79,21 @@ pub(crate) struct File {
     withheld: bindings::gfp_t,
 }
 
-// SAFETY: A file may be used and closed by any thread.
-unsafe impl Send for File {}
-// SAFETY: The file's position is never used, and the VFS locks the rest.
-unsafe impl Sync for File {}
-
 impl File {
     pub(crate) fn open(path: &CStr, writable: bool, direct: bool) -> Result<Self> {
         let access = if writable {
-            bindings::O_RDWR
+            flags::O_RDWR
         } else {
-            bindings::O_RDONLY
+            flags::O_RDONLY
         };
-        let direct = if direct { bindings::O_DIRECT } else { 0 };
-        let handle = Handle::open(path, access | direct | bindings::O_LARGEFILE)?;
+        let direct = if direct { flags::O_DIRECT } else { 0 };
+        let handle = Handle::open(path, access | direct | flags::O_LARGEFILE)?;
         if handle.kind()? != Kind::Regular {
             return Err(EINVAL);
         }
         // SAFETY: An open file has a mapping.
         let withheld = unsafe {
-            let mapping = (*handle.0).f_mapping;
+            let mapping = (*handle.0.as_ptr()).f_mapping;
             let mask = (*mapping).gfp_mask;
             let withheld = mask & (V6BLK___GFP_IO | V6BLK___GFP_FS);
             v6blk_mapping_set_gfp_mask(mapping, mask & !withheld);
@@ -110,7 +104,7 @@ impl File {
 
     fn mapping(&self) -> *mut bindings::address_space {
         // SAFETY: The file is open.
-        unsafe { (*self.handle.0).f_mapping }
+        unsafe { (*self.handle.0.as_ptr()).f_mapping }
     }
 
     pub(crate) fn is_same(&self, other: &Self) -> bool {
@@ -125,7 +119,7 @@ impl File {
     /// Its length, as last known.
     pub(crate) fn size(&self) -> u64 {
         // SAFETY: The file is open.
-        u64::try_from(unsafe { v6blk_file_size(self.handle.0) }).unwrap_or(0)
+        u64::try_from(unsafe { v6blk_file_size(self.handle.0.as_ptr()) }).unwrap_or(0)
     }
 
     /// What direct I/O must be aligned to, or `None` if the filesystem rules it out.
@@ -196,8 +190,14 @@ impl File {
         while len > 0 {
             // SAFETY: An iterator over pages owns nothing, so it may be copied. The file is open,
             // and the call is synchronous.
-            let moved =
-                unsafe { transfer(self.handle.0, &mut core::ptr::read(&iter), &mut position, 0) };
+            let moved = unsafe {
+                transfer(
+                    self.handle.0.as_ptr(),
+                    &mut core::ptr::read(&iter),
+                    &mut position,
+                    0,
+                )
+            };
             if moved <= 0 {
                 return Err(if moved == 0 {
                     EIO
@@ -218,20 +218,20 @@ impl File {
         let last = offset(position.saturating_add(len).saturating_sub(1))?;
         // SAFETY: The file is open.
         to_result(unsafe {
-            bindings::file_write_and_wait_range(self.handle.0, offset(position)?, last)
+            bindings::file_write_and_wait_range(self.handle.0.as_ptr(), offset(position)?, last)
         })
     }
 
     /// Changes whenever a write-back error of the page cache is reported through this file.
     pub(crate) fn errors_reported(&self) -> u32 {
         // SAFETY: The file is open, and the field is a word that is written whole.
-        unsafe { (&raw const (*self.handle.0).f_wb_err).read_volatile() }
+        unsafe { (&raw const (*self.handle.0.as_ptr()).f_wb_err).read_volatile() }
     }
 
     /// `fdatasync`.
     pub(crate) fn sync(&self) -> Result {
         // SAFETY: The file is open.
-        to_result(unsafe { bindings::vfs_fsync(self.handle.0, 1) })
+        to_result(unsafe { bindings::vfs_fsync(self.handle.0.as_ptr(), 1) })
     }
 
     /// Never changes the file's length.
@@ -243,14 +243,19 @@ impl File {
             };
         // SAFETY: The file is open.
         to_result(unsafe {
-            bindings::vfs_fallocate(self.handle.0, mode, offset(position)?, offset(len)?)
+            bindings::vfs_fallocate(
+                self.handle.0.as_ptr(),
+                mode,
+                offset(position)?,
+                offset(len)?,
+            )
         })
     }
 
     /// Whether its filesystem has `fallocate` at all.
     pub(crate) fn has_fallocate(&self) -> bool {
         // SAFETY: An open file has operations.
-        unsafe { (*(*self.handle.0).f_op).fallocate.is_some() }
+        unsafe { (*(*self.handle.0.as_ptr()).f_op).fallocate.is_some() }
     }
 }
 
@@ -263,6 +268,6 @@ impl Drop for File {
     }
 }
 
-fn offset(bytes: u64) -> Result<bindings::loff_t> {
+fn offset(bytes: u64) -> Result<Offset> {
     bytes.try_into().map_err(|_| EFBIG)
 }

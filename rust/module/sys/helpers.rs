@@ -25,7 +25,6 @@ unsafe extern "C" {
     pub(super) safe static V6BLK_FALLOC_FL_PUNCH_HOLE: c_int;
     pub(super) safe static V6BLK_FALLOC_FL_ZERO_RANGE: c_int;
     pub(super) safe static V6BLK_GFP_NOIO: gfp_t;
-    pub(super) safe static V6BLK_GFP_NOWAIT: gfp_t;
     pub(super) safe static V6BLK___GFP_COMP: gfp_t;
     pub(super) safe static V6BLK___GFP_FS: gfp_t;
     pub(super) safe static V6BLK___GFP_IO: gfp_t;

@@ -178,7 +178,7 @@ impl<T: Client> Pool<T> {
             None => code(Op::Write) | REQ_URGENT | REQ_PREFLUSH,
         };
         let (opf, gfp) = if job.eager {
-            (opf | REQ_NOWAIT, V6BLK_GFP_NOWAIT)
+            (opf | REQ_NOWAIT, bindings::GFP_NOWAIT)
         } else {
             (opf, V6BLK_GFP_NOIO)
         };

@@ -4,7 +4,11 @@
 
 use core::ptr::NonNull;
 
-use kernel::{alloc::AllocError, bindings, page::PAGE_SIZE};
+use kernel::{
+    alloc::{allocator::Vmalloc, AllocError},
+    bindings,
+    page::PAGE_SIZE,
+};
 
 use super::helpers::*;
 
@@ -60,8 +64,8 @@ impl Memory {
     pub(super) fn piece(&self, offset: usize, len: usize) -> Option<bindings::bio_vec> {
         let address = self.at(offset, len).filter(|_| len > 0)?;
         let (page, offset, len) = if self.head.is_null() {
-            // SAFETY: `address` is in the `vmalloc` area, by the type's invariants.
-            let page = unsafe { bindings::vmalloc_to_page(address.cast()) };
+            // SAFETY: `address` is in the `vmalloc` area that this owns, by the type's invariants.
+            let page = unsafe { Vmalloc::to_page(NonNull::new(address)?) }.as_ptr();
             let offset = offset % PAGE_SIZE;
             (page, offset, len.min(PAGE_SIZE - offset))
         } else {

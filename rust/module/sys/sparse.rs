@@ -10,9 +10,6 @@ use super::{
     system::cond_resched,
 };
 
-/// `XA_PRESENT`: any entry, marked or not.
-const PRESENT: bindings::xa_mark_t = 8;
-
 /// # Invariants
 ///
 /// Each entry of `pages` is a page to which this owns a reference.
@@ -86,8 +83,14 @@ impl Sparse {
         let (array, mut index) = (self.pages.get(), start / PAGE_SIZE);
         while index < end.div_ceil(PAGE_SIZE) {
             // SAFETY: The array is initialised.
-            let page =
-                unsafe { bindings::xa_find(array, &mut index, (end - 1) / PAGE_SIZE, PRESENT) };
+            let page = unsafe {
+                bindings::xa_find(
+                    array,
+                    &mut index,
+                    (end - 1) / PAGE_SIZE,
+                    bindings::XA_PRESENT,
+                )
+            };
             if page.is_null() {
                 break;
             }

@@ -6,6 +6,7 @@ use kernel::{
     bindings,
     page::PAGE_SIZE,
     sync::atomic::{Atomic, Relaxed},
+    time::{delay::fsleep, Delta},
 };
 
 use super::helpers::*;
@@ -23,8 +24,7 @@ pub(crate) fn now_ms() -> u64 {
 }
 
 pub(crate) fn sleep_ms(ms: u32) {
-    // SAFETY: No precondition but a context that may sleep.
-    unsafe { bindings::msleep(ms) }
+    fsleep(Delta::from_millis(ms.into()));
 }
 
 pub(crate) fn cond_resched() {
@@ -47,14 +47,14 @@ pub(crate) fn memory_available() -> u64 {
 
 /// A reference that, while it is held, makes `rmmod` fail.
 pub(crate) struct ModulePin {
-    /// 1 exactly while this owns a reference to the module.
-    held: Atomic<u32>,
+    /// Whether this owns a reference to the module.
+    held: Atomic<bool>,
 }
 
 impl ModulePin {
     pub(crate) fn new() -> Self {
         Self {
-            held: Atomic::new(0),
+            held: Atomic::new(false),
         }
     }
 
@@ -63,7 +63,7 @@ impl ModulePin {
         let module = &raw mut __this_module;
         // SAFETY: The module exists while its code runs.
         let taken = hold && unsafe { bindings::try_module_get(module) };
-        if self.held.xchg(taken.into(), Relaxed) == 1 {
+        if self.held.xchg(taken, Relaxed) {
             // SAFETY: The exchange took over the reference that `held` stood for. If it is the
             // last, unloading still waits for every thread that can be here.
             unsafe { bindings::module_put(module) };
