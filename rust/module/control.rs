@@ -10,7 +10,7 @@ use kernel::{
 
 use crate::{
     options::{Options, Removal},
-    refusal::Refusal,
+    refusal::{require_admin, Refusal},
     registry::Registry,
     sys::sysfs::{Directory, Files, Page, Parent, Permission},
 };
@@ -37,8 +37,14 @@ impl Control {
 
     fn obey(&self, file: File, text: &[u8]) -> Result<(), Refusal> {
         match file {
-            File::Add => self.0.clone().add(&Options::from_line(text)?),
-            File::Remove => self.0.remove(Removal::parse(text)?),
+            File::Add => {
+                require_admin("add")?;
+                self.0.clone().add(&Options::from_line(text)?)
+            }
+            File::Remove => {
+                require_admin("remove")?;
+                self.0.remove(Removal::parse(text)?)
+            }
             File::Error => Err(EACCES.into()),
         }
     }

@@ -4,7 +4,7 @@
 
 use kernel::{alloc::AllocError, bindings, prelude::*, str::CString};
 
-use crate::{cache::NoMemory, options};
+use crate::{cache::NoMemory, options, sys::system::is_admin};
 
 /// An errno, and the line that was logged when it was made.
 pub(crate) struct Refusal {
@@ -30,6 +30,15 @@ macro_rules! refuse {
     };
 }
 pub(crate) use refuse;
+
+/// Guards the sysfs files that attach and detach stores. Their modes are not enough: the kernel
+/// opens a block device for us whatever the permissions of its node.
+pub(crate) fn require_admin(file: &str) -> Result<(), Refusal> {
+    if is_admin() {
+        return Ok(());
+    }
+    Err(refuse!(EPERM, "{file}: needs CAP_SYS_ADMIN"))
+}
 
 /// `EOPNOTSUPP`, which the `kernel` crate of Linux 7.2 lacks.
 pub(crate) fn unsupported() -> Error {

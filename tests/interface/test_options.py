@@ -236,6 +236,14 @@ def test_only_root_writes_and_only_what_can_change(lab):
     assert all(uid == "0" and not mode & others for mode, uid in writable.values())
 
 
+def test_root_without_capabilities_can_neither_add_nor_remove(lab):
+    lab.load(nbuf=4)
+    for name, line in ("add", "backing=/dev/vda"), ("remove", "0 force"):
+        assert "not permitted" in lab.write_without_capabilities(f"{CONTROL}/{name}", line)
+        assert lab.read(f"{CONTROL}/error") == f"{name}: needs CAP_SYS_ADMIN"
+    assert lab.devices() == {0}
+
+
 def test_numbers_are_the_lowest_free_up_to_the_limit(lab):
     lab.add(id=1, nbuf=4)
     assert [lab.add(nbuf=4).number for _ in range(2)] == [0, 2]

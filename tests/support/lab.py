@@ -29,6 +29,11 @@ class Lab(Remote):
     def write(self, path, value):
         self.call(files.write, path, value)
 
+    def write_without_capabilities(self, path, value):
+        """As root all the same. Returns the complaint, if any."""
+        drop = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
+        return self.vm.run([*drop, "tee", path], stdin=str(value), check=False).stderr
+
     def override(self, path, value, restore):
         """Change a setting of the kernel for this test."""
         self.write(path, value)

@@ -36,6 +36,12 @@ pub(crate) fn may_log() -> bool {
     v6blk_ratelimit()
 }
 
+/// Whether the caller has `CAP_SYS_ADMIN` in the initial user namespace.
+pub(crate) fn is_admin() -> bool {
+    // SAFETY: No precondition.
+    unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as i32) }
+}
+
 /// The bytes that could be allocated without swapping.
 pub(crate) fn memory_available() -> u64 {
     // SAFETY: No precondition.
