@@ -2,92 +2,122 @@
 
 import errno
 import os
-import re
 
 import pytest
 
 from tests.support.expect import fails, until
 from tests.support.faulty import MappedDisk
-from tests.support.units import BLOCK, G, K, M
+from tests.support.hosts import HOSTS, Host
+from tests.support.units import BLOCK, G, K, M, blocks
 
 pytestmark = pytest.mark.debug
 
+either_way = pytest.mark.parametrize("direct", ["on", "off"])
 
-@pytest.mark.parametrize(
-    ("host", "direct"), [("ext4", "on"), ("ext4", "off"), ("xfs", "off"), ("tmpfs", "off")]
-)
-def test_a_full_filesystem_fails_fsync_until_space_is_freed(lab, host, direct):
-    if host == "ext4":
-        directory = lab.ext4(size="32M", features="-m0")
-    elif host == "xfs":
-        lab.sh("mkfs.xfs -q -d size=300m /dev/vda")
-        directory = lab.mount("/dev/vda", "/mnt/host")
-    else:
-        directory = lab.mount("-t tmpfs tmpfs", "/mnt/host", "size=32M")
-    image = lab.file(f"{directory}/image", G)
-    free = lab.call(os.statvfs, directory)
-    # What is left ends in the middle of a transfer, which is then short.
-    lab.sh(f"fallocate -l {free.f_bavail * free.f_bsize - 1300 * K} {directory}/ballast")
 
-    device = lab.add(backing=image, direct=direct).quiet()
-    device.write(0, 3 * M, 1)
+def assert_flushes_fail(device):
+    """Twice, because a page cache reports a loss only once."""
     for _ in range(2):
         with fails(errno.EIO, errno.ENOSPC):
             device.fsync()
     assert device["state"] == "failing"
-    assert device.tags(0, 3 * M) == [(1, 3 * M)]
 
-    lab.sh(f"rm {directory}/ballast; sync -f {directory}")
-    # Hundreds of buffers are retried one by one, which can take a debug kernel over 30 s.
-    until(lambda: device["state"] == "clean", timeout=300)
-    device.fsync()
-    assert image.tags(0, 3 * M) == [(1, 3 * M)]
-    assert image.stat().st_size == G
+
+@pytest.mark.parametrize("kind", [*HOSTS, "tmpfs"])
+def test_a_full_filesystem_fails_fsync_until_space_is_freed(lab, kind):
+    host = Host(lab, kind, "/dev/vda")
+    for direct in "on", "off":
+        image = lab.file(f"{host}/{direct}", G)
+        # What is left ends in the middle of a transfer, which is then short.
+        ballast = host.fill(leaving=1300 * K)
+        device = lab.add(backing=image, direct=direct).quiet()
+        device.write(0, 3 * M, 1)
+        assert_flushes_fail(device)
+        assert device.tags(0, 3 * M) == [(1, 3 * M)]
+
+        lab.sh(f"rm {ballast}; sync -f {host}")
+        # Hundreds of buffers are retried one by one, which can take a debug kernel over 30 s.
+        until(lambda device=device: device["state"] == "clean", timeout=300)
+        device.fsync()
+        device.remove()
+        assert image.tags(0, 3 * M) == [(1, 3 * M)]
+        assert image.stat().st_size == G
 
 
 class FileOnFaultyDisk:
-    """A file of 1 MiB, full of tag 1, whose blocks can fail while the journal's do not."""
+    """A file of 1 MiB, full of tag 1, whose data can fail while the filesystem's own does not."""
 
-    def __init__(self, lab):
-        self.disk = MappedDisk(lab)
-        self.image = lab.file(f"{lab.ext4(self.disk, size='32M')}/image", M)
+    def __init__(self, lab, kind):
+        self.disk = MappedDisk(lab, 320 * M)
+        self.host = Host(lab, kind, self.disk)
+        self.image = lab.file(f"{self.host}/image", M)
         self.image.write(0, M, 1)
         self.image.fsync()
-        (first,) = re.findall(r"0\.\. +255: +(\d+)\.\.", lab.sh(f"filefrag -e {self.image}"))
-        self.medium = lab.volume(self.disk.medium, base=int(first) * BLOCK)
+
+    def break_all(self):
+        self.disk.break_sectors(*self.host.where_writes_go(self.image))
 
     def break_sectors(self, offset, length):
-        self.disk.break_sectors(self.medium.base + offset, length)
+        """Only where a file is overwritten in place."""
+        self.disk.break_sectors(self.host.where_writes_go(self.image)[0] + offset, length)
+
+    def stored(self):
+        """What a new mount finds."""
+        self.host.remount()
+        return self.image.tags(0, M)
 
 
-@pytest.mark.parametrize("direct", ["on", "off"])
-def test_data_that_a_files_disk_refused_is_written_again(lab, direct):
-    """A page cache marks such pages clean, so a second fsync of the file alone would succeed."""
-    file = FileOnFaultyDisk(lab)
+@either_way
+@pytest.mark.parametrize("kind", HOSTS)
+def test_refused_data_is_written_once_the_error_passes_and_reported_if_it_stays(lab, kind, direct):
+    file = FileOnFaultyDisk(lab, kind)
     device = lab.add(backing=file.image, direct=direct).quiet()
-    device.write(0, 64 * K, 2)
-    file.break_sectors(0, M)
-    for _ in range(2):
-        with fails(errno.EIO):
-            device.fsync()
-    assert file.medium.tags(0, 64 * K) == [(1, 64 * K)]
-
+    # Apart, so that several writes to the file fail at once.
+    device.write_each(range(0, 256 * K, 32 * K), 2, 16 * K)
+    written = [(2, 16 * K), (1, 16 * K)] * 7 + [(2, 16 * K), (1, M - 240 * K)]
+    file.break_all()
+    assert_flushes_fail(device)
     file.disk.heal()
     device.fsync()
-    assert file.medium.tags(0, 64 * K) == [(2, 64 * K)]
+    assert device["state"] == "clean"
 
-
-def test_no_flush_succeeds_after_fsync_says_that_the_page_cache_lost_data(lab):
-    file = FileOnFaultyDisk(lab)
-    device = lab.add(backing=file.image, size="512K", direct="off", mode="writethrough").quiet()
-    device.write(0, BLOCK, 2)
-    # fsync does not say which page it lost, so someone else's will do.
-    file.break_sectors(512 * K, 512 * K)
-    lab.sh(f"xfs_io -c 'pwrite -q 768k 4k' {file.image}")
+    device.write(0, 16 * K, 3)
+    file.break_all()
+    assert_flushes_fail(device)
     with fails(errno.EIO):
-        device.fsync()
-
+        device.remove()
+    device.remove(force=True)
+    assert any("dropped 16384 bytes in 4 buffers" in line for line in lab.messages())
     file.disk.heal()
+    assert file.stored() == written
+
+
+def test_writes_that_share_an_fsync_with_a_bad_sector_are_kept(lab):
+    file = FileOnFaultyDisk(lab, "overlay")
+    device = lab.add(backing=file.image, direct="off").quiet()
+    device.write_each(blocks(0, 256, 2), 2)
+    file.break_sectors(6 * BLOCK, BLOCK)
+    assert_flushes_fail(device)
+    device.remove(force=True)
+    assert any("dropped 4096 bytes in 1 buffers" in line for line in lab.messages())
+    file.disk.heal()
+    file.host.remount()
+    assert file.image.tags_of_each(set(blocks(0, 256, 2)) - {6 * BLOCK}) == {2}
+
+
+def lose_someone_elses_page(lab, file):
+    file.break_sectors(512 * K, 512 * K)
+    result = lab.vm.run(f"xfs_io -c 'pwrite -q 768k 4k' -c fsync {file.image}", check=False)
+    assert "Input/output error" in result.stderr
+    file.disk.heal()
+
+
+@pytest.mark.parametrize("kind", ["ext4", "overlay"])
+def test_no_flush_succeeds_after_a_loss_that_no_write_accounts_for(lab, kind):
+    file = FileOnFaultyDisk(lab, kind)
+    device = lab.add(backing=file.image, size="512K", direct="on", mode="writethrough").quiet()
+    device.write(0, BLOCK, 2)
+    lose_someone_elses_page(lab, file)
     for attempt in device.fsync, device.fsync, device.remove:
         with fails(errno.EIO):
             attempt()
@@ -96,7 +126,17 @@ def test_no_flush_succeeds_after_fsync_says_that_the_page_cache_lost_data(lab):
     lab.unload()
 
 
-@pytest.mark.parametrize("direct", ["on", "off"])
+def test_buffered_writes_are_safe_before_someone_else_loses_a_page(lab):
+    file = FileOnFaultyDisk(lab, "ext4")
+    device = lab.add(backing=file.image, size="512K", direct="off", mode="writethrough").quiet()
+    device.write(0, BLOCK, 2)
+    lose_someone_elses_page(lab, file)
+    device.write(BLOCK, BLOCK, 2)
+    device.remove()
+    assert file.stored() == [(2, 2 * BLOCK), (1, M - 2 * BLOCK)]
+
+
+@either_way
 def test_a_file_truncated_behind_the_cache_gives_an_error_or_zeroes(lab, direct):
     image = lab.file(f"{lab.ext4()}/image", M)
     image.write(0, M, 1)

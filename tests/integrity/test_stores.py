@@ -6,6 +6,7 @@ import itertools
 import pytest
 
 from tests.support.expect import fails, until
+from tests.support.hosts import Host
 from tests.support.load import exercise, fio
 from tests.support.units import BLOCK, BLOCK_SIZES, K, M
 
@@ -89,6 +90,12 @@ def test_regions_of_one_file_may_not_overlap(lab):
     lab.unload()
     assert image.tags(M - BLOCK, BLOCK) == [(1, BLOCK)]
     assert lab.volume(image, M).tags(0, BLOCK) == [(2, BLOCK)]
+
+
+def test_a_file_is_the_same_through_an_overlay_and_below_it(lab):
+    lab.add(backing=lab.file(f"{Host(lab, 'overlay', '/dev/vda')}/image", M), nbuf=4)
+    with fails(errno.EBUSY):
+        lab.add(backing="/mnt/host/upper/image")
 
 
 def test_a_disk_is_claimed_until_its_device_is_removed(lab):

@@ -22,7 +22,7 @@ const SECTOR: u64 = SECTOR_SIZE as u64;
 
 enum Medium {
     Ram(Pin<KBox<Mutex<Sparse>>>),
-    File(Pin<KBox<FileStore>>),
+    File(FileStore),
     Disk(BlockDevice),
 }
 

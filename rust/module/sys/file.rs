@@ -2,7 +2,7 @@
 
 //! Files, read and written from the kernel.
 
-use core::ptr::NonNull;
+use core::{ops::Range, ptr::NonNull};
 
 use kernel::{
     bindings,
@@ -72,12 +72,27 @@ pub(crate) enum Fallocate {
     ZeroRange,
 }
 
+/// How far [`File::has_new_error`] has read.
+#[derive(Default)]
+pub(crate) struct ErrorCursor(bindings::errseq_t);
+
 /// An open regular file. Its page cache starts no I/O to get memory while this exists.
+///
+/// # Invariants
+///
+/// `inode` holds the file's data, and the open file keeps it. On overlayfs that is not the file's
+/// own inode, whose page cache is empty and records no errors.
 pub(crate) struct File {
     handle: Handle,
+    inode: *mut bindings::inode,
     /// The allocation flags that were taken from its mapping.
     withheld: bindings::gfp_t,
 }
+
+// SAFETY: An inode belongs to no thread.
+unsafe impl Send for File {}
+// SAFETY: The VFS locks what it changes in an inode.
+unsafe impl Sync for File {}
 
 impl File {
     pub(crate) fn open(path: &CStr, writable: bool, direct: bool) -> Result<Self> {
@@ -91,20 +106,37 @@ impl File {
         if handle.kind()? != Kind::Regular {
             return Err(EINVAL);
         }
-        // SAFETY: An open file has a mapping.
+        // SAFETY: The file is open. Opening it for writing has copied it up, if it needed that.
+        let inode = unsafe { v6blk_file_data_inode(handle.0.as_ptr()) };
+        // SAFETY: An inode has a mapping.
         let withheld = unsafe {
-            let mapping = (*handle.0.as_ptr()).f_mapping;
+            let mapping = (*inode).i_mapping;
             let mask = (*mapping).gfp_mask;
             let withheld = mask & (V6BLK___GFP_IO | V6BLK___GFP_FS);
             v6blk_mapping_set_gfp_mask(mapping, mask & !withheld);
             withheld
         };
-        Ok(Self { handle, withheld })
+        // INVARIANT: An overlay's inode keeps those below it.
+        Ok(Self {
+            handle,
+            inode,
+            withheld,
+        })
     }
 
     fn mapping(&self) -> *mut bindings::address_space {
-        // SAFETY: The file is open.
-        unsafe { (*self.handle.0.as_ptr()).f_mapping }
+        // SAFETY: By the type's invariants.
+        unsafe { (*self.inode).i_mapping }
+    }
+
+    /// Whether the kernel itself writes the file's data to a block device. FUSE can have one too.
+    pub(crate) fn is_on_local_disk(&self) -> bool {
+        // SAFETY: An inode keeps its superblock and that one's type, in which these do not change.
+        let (flags, magic) = unsafe {
+            let superblock = (*self.inode).i_sb;
+            ((*(*superblock).s_type).fs_flags, (*superblock).s_magic)
+        };
+        flags as u32 & bindings::FS_REQUIRES_DEV != 0 && magic != V6BLK_FUSE_SUPER_MAGIC as c_ulong
     }
 
     pub(crate) fn is_same(&self, other: &Self) -> bool {
@@ -118,8 +150,8 @@ impl File {
 
     /// Its length, as last known.
     pub(crate) fn size(&self) -> u64 {
-        // SAFETY: The file is open.
-        u64::try_from(unsafe { v6blk_file_size(self.handle.0.as_ptr()) }).unwrap_or(0)
+        // SAFETY: By the type's invariants.
+        u64::try_from(unsafe { v6blk_i_size_read(self.inode) }).unwrap_or(0)
     }
 
     /// What direct I/O must be aligned to, or `None` if the filesystem rules it out.
@@ -131,7 +163,7 @@ impl File {
         }
         // SAFETY: An open file keeps its inode, its superblock and that one's device.
         unsafe {
-            let bdev = (*(*(*self.mapping()).host).i_sb).s_bdev;
+            let bdev = (*(*self.inode).i_sb).s_bdev;
             Some(if bdev.is_null() {
                 1
             } else {
@@ -213,25 +245,27 @@ impl File {
         Ok(())
     }
 
-    /// Writes a range of the page cache to the disk, and reports any error not reported before.
-    pub(crate) fn write_and_wait(&self, position: u64, len: u64) -> Result {
-        let last = offset(position.saturating_add(len).saturating_sub(1))?;
-        // SAFETY: The file is open.
-        to_result(unsafe {
-            bindings::file_write_and_wait_range(self.handle.0.as_ptr(), offset(position)?, last)
-        })
-    }
-
-    /// Changes whenever a write-back error of the page cache is reported through this file.
-    pub(crate) fn errors_reported(&self) -> u32 {
-        // SAFETY: The file is open, and the field is a word that is written whole.
-        unsafe { (&raw const (*self.handle.0.as_ptr()).f_wb_err).read_volatile() }
+    /// Whether a write-back error has been recorded since `cursor`, which then moves past it. This
+    /// takes no report away from `fsync`.
+    pub(crate) fn has_new_error(&self, cursor: &mut ErrorCursor) -> bool {
+        // SAFETY: The mapping is valid, and `cursor` is borrowed exclusively.
+        unsafe {
+            bindings::errseq_check_and_advance(&raw mut (*self.mapping()).wb_err, &mut cursor.0)
+                != 0
+        }
     }
 
     /// `fdatasync`.
     pub(crate) fn sync(&self) -> Result {
         // SAFETY: The file is open.
         to_result(unsafe { bindings::vfs_fsync(self.handle.0.as_ptr(), 1) })
+    }
+
+    /// The same, for some of its bytes.
+    pub(crate) fn sync_range(&self, range: Range<u64>) -> Result {
+        let (first, last) = (offset(range.start)?, offset(range.end.saturating_sub(1))?);
+        // SAFETY: The file is open.
+        to_result(unsafe { bindings::vfs_fsync_range(self.handle.0.as_ptr(), first, last, 1) })
     }
 
     /// Never changes the file's length.

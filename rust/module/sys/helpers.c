@@ -9,6 +9,7 @@
 #include <linux/blkdev.h>
 #include <linux/falloc.h>
 #include <linux/kobject.h>
+#include <linux/magic.h>
 #include <linux/module.h>
 #include <linux/pagemap.h>
 #include <linux/ratelimit.h>
@@ -32,6 +33,7 @@ CONSTANT(BLK_OPEN_WRITE);
 CONSTANT(FALLOC_FL_KEEP_SIZE);
 CONSTANT(FALLOC_FL_PUNCH_HOLE);
 CONSTANT(FALLOC_FL_ZERO_RANGE);
+CONSTANT(FUSE_SUPER_MAGIC);
 CONSTANT(GFP_NOIO);
 CONSTANT(__GFP_COMP);
 CONSTANT(__GFP_FS);
@@ -85,9 +87,14 @@ HELPER(int, file_getattr, struct file *file, struct kstat *stat, u32 mask)
 	return vfs_getattr(&file->f_path, stat, mask, AT_STATX_SYNC_AS_STAT);
 }
 
-HELPER(loff_t, file_size, struct file *file)
+HELPER(struct inode *, file_data_inode, struct file *file)
 {
-	return i_size_read(file->f_mapping->host);
+	return d_real_inode(file->f_path.dentry);
+}
+
+HELPER(loff_t, i_size_read, struct inode *inode)
+{
+	return i_size_read(inode);
 }
 
 HELPER(void, mapping_set_gfp_mask, struct address_space *mapping, gfp_t mask)

@@ -24,6 +24,7 @@ unsafe extern "C" {
     pub(super) safe static V6BLK_FALLOC_FL_KEEP_SIZE: c_int;
     pub(super) safe static V6BLK_FALLOC_FL_PUNCH_HOLE: c_int;
     pub(super) safe static V6BLK_FALLOC_FL_ZERO_RANGE: c_int;
+    pub(super) safe static V6BLK_FUSE_SUPER_MAGIC: u32;
     pub(super) safe static V6BLK_GFP_NOIO: gfp_t;
     pub(super) safe static V6BLK___GFP_COMP: gfp_t;
     pub(super) safe static V6BLK___GFP_FS: gfp_t;
@@ -40,7 +41,8 @@ unsafe extern "C" {
     pub(super) fn v6blk_bdev_nr_bytes(bdev: *mut block_device) -> loff_t;
     pub(super) fn v6blk_disk_kobj(disk: *mut gendisk) -> *mut kobject;
     pub(super) fn v6blk_file_getattr(file: *mut file, stat: *mut kstat, mask: u32) -> c_int;
-    pub(super) fn v6blk_file_size(file: *mut file) -> loff_t;
+    pub(super) fn v6blk_file_data_inode(file: *mut file) -> *mut inode;
+    pub(super) fn v6blk_i_size_read(inode: *mut inode) -> loff_t;
     pub(super) fn v6blk_mapping_set_gfp_mask(mapping: *mut address_space, mask: gfp_t);
     pub(super) fn v6blk_page_address(page: *mut page) -> *mut u8;
     pub(super) fn v6blk_get_page(page: *mut page);

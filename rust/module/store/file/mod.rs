@@ -3,12 +3,16 @@
 //! A file as the store.
 //!
 //! The page cache cannot be trusted with the only copy of anything: when its write-back fails it
-//! marks the pages clean, reports that once, and later `fsync`s succeed without the data. So a
-//! buffered write is not done until its pages are on the disk, and an error reaches the cache while
-//! the buffer is still dirty.
+//! marks the pages clean, reports that once, and later `fsync`s succeed without the data. The same
+//! goes for a file server's. So a write is not done, and its buffer stays dirty, until no page cache
+//! can drop it any more. There are two ways to know that, one in each submodule.
 
-use kernel::{new_mutex, prelude::*, sync::Mutex};
+mod fsync;
+mod watch;
 
+use kernel::prelude::*;
+
+use self::{fsync::GroupFsync, watch::ErrorWatch};
 use crate::{
     cache::Op,
     refusal::unsupported,
@@ -18,23 +22,32 @@ use crate::{
     },
 };
 
-#[pin_data]
+/// How a write is known to be past every page cache.
+enum Assurance {
+    /// On any filesystem.
+    Fsync(Pin<KBox<GroupFsync>>),
+    /// For direct I/O to a local disk.
+    Watch(Pin<KBox<ErrorWatch>>),
+}
+
 pub(super) struct FileStore {
     pub(super) file: File,
     pub(super) direct: bool,
-    /// Held around whatever consumes the page cache's error reports, so that each goes to the
-    /// request that caused it. True once `fsync` has had one that no write accounts for: something,
-    /// such as the metadata that leads to our data, has been dropped for good.
-    #[pin]
-    lost: Mutex<bool>,
+    assurance: Assurance,
 }
 
 impl FileStore {
-    pub(super) fn new(file: File, direct: bool) -> Result<Pin<KBox<Self>>> {
-        KBox::pin_init(
-            pin_init!(Self { file, direct, lost <- new_mutex!(false) }),
-            GFP_KERNEL,
-        )
+    pub(super) fn new(file: File, direct: bool) -> Result<Self> {
+        let assurance = if direct && file.is_on_local_disk() {
+            Assurance::Watch(ErrorWatch::new(&file)?)
+        } else {
+            Assurance::Fsync(GroupFsync::new(direct)?)
+        };
+        Ok(Self {
+            file,
+            direct,
+            assurance,
+        })
     }
 
     /// Each write takes a thread, and memory for the filesystem. When memory is short, dozens of
@@ -61,19 +74,17 @@ impl FileStore {
         }
     }
 
-    /// Makes a change to a range, and sees it through the page cache.
-    fn change(&self, at: u64, len: u64, change: impl FnOnce() -> Result) -> Result {
+    /// Makes a change to a range, perhaps twice, and sees it past the page cache.
+    fn change(&self, at: u64, len: u64, change: impl FnMut() -> Result) -> Result {
+        let end = at.saturating_add(len);
         // Someone has truncated the file, and a write would make it grow.
-        if at.saturating_add(len) > self.file.size() {
+        if end > self.file.size() {
             return Err(ENOSPC);
         }
-        if self.direct {
-            return change();
+        match &self.assurance {
+            Assurance::Fsync(group) => group.commit(&self.file, at..end, change),
+            Assurance::Watch(watch) => watch.observe(&self.file, change),
         }
-        let _reports = self.lost.lock();
-        let changed = change();
-        // Even after a failure, which may have left dirty pages or a report behind.
-        changed.and(self.file.write_and_wait(at, len))
     }
 
     fn zero(&self, mut at: u64, len: u64, keep_space: bool) -> Result {
@@ -94,13 +105,10 @@ impl FileStore {
     }
 
     fn flush(&self) -> Result {
-        let mut lost = self.lost.lock();
-        let reported = self.file.errors_reported();
-        let synced = self.file.sync();
-        if synced.is_err() && self.file.errors_reported() != reported && !*lost {
-            pr_crit!("a backing file's page cache has dropped data; every flush will fail until the device is removed by force\n");
-            *lost = true;
+        match &self.assurance {
+            // Each change was durable when it ended.
+            Assurance::Fsync(_) => Ok(()),
+            Assurance::Watch(watch) => watch.flush(&self.file),
         }
-        synced.and(if *lost { Err(EIO) } else { Ok(()) })
     }
 }
