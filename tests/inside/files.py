@@ -24,3 +24,13 @@ def read_numbers(directory):
 def create(path, size):
     with open(path, "wb") as file:
         file.truncate(size)
+
+
+def sealed(size):
+    """The path of a new file in memory that nobody can write."""
+    import fcntl
+
+    fd = os.memfd_create("sealed", os.MFD_ALLOW_SEALING)
+    os.ftruncate(fd, size)
+    fcntl.fcntl(fd, fcntl.F_ADD_SEALS, fcntl.F_SEAL_WRITE)
+    return f"/proc/{os.getpid()}/fd/{fd}"

@@ -5,6 +5,7 @@ import itertools
 
 import pytest
 
+from tests.inside import files
 from tests.support.expect import fails, until
 from tests.support.hosts import Host
 from tests.support.load import exercise, fio
@@ -96,6 +97,22 @@ def test_a_file_is_the_same_through_an_overlay_and_below_it(lab):
     lab.add(backing=lab.file(f"{Host(lab, 'overlay', '/dev/vda')}/image", M), nbuf=4)
     with fails(errno.EBUSY):
         lab.add(backing="/mnt/host/upper/image")
+
+
+def test_a_file_that_opens_but_cannot_be_written_is_refused(lab):
+    huge = lab.file(f"{lab.mount('-t hugetlbfs none', '/mnt/huge')}/image", 2 * M)
+    swap = f"{lab.ext4()}/swap"
+    lab.sh(f"fallocate -l 1M {swap}; mkswap -q {swap}; swapon {swap}")
+    for path, reason in [
+        (huge, "cannot write"),
+        (swap, "swap"),
+        (lab.call(files.sealed, M), "sealed"),
+        ("/sys/block/vda/queue/nomerges", "does not store data"),
+    ]:
+        with fails(errno.EINVAL):
+            lab.add(backing=path)
+        assert reason in lab.read("/sys/kernel/v6blk/error")
+    assert lab.add(backing=huge, readonly=1, nbuf=4).tags(0, BLOCK) == [(0, BLOCK)]
 
 
 def test_a_disk_is_claimed_until_its_device_is_removed(lab):

@@ -109,6 +109,9 @@ fn open_path(path: &CStr, options: &Options<'_>) -> Result<Opened, Refusal> {
                     None,
                 ),
             };
+            if let Some(defect) = file.defect() {
+                return Err(refuse!(EINVAL, "backing={name}: {defect}"));
+            }
             Ok(Opened {
                 bytes: file.stat_size().map_err(cannot_open)?,
                 medium: Medium::File(FileStore::new(file, alignment.is_some())?),

@@ -139,6 +139,49 @@ impl File {
         flags as u32 & bindings::FS_REQUIRES_DEV != 0 && magic != V6BLK_FUSE_SUPER_MAGIC as c_ulong
     }
 
+    /// Why reads, or writes if it was opened for them, are bound to fail although opening did not.
+    pub(crate) fn defect(&self) -> Option<&'static str> {
+        let file = self.handle.0.as_ptr();
+        let writable = self.handle.0.flags() & flags::O_ACCMODE != flags::O_RDONLY;
+        // SAFETY: The file is open, and keeps the inode and its superblock. Operations are constant,
+        // and the rest are words that are written whole.
+        let (operations, pseudo, swap, seals) = unsafe {
+            (
+                &*(*file).f_op,
+                // Only the kernel's views of itself, such as sysfs, forbid execution on every mount.
+                (&raw const (*(*self.inode).i_sb).s_iflags).read_volatile()
+                    & bindings::SB_I_NOEXEC as c_ulong
+                    != 0,
+                (&raw const (*self.inode).i_flags).read_volatile() & bindings::S_SWAPFILE != 0,
+                if v6blk_shmem_file(file) {
+                    v6blk_shmem_seals(file)
+                } else {
+                    0
+                },
+            )
+        };
+        let can_write = operations.write_iter.is_some() && operations.fsync.is_some();
+        let sealed = seals & (bindings::F_SEAL_WRITE | bindings::F_SEAL_FUTURE_WRITE) != 0;
+        let defects = [
+            (
+                pseudo || operations.read_iter.is_none(),
+                "its filesystem does not store data",
+            ),
+            (
+                writable && !can_write,
+                "its filesystem cannot write it; try readonly=1",
+            ),
+            (writable && swap, "is in use as swap"),
+            (
+                writable && sealed,
+                "is sealed against writing; try readonly=1",
+            ),
+        ];
+        defects
+            .into_iter()
+            .find_map(|(has, why)| has.then_some(why))
+    }
+
     pub(crate) fn is_same(&self, other: &Self) -> bool {
         self.mapping() == other.mapping()
     }

@@ -14,6 +14,7 @@
 #include <linux/pagemap.h>
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
+#include <linux/shmem_fs.h>
 #include <linux/vmalloc.h>
 #include <linux/workqueue.h>
 
@@ -90,6 +91,16 @@ HELPER(int, file_getattr, struct file *file, struct kstat *stat, u32 mask)
 HELPER(struct inode *, file_data_inode, struct file *file)
 {
 	return d_real_inode(file->f_path.dentry);
+}
+
+HELPER(bool, shmem_file, struct file *file)
+{
+	return shmem_file(file);
+}
+
+HELPER(unsigned int, shmem_seals, struct file *file)
+{
+	return READ_ONCE(SHMEM_I(file_inode(file))->seals);
 }
 
 HELPER(loff_t, i_size_read, struct inode *inode)

@@ -42,6 +42,8 @@ unsafe extern "C" {
     pub(super) fn v6blk_disk_kobj(disk: *mut gendisk) -> *mut kobject;
     pub(super) fn v6blk_file_getattr(file: *mut file, stat: *mut kstat, mask: u32) -> c_int;
     pub(super) fn v6blk_file_data_inode(file: *mut file) -> *mut inode;
+    pub(super) fn v6blk_shmem_file(file: *mut file) -> bool;
+    pub(super) fn v6blk_shmem_seals(file: *mut file) -> c_uint;
     pub(super) fn v6blk_i_size_read(inode: *mut inode) -> loff_t;
     pub(super) fn v6blk_mapping_set_gfp_mask(mapping: *mut address_space, mask: gfp_t);
     pub(super) fn v6blk_page_address(page: *mut page) -> *mut u8;
