@@ -12,7 +12,7 @@ use kernel::{
     error::to_result,
     prelude::*,
     sync::{
-        atomic::{Acquire, Atomic, Full, Release},
+        atomic::{Acquire, Atomic, Full},
         Arc,
     },
     types::Opaque,
@@ -21,9 +21,9 @@ use kernel::{
 use super::{
     bio::{code, Bio, REQ_PREFLUSH, REQ_SWAP},
     cursor::Cursor,
+    gate::Gate,
     helpers::*,
     memory::Memory,
-    system::sleep_ms,
     workqueue::{without_io, Queue},
 };
 use crate::cache::{Extent, Op, Tag};
@@ -81,19 +81,17 @@ struct Head<T: Client> {
 ///
 /// # Invariants
 ///
-/// `users` counts the `Io`s, plus `OPEN` between `open` and the guard's drop. While it is not 0,
-/// the pool is alive and `client` is the address of a live `T`.
+/// Each `Io` has entered `users`, which is open between `open` and the guard's drop. While it is
+/// open or has a user, the pool is alive and `client` is the address of a live `T`.
 #[pin_data(PinnedDrop)]
 pub(crate) struct Pool<T: Client> {
     #[pin]
     set: Opaque<bindings::bio_set>,
     queue: Queue,
     client: Atomic<usize>,
-    users: Atomic<u32>,
+    users: Gate,
     _client: PhantomData<fn(&T)>,
 }
-
-const OPEN: u32 = 1 << 31;
 
 // SAFETY: A `bio_set` has its own locks and belongs to no thread, and `T` is `Sync`.
 unsafe impl<T: Client> Send for Pool<T> {}
@@ -119,7 +117,7 @@ impl<T: Client> Pool<T> {
             }),
             queue,
             client: Atomic::new(0),
-            users: Atomic::new(0),
+            users: Gate::new_closed(),
             _client: PhantomData,
         });
         Arc::pin_init(pool, GFP_KERNEL)
@@ -127,11 +125,11 @@ impl<T: Client> Pool<T> {
 
     /// Gives out requests for `client` until the guard is dropped. A pool can be opened once.
     pub(crate) fn open(self: Arc<Self>, client: Arc<T>) -> Result<OpenPool<T>> {
-        // INVARIANT: The guard keeps both until `users` is 0.
+        // INVARIANT: The guard keeps both until it has closed `users`.
         self.client
             .cmpxchg(0, Arc::as_ptr(&client) as usize, Full)
             .map_err(|_| EBUSY)?;
-        self.users.fetch_add(OPEN, Full);
+        self.users.open();
         Ok(OpenPool {
             pool: self,
             _client: client,
@@ -145,14 +143,12 @@ impl<T: Client> Pool<T> {
         origin: *mut bindings::bio,
         allocate: impl FnOnce(*mut bindings::bio_set) -> *mut bindings::bio,
     ) -> Result<Io<T>> {
-        let open = self.users.fetch_add(1, Full) & OPEN != 0;
-        let raw = if open {
-            allocate(self.set.get())
-        } else {
-            null_mut()
-        };
+        if !self.users.enter() {
+            return Err(ENOMEM);
+        }
+        let raw = allocate(self.set.get());
         if raw.is_null() {
-            self.users.fetch_sub(1, Release);
+            self.users.leave();
             return Err(ENOMEM);
         }
         let head = Head {
@@ -224,10 +220,7 @@ pub(crate) struct OpenPool<T: Client> {
 
 impl<T: Client> Drop for OpenPool<T> {
     fn drop(&mut self) {
-        self.pool.users.fetch_sub(OPEN, Full);
-        while self.pool.users.load(Acquire) != 0 {
-            sleep_ms(1);
-        }
+        self.pool.users.close();
     }
 }
 
@@ -370,7 +363,7 @@ impl<T: Client> Io<T> {
     /// `self` must not be used, or dropped, afterwards.
     unsafe fn finish(&mut self, result: Result) {
         // SAFETY: By the type's invariants, all that is released here is ours. The pool and its
-        // client live until `users` is lowered, which comes last.
+        // client live until `users` is left, which comes last.
         unsafe {
             let Head {
                 pool, job, origin, ..
@@ -384,7 +377,7 @@ impl<T: Client> Io<T> {
                 bindings::bio_endio(origin);
             }
             (*((*pool).client.load(Acquire) as *const T)).done(job, result);
-            (*pool).users.fetch_sub(1, Release);
+            (*pool).users.leave();
         }
     }
 }

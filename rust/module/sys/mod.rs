@@ -18,6 +18,7 @@ mod cursor;
 pub(crate) mod disk;
 pub(crate) mod events;
 pub(crate) mod file;
+pub(crate) mod gate;
 mod helpers;
 pub(crate) mod io;
 pub(crate) mod kthread;
