@@ -43,7 +43,7 @@ impl Control {
             }
             File::Remove => {
                 require_admin("remove")?;
-                self.0.remove(Removal::parse(text)?)
+                self.0.clone().remove(Removal::parse(text)?)
             }
             File::Error => Err(EACCES.into()),
         }

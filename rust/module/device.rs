@@ -13,6 +13,7 @@ use crate::{
     sys::{
         bio::Bio,
         disk::Driver,
+        gate::Gate,
         io::{Client, Io, Job, Pool},
         system::{may_log, sleep_ms},
     },
@@ -30,6 +31,8 @@ pub(crate) struct Device {
     pub(crate) store: Store,
     pub(crate) pool: Arc<Pool<Self>>,
     pub(crate) threads: Arc<Threads>,
+    /// Those who need its threads to run, other than the disk's openers.
+    pub(crate) users: Gate,
 }
 
 impl Device {

@@ -2,6 +2,8 @@
 
 //! Building a device and tearing it down. Each step is a guard, so a failure undoes those before.
 
+use core::ops::Deref;
+
 use kernel::{prelude::*, str::CString, sync::Arc};
 
 use crate::{
@@ -15,6 +17,7 @@ use crate::{
     store::Store,
     sys::{
         disk::{Disk, Geometry},
+        gate::Gate,
         io::{OpenPool, Pool},
         kthread::Thread,
         system::sleep_ms,
@@ -26,8 +29,31 @@ use crate::{
 /// A device that people can use. Its fields are dropped in order.
 pub(crate) struct Live {
     _attributes: Attributes,
-    pub(crate) disk: Disk<Device>,
+    pub(crate) disk: Arc<Disk<Device>>,
     running: Running,
+}
+
+/// Keeps a device from being torn down, with no lock held. Its fields are dropped in order.
+pub(crate) struct InUse {
+    pub(crate) disk: Arc<Disk<Device>>,
+    user: User,
+}
+
+/// A device whose `users` has been entered.
+struct User(Arc<Device>);
+
+impl Drop for User {
+    fn drop(&mut self) {
+        self.0.users.leave();
+    }
+}
+
+impl Deref for InUse {
+    type Target = Device;
+
+    fn deref(&self) -> &Device {
+        &self.user.0
+    }
 }
 
 /// A device whose threads run. Dropping it writes everything back.
@@ -82,6 +108,7 @@ impl Live {
                 store,
                 pool,
                 threads,
+                users: Gate::new_open(),
             },
             GFP_KERNEL,
         )?;
@@ -93,7 +120,7 @@ impl Live {
             bdflush: Some(Thread::spawn(&bdflush, device.clone())?),
             device: device.clone(),
         };
-        let disk = Disk::add(&name, geometry, device.clone())?;
+        let disk = Arc::new(Disk::add(&name, geometry, device.clone())?, GFP_KERNEL)?;
         let attributes = Attributes::new(disk.directory(), registry, device)?;
         Ok(Self {
             _attributes: attributes,
@@ -104,6 +131,19 @@ impl Live {
 
     pub(crate) fn device(&self) -> &Arc<Device> {
         &self.running.device
+    }
+
+    pub(crate) fn acquire(&self) -> Option<InUse> {
+        self.device().users.enter().then(|| InUse {
+            disk: self.disk.clone(),
+            user: User(self.device().clone()),
+        })
+    }
+}
+
+impl Drop for Live {
+    fn drop(&mut self) {
+        self.device().users.close();
     }
 }
 

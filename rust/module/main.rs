@@ -8,14 +8,11 @@
 //!
 //! # Lock order
 //!
-//! 1. `Registry::changing`, a mutex held while a device is built or torn down.
-//! 2. `SharedCache::resizing`, a mutex.
-//! 3. `Registry::devices`, a mutex.
-//! 4. A store's own mutex, or `Registry::last_refusal`.
-//! 5. The cache's spinlocks, in their own order.
-//! 6. `Threads::alarm`, a spinlock.
-//!
-//! Tearing a device down waits for its sysfs files, so those never take the first.
+//! 1. `SharedCache::resizing`, a mutex.
+//! 2. `Registry::entries`, a mutex, which is never held while a store is waited for.
+//! 3. A store's own mutex, or `Registry::last_refusal`.
+//! 4. The cache's spinlocks, in their own order.
+//! 5. `Threads::alarm`, a spinlock.
 
 #![deny(
     unsafe_code,
@@ -78,7 +75,7 @@ struct Devices(Arc<Registry>);
 
 impl Drop for Devices {
     fn drop(&mut self) {
-        self.0.remove_all();
+        self.0.clone().remove_all();
     }
 }
 

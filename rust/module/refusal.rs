@@ -53,6 +53,7 @@ impl core::fmt::Display for Why {
         const WORDS: &[(Error, &str)] = &[
             (EACCES, "permission denied, or read-only; try readonly=1"),
             (EBUSY, "busy: it is mounted or otherwise in use"),
+            (EINTR, "the process was killed while it waited"),
             (EIO, "I/O error"),
             (ENOENT, "no such file or directory"),
             (ENOMEM, "out of memory"),

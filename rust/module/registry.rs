@@ -1,42 +1,53 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The devices that exist: adding and removing them.
+//!
+//! No lock is held while a store is waited for, so a stalled one holds up nothing but its own device.
+//! The waiting is done in the background, so the process that asked can be killed.
 
 use kernel::{
     new_mutex,
     prelude::*,
     str::CString,
     sync::{Arc, Mutex},
+    types::ScopeGuard,
 };
 
 use crate::{
     cache::BlockSize,
     device::Device,
-    lifecycle::Live,
+    lifecycle::{InUse, Live},
     options::{CacheSize, Options, Removal, Text},
-    refusal::{refuse, Refusal},
+    refusal::{refuse, Refusal, Why},
     shared_cache::SharedCache,
-    store::Store,
+    store::{FileRegion, Store},
+    sys::background::{Background, Task},
 };
+
+/// A device's number and region are taken before it is built, and until it has been torn down.
+struct Entry {
+    id: u8,
+    region: Option<FileRegion>,
+    /// `None` during both.
+    live: Option<Live>,
+}
 
 #[pin_data]
 pub(crate) struct Registry {
-    /// Keeps a number from being reused before its last disk has gone.
     #[pin]
-    changing: Mutex<()>,
-    /// Oldest first, so a device comes after any that it is stacked on.
-    #[pin]
-    devices: Mutex<KVec<Live>>,
+    entries: Mutex<KVec<Entry>>,
     #[pin]
     pub(crate) last_refusal: Mutex<Option<CString>>,
+    background: Background,
 }
 
 impl Registry {
     pub(crate) fn new() -> Result<Arc<Self>> {
+        let background = Background::new(c"v6blk")?;
         let registry = pin_init!(Self {
-            changing <- new_mutex!(()),
-            devices <- new_mutex!(KVec::new()),
+            entries <- new_mutex!(KVec::new()),
             last_refusal <- new_mutex!(None),
+            background,
         });
         Arc::pin_init(registry, GFP_KERNEL)
     }
@@ -47,32 +58,50 @@ impl Registry {
         refusal.error
     }
 
-    /// Calls `each` on the devices, newest first. None is removed meanwhile.
+    /// Calls `each` on the devices, under the lock. It must not wait for a store.
     pub(crate) fn for_each(&self, mut each: impl FnMut(&Device)) {
-        self.devices
-            .lock()
-            .iter()
-            .rev()
-            .for_each(|live| each(live.device()));
+        let entries = self.entries.lock();
+        let all = entries.iter().filter_map(|entry| entry.live.as_ref());
+        all.for_each(|live| each(live.device()));
     }
 
-    fn find<R>(&self, id: u8, then: impl FnOnce(&Live) -> R) -> Option<R> {
-        self.devices
-            .lock()
-            .iter()
-            .find(|live| live.device().id == id)
-            .map(then)
+    fn with_entry<R>(&self, id: u8, then: impl FnOnce(&mut Entry) -> Option<R>) -> Option<R> {
+        let mut entries = self.entries.lock();
+        then(entries.iter_mut().find(|entry| entry.id == id)?)
+    }
+
+    pub(crate) fn get(&self, id: u8) -> Option<InUse> {
+        self.with_entry(id, |entry| entry.live.as_ref()?.acquire())
+    }
+
+    /// Starts `work` on a device, in the background.
+    pub(crate) fn spawn(
+        &self,
+        id: u8,
+        work: impl FnOnce(&InUse) -> Result + Send + 'static,
+    ) -> Result<Task> {
+        let device = self.get(id).ok_or(ENODEV)?;
+        self.background.spawn(move || work(&device))
+    }
+
+    /// The same, and waits for it unless the caller is killed.
+    pub(crate) fn run(
+        &self,
+        id: u8,
+        work: impl FnOnce(&InUse) -> Result + Send + 'static,
+    ) -> Result {
+        self.spawn(id, work)?.wait()
     }
 
     pub(crate) fn add(self: Arc<Self>, options: &Options<'_>) -> Result<(), Refusal> {
-        let _changing = self.changing.lock();
-        let id = self.choose_id(options.id)?;
+        let id = self.reserve_id(options.id)?;
+        let reserved = ScopeGuard::new(|| self.release_id(id));
         let store = Store::open(options)?;
-        self.check_overlap(&store)?;
+        self.reserve_region(id, store.file_region(), store.name())?;
         let shared = self.cache_for(options, store.sector_size)?;
-        self.devices.lock().reserve(1, GFP_KERNEL)?;
-
         let live = Live::new(self.clone(), id, options, store, shared)?;
+        reserved.dismiss();
+
         let device = live.device();
         pr_info!(
             "v6blk{id}: {} bytes on {}, {} buffers of {} bytes\n",
@@ -81,36 +110,65 @@ impl Registry {
             device.shared.cache.nbuf(),
             device.shared.cache.block_size().bytes()
         );
-        let pushed = self.devices.lock().push_within_capacity(live);
-        pushed.map_err(|_| ENOMEM.into())
+        let unscanned = live.acquire();
+        self.with_entry(id, |entry| entry.live.replace(live));
+
+        let scan = |device: &InUse| {
+            device.disk.scan_partitions();
+            Ok(())
+        };
+        // The device stays, whatever becomes of the caller.
+        if self.run(id, scan) == Err(ENOMEM) {
+            unscanned.as_ref().map(scan);
+        }
+        Ok(())
     }
 
-    fn choose_id(&self, wanted: Option<u8>) -> Result<u8, Refusal> {
-        let is_free = |&id: &u8| self.find(id, |_| ()).is_none();
-        match wanted {
-            Some(id) if is_free(&id) => Ok(id),
-            Some(id) => Err(refuse!(EEXIST, "id={id}: v6blk{id} exists already")),
+    fn reserve_id(&self, wanted: Option<u8>) -> Result<u8, Refusal> {
+        let mut entries = self.entries.lock();
+        let is_free = |&id: &u8| entries.iter().all(|entry| entry.id != id);
+        let id = match wanted {
+            Some(id) if is_free(&id) => id,
+            Some(id) => return Err(refuse!(EEXIST, "id={id}: v6blk{id} exists already")),
             None => (0..=u8::MAX)
                 .find(is_free)
-                .ok_or_else(|| refuse!(ENOSPC, "add: there are 256 devices, which is the limit")),
-        }
+                .ok_or_else(|| refuse!(ENOSPC, "add: there are 256 devices, which is the limit"))?,
+        };
+        let entry = Entry {
+            id,
+            region: None,
+            live: None,
+        };
+        entries.push(entry, GFP_KERNEL)?;
+        Ok(id)
+    }
+
+    fn release_id(&self, id: u8) {
+        self.entries.lock().retain(|entry| entry.id != id);
     }
 
     /// Two caches of the same bytes would each miss the other's writes.
-    fn check_overlap(&self, store: &Store) -> Result<(), Refusal> {
-        let devices = self.devices.lock();
-        match devices
-            .iter()
-            .find(|live| live.device().store.conflicts_with(store))
-        {
-            Some(live) => Err(refuse!(
+    fn reserve_region(
+        &self,
+        id: u8,
+        region: Option<FileRegion>,
+        name: &[u8],
+    ) -> Result<(), Refusal> {
+        let mut entries = self.entries.lock();
+        let conflicts = |entry: &&Entry| {
+            let both = Option::zip(region, entry.region);
+            entry.id != id && both.is_some_and(|(ours, theirs)| ours.conflicts_with(theirs))
+        };
+        if let Some(other) = entries.iter().find(conflicts) {
+            let (name, other) = (Text(name), other.id);
+            return Err(refuse!(
                 EBUSY,
-                "backing={}: the region is in use by v6blk{}",
-                Text(store.name()),
-                live.device().id
-            )),
-            None => Ok(()),
+                "backing={name}: the region is in use by v6blk{other}"
+            ));
         }
+        let own = entries.iter_mut().find(|entry| entry.id == id);
+        own.ok_or(ENODEV)?.region = region;
+        Ok(())
     }
 
     fn cache_for(
@@ -131,7 +189,7 @@ impl Registry {
                 nbuf,
             ),
             CacheSize::Share(id) => {
-                let shared = self.find(id, |live| live.device().shared.clone());
+                let shared = self.get(id).map(|device| device.shared.clone());
                 let shared =
                     shared.ok_or_else(|| refuse!(ENODEV, "share=v6blk{id}: no such device"))?;
                 let theirs = check(shared.cache.block_size())?;
@@ -148,37 +206,57 @@ impl Registry {
         }
     }
 
-    pub(crate) fn remove(&self, Removal { id, force }: Removal) -> Result<(), Refusal> {
+    pub(crate) fn remove(self: Arc<Self>, Removal { id, force }: Removal) -> Result<(), Refusal> {
         // Whoever bars the disk is the only one who may remove it.
-        let device = self
-            .find(id, |live| {
-                live.disk.try_bar().then(|| live.device().clone())
-            })
-            .ok_or_else(|| refuse!(ENODEV, "remove={id}: no such device"))?
-            .ok_or_else(|| refuse!(EBUSY, "remove={id}: v6blk{id} is open or being removed"))?;
-        // With no lock held, so that a slow store holds up no other device.
-        if device.save().is_err() && !force {
-            self.find(id, |live| live.disk.unbar());
+        let barred = self.with_entry(id, |entry| {
+            Some(entry.live.as_ref().is_some_and(|live| live.disk.try_bar()))
+        });
+        if !barred.ok_or_else(|| refuse!(ENODEV, "remove={id}: no such device"))? {
             return Err(refuse!(
-                EIO,
-                "remove={id}: v6blk{id} has data that cannot be written; \"{id} force\" drops it"
+                EBUSY,
+                "remove={id}: v6blk{id} is open, or being added or removed"
             ));
         }
-        drop(device);
-
-        let _changing = self.changing.lock();
-        let mut devices = self.devices.lock();
-        let index = devices.iter().position(|live| live.device().id == id);
-        let live = index.and_then(|index| devices.remove(index).ok());
-        drop(devices);
-        drop(live);
-        Ok(())
+        let refusal = match self.run(id, |device| device.save()) {
+            Err(error) if error != EIO => refuse!(error, "remove={id}: {}", Why(error)),
+            Err(_) if !force => refuse!(
+                EIO,
+                "remove={id}: v6blk{id} has data that cannot be written; \"{id} force\" drops it"
+            ),
+            _ => {
+                if let Some((task, _device)) = self.tear_down(id) {
+                    // It is too late to refuse, whatever becomes of the caller.
+                    let _ = task.wait();
+                }
+                return Ok(());
+            }
+        };
+        self.get(id).inspect(|device| device.disk.unbar());
+        Err(refusal)
     }
 
-    /// For unloading, when no device is open.
-    pub(crate) fn remove_all(&self) {
-        let _changing = self.changing.lock();
-        let newest = || self.devices.lock().pop();
-        while newest().is_some() {}
+    /// Starts to tear a device down, or does it all if there is no memory for a task.
+    ///
+    /// The caller should drop the device after the task has ended. That closes the store before
+    /// the system call returns, where a kernel thread would close it some time later.
+    fn tear_down(self: Arc<Self>, id: u8) -> Option<(Task, Arc<Device>)> {
+        let live = self.with_entry(id, |entry| entry.live.take())?;
+        let (device, registry) = (live.device().clone(), self.clone());
+        let task = self.background.spawn(move || {
+            drop(live);
+            registry.release_id(id);
+            Ok(())
+        });
+        Some((task.inspect_err(|_| self.release_id(id)).ok()?, device))
+    }
+
+    /// For unloading, when no device is open and so none is stacked on another.
+    pub(crate) fn remove_all(self: Arc<Self>) {
+        let mut leaving = KVec::new();
+        for removal in (0..=u8::MAX).filter_map(|id| self.clone().tear_down(id)) {
+            // Without memory, that store is closed a little late.
+            let _ = leaving.push(removal, GFP_KERNEL);
+        }
+        self.background.flush();
     }
 }

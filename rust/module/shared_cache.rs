@@ -12,7 +12,7 @@ use crate::{
     cache::{BlockSize, Cache, ResizeError},
     platform::Kernel,
     refusal::{refuse, Refusal},
-    sys::system::{memory_available, now_ms, sleep_ms},
+    sys::system::{memory_available, now_ms, poll_killable, sleep_ms},
 };
 
 /// An upper bound on a buffer's bookkeeping, in bytes.
@@ -69,7 +69,8 @@ impl SharedCache {
 
     /// Changes the size. `is_failing` says whether any of its devices is.
     pub(crate) fn resize(&self, nbuf: u32, is_failing: impl Fn() -> bool) -> Result<(), Refusal> {
-        let _resizing = self.resizing.lock();
+        // Its holder may be waiting for a stalled store.
+        let _resizing = poll_killable(|| self.resizing.try_lock())?;
         check_fits(
             self.cache.block_size(),
             nbuf,

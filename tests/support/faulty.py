@@ -43,6 +43,17 @@ class MappedDisk(Volume):
         self.delay(3_600_000 * reads, 3_600_000)
         self._stalled = True
 
+    def stall_reads_from(self, offset):
+        start = offset // SECTOR
+        held = f"{start} {self._sectors - start} delay /dev/vda {start} 3600000 /dev/vda {start} 0"
+        self._load(self._linear(0, start) + held)
+        self._stalled = True
+
+    def suspend(self):
+        """Hold every request until `heal`."""
+        self.lab.sh("dmsetup suspend --nolockfs faulty")
+        self._stalled = True
+
     @property
     def held(self):
         """How many requests `stall` is holding."""

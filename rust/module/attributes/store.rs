@@ -8,7 +8,7 @@ use super::{File, Subject};
 use crate::{
     cache::{Daemons, Health, Mode, Op},
     options::{value, Fault, Name, Word},
-    refusal::{refuse, Refusal},
+    refusal::{refuse, Refusal, Why},
 };
 
 /// Parses what was written to the file `name`.
@@ -27,11 +27,11 @@ impl Subject {
             File::Option(name) => self.write_option(name, text),
             File::Flush => {
                 parse(c"flush", text, value::trigger)?;
-                device.flush().map_err(|_| self.unwritable("flush"))
+                self.write_back("flush", Op::Write)
             }
             File::Drop => {
                 parse(c"drop", text, value::trigger)?;
-                device.call(Op::Drop).map_err(|_| self.unwritable("drop"))
+                self.write_back("drop", Op::Drop)
             }
             File::ResetStats => {
                 parse(c"reset_stats", text, value::trigger).map(|()| device.cache.reset_stats())
@@ -80,11 +80,11 @@ impl Subject {
         let cache = &self.device.cache;
         let mut before = mode;
         cache.configure(|settings| before = core::mem::replace(&mut settings.mode, mode));
-        if before == Mode::WriteBack && mode != before && self.device.flush().is_err() {
-            cache.configure(|settings| settings.mode = before);
-            return Err(self.unwritable("mode"));
+        if before != Mode::WriteBack || mode == before {
+            return Ok(());
         }
-        Ok(())
+        self.write_back("mode", Op::Write)
+            .inspect_err(|_| cache.configure(|settings| settings.mode = before))
     }
 
     fn resize(&self, nbuf: u32) -> Result<(), Refusal> {
@@ -108,11 +108,16 @@ impl Subject {
         Ok(())
     }
 
-    fn unwritable(&self, file: &str) -> Refusal {
-        refuse!(
-            EIO,
-            "{file}: v6blk{} has data that cannot be written to its backing store",
-            self.device.id
-        )
+    /// Runs a flush or a drop that was asked for through `file`.
+    fn write_back(&self, file: &str, op: Op) -> Result<(), Refusal> {
+        let id = self.device.id;
+        let result = self.registry.run(id, move |device| device.call(op));
+        result.map_err(|error| match error {
+            EIO => refuse!(
+                EIO,
+                "{file}: v6blk{id} has data that cannot be written to its backing store"
+            ),
+            _ => refuse!(error, "{file}: {}", Why(error)),
+        })
     }
 }

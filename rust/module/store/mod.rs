@@ -37,6 +37,25 @@ pub(crate) struct Store {
     pub(crate) readonly: bool,
 }
 
+/// The bytes of a file that a store covers.
+#[derive(Clone, Copy)]
+pub(crate) struct FileRegion {
+    file: usize,
+    start: u64,
+    end: u64,
+    readonly: bool,
+}
+
+impl FileRegion {
+    /// Whether one of the two could write what the other caches.
+    pub(crate) fn conflicts_with(self, other: Self) -> bool {
+        self.file == other.file
+            && !(self.readonly && other.readonly)
+            && self.start < other.end
+            && other.start < self.end
+    }
+}
+
 impl Store {
     /// The value of `backing`.
     pub(crate) fn name(&self) -> &[u8] {
@@ -87,15 +106,17 @@ impl Store {
         }
     }
 
-    /// Whether one of the two could write what the other caches. Disks are claimed whole instead.
-    pub(crate) fn conflicts_with(&self, other: &Self) -> bool {
-        let (Medium::File(ours), Medium::File(theirs)) = (&self.medium, &other.medium) else {
-            return false;
+    /// `None` unless it is a file. Disks are claimed whole instead.
+    pub(crate) fn file_region(&self) -> Option<FileRegion> {
+        let Medium::File(file) = &self.medium else {
+            return None;
         };
-        ours.file.is_same(&theirs.file)
-            && !(self.readonly && other.readonly)
-            && self.offset < other.offset + other.size
-            && other.offset < self.offset + self.size
+        Some(FileRegion {
+            file: file.file.identity(),
+            start: self.offset,
+            end: self.offset + self.size,
+            readonly: self.readonly,
+        })
     }
 
     /// Where a request begins in the medium, in bytes. Nothing outside the region is ever touched.

@@ -65,6 +65,8 @@ pub(crate) struct Disk<T: Driver> {
 
 // SAFETY: A disk may be deleted by any thread.
 unsafe impl<T: Driver> Send for Disk<T> {}
+// SAFETY: The block layer does its own locking.
+unsafe impl<T: Driver> Sync for Disk<T> {}
 
 impl<T: Driver> Disk<T> {
     const OPERATIONS: &'static bindings::block_device_operations =
@@ -77,7 +79,7 @@ impl<T: Driver> Disk<T> {
             ..unsafe { core::mem::zeroed() }
         };
 
-    /// Adds a disk. This reads its partition table, so `driver` must be ready for requests.
+    /// Adds a disk, without reading it. Anyone may open it, so `driver` must be ready for requests.
     pub(crate) fn add(name: &CStr, geometry: Geometry, driver: Arc<T>) -> Result<Self> {
         let shared = Arc::new(
             Shared {
@@ -133,14 +135,12 @@ impl<T: Driver> Disk<T> {
         }
         unadded.dismiss();
         // INVARIANT: Just established.
-        let disk = Self { raw, shared };
-        disk.scan_partitions();
-        Ok(disk)
+        Ok(Self { raw, shared })
     }
 
-    /// The scan in `device_add_disk` keeps the disk open until the system call returns, so a
-    /// failure later in that call could never remove it. This one closes it at once.
-    fn scan_partitions(&self) {
+    /// Reads the partition table, which the scan in `device_add_disk` would have done on the thread
+    /// of whoever adds the disk, beyond the reach of signals.
+    pub(crate) fn scan_partitions(&self) {
         // SAFETY: The disk was added. Its first opener does the scan, and if that is not this
         // function then nothing is lost. The file is ours, and closing it needs only what opening
         // it did.

@@ -182,8 +182,9 @@ impl File {
             .find_map(|(has, why)| has.then_some(why))
     }
 
-    pub(crate) fn is_same(&self, other: &Self) -> bool {
-        self.mapping() == other.mapping()
+    /// The same for all open files that have the same data, by whatever path.
+    pub(crate) fn identity(&self) -> usize {
+        self.inode.addr()
     }
 
     /// Its length, fresh from the filesystem.

@@ -14,6 +14,7 @@
 #include <linux/pagemap.h>
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
+#include <linux/sched/signal.h>
 #include <linux/shmem_fs.h>
 #include <linux/vmalloc.h>
 #include <linux/workqueue.h>
@@ -179,6 +180,11 @@ HELPER(void, init_attribute, struct kobj_attribute *attr,
        typeof(attr->show) show, typeof(attr->store) store)
 {
 	*attr = (struct kobj_attribute){ .show = show, .store = store };
+}
+
+HELPER(bool, is_killed, void)
+{
+	return fatal_signal_pending(current);
 }
 
 static DEFINE_RATELIMIT_STATE(log_limit, DEFAULT_RATELIMIT_INTERVAL,

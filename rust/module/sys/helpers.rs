@@ -63,6 +63,7 @@ unsafe extern "C" {
     ) -> *mut workqueue_struct;
     pub(super) fn v6blk_queue_work(wq: *mut workqueue_struct, work: *mut work_struct) -> bool;
     pub(super) fn v6blk_init_attribute(attr: *mut kobj_attribute, show: Show, store: Store);
+    pub(super) safe fn v6blk_is_killed() -> bool;
     pub(super) safe fn v6blk_ratelimit() -> bool;
 
     pub(super) fn vfree(address: *const c_void);

@@ -102,7 +102,9 @@ impl<T: Client> Pool<T> {
     pub(crate) fn new(name: &CStr) -> Result<Arc<Self>> {
         // A filesystem may wait for work of its own that has no rescuer, as XFS does when it is
         // full. That cannot be helped, and `__WQ_LEGACY` keeps it from being reported as our bug.
-        let flags = bindings::wq_flags_WQ_UNBOUND | bindings::wq_flags___WQ_LEGACY;
+        let flags = bindings::wq_flags_WQ_UNBOUND
+            | bindings::wq_flags_WQ_MEM_RECLAIM
+            | bindings::wq_flags___WQ_LEGACY;
         let queue = Queue::new(name, flags)?;
         let (pad, flags) = (
             size_of::<Head<T>>() as u32,

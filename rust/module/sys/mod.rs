@@ -12,6 +12,7 @@
 #[cfg(not(CONFIG_X86_64))]
 compile_error!("v6blk supports x86-64 only");
 
+pub(crate) mod background;
 pub(crate) mod bdev;
 pub(crate) mod bio;
 mod cursor;

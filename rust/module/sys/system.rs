@@ -5,6 +5,7 @@
 use kernel::{
     bindings,
     page::PAGE_SIZE,
+    prelude::*,
     sync::atomic::{Atomic, Relaxed},
     time::{delay::fsleep, Delta},
 };
@@ -25,6 +26,22 @@ pub(crate) fn now_ms() -> u64 {
 
 pub(crate) fn sleep_ms(ms: u32) {
     fsleep(Delta::from_millis(ms.into()));
+}
+
+/// Whether the caller has a fatal signal pending.
+pub(crate) fn is_killed() -> bool {
+    v6blk_is_killed()
+}
+
+/// Calls `attempt` until it gives something, or fails with `EINTR` once the caller is killed.
+pub(crate) fn poll_killable<T>(mut attempt: impl FnMut() -> Option<T>) -> Result<T> {
+    loop {
+        match attempt() {
+            Some(value) => return Ok(value),
+            None if is_killed() => return Err(EINTR),
+            None => sleep_ms(2),
+        }
+    }
 }
 
 pub(crate) fn cond_resched() {

@@ -16,7 +16,7 @@ use kernel::{
 
 use super::helpers::*;
 
-/// A workqueue with a rescuer thread of its own.
+/// A workqueue of our own, which the `kernel` crate cannot make.
 ///
 /// # Invariants
 ///
@@ -30,11 +30,20 @@ unsafe impl Sync for Queue {}
 
 impl Queue {
     pub(super) fn new(name: &CStr, flags: u32) -> Result<Self> {
-        let flags = flags | bindings::wq_flags_WQ_MEM_RECLAIM;
         // SAFETY: The name is copied, and 0 asks for the default concurrency.
         let raw = unsafe { v6blk_alloc_workqueue(name.as_char_ptr(), flags, 0) };
         // INVARIANT: It is new.
         NonNull::new(raw).map(Self).ok_or(ENOMEM)
+    }
+
+    pub(super) fn as_kernel(&self) -> &kernel::workqueue::Queue {
+        // SAFETY: By the type's invariants, the queue lives as long as `self`.
+        unsafe { kernel::workqueue::Queue::from_raw(self.0.as_ptr()) }
+    }
+
+    pub(super) fn flush(&self) {
+        // SAFETY: By the type's invariants.
+        unsafe { bindings::__flush_workqueue(self.0.as_ptr()) };
     }
 
     /// # Safety
@@ -93,7 +102,9 @@ unsafe impl<T: Work> Sync for Worker<T> {}
 impl<T: Work> Worker<T> {
     pub(crate) fn new(name: &CStr) -> Result<Arc<Self>> {
         // Unbound, so that write-back goes to an idle CPU rather than preempt one that is hitting.
-        let flags = bindings::wq_flags_WQ_UNBOUND | bindings::wq_flags_WQ_HIGHPRI;
+        let flags = bindings::wq_flags_WQ_UNBOUND
+            | bindings::wq_flags_WQ_HIGHPRI
+            | bindings::wq_flags_WQ_MEM_RECLAIM;
         let queue = Queue::new(name, flags)?;
         let worker = pin_init!(Self {
             // SAFETY: The slot is valid for writing and stays in place.
