@@ -1,51 +1,108 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Writing everything before the power goes.
+//!
+//! All devices are written at once, so that a stalled store costs no other its data. A stack puts
+//! itself in order, whatever lies between its devices: from before the first flush, every device
+//! ends a write only when it is durable. So what an upper device writes late still goes all the way.
 
 use kernel::prelude::*;
 
 use crate::{
     cache::Op,
-    device::Device,
+    lifecycle::InUse,
+    options::Text,
     registry::Registry,
-    sys::notifier::{Listener, Power},
+    sys::{
+        background::Task,
+        notifier::{Listener, Power},
+        system::{is_killed, now_ms},
+    },
 };
 
-/// Processes still run after the flush, so from before it every write is made durable.
-fn set_powering_down(device: &Device, on: bool) {
-    let on = on && !device.store.is_volatile();
-    device
-        .cache
-        .configure(|settings| settings.powering_down = on);
-}
+/// When the log first names the stores that are being waited for, and how often after that.
+const FIRST_NOTICE_MS: u64 = 2000;
+const NOTICE_INTERVAL_MS: u64 = 10_000;
+const POLL_MS: u32 = 100;
 
 impl Listener for Registry {
     fn notify(&self, power: Power) -> Result {
-        let going_down = matches!(power, Power::Shutdown | Power::Sleep);
-        let mut result = Ok(());
+        self.set_powering_down(matches!(power, Power::Shutdown | Power::Sleep));
+        match power {
+            Power::Shutdown => self.on_all(false, |device| save(device, "it is lost")),
+            Power::Sleep => self
+                .on_all(true, |device| save(device, "the system stays awake"))
+                // A listener that refuses is not told that the system runs on.
+                .inspect_err(|_| self.set_powering_down(false)),
+            // The image may have been written through a device after the cache was saved in it.
+            Power::Thawed => self.on_all(true, |device| device.call(Op::Drop)),
+            Power::Awake => Ok(()),
+        }
+    }
+}
+
+fn save(device: &InUse, otherwise: &str) -> Result {
+    let id = device.id;
+    device
+        .save_at_last()
+        .inspect_err(|_| pr_crit!("v6blk{id}: dirty data cannot be written, so {otherwise}\n"))
+}
+
+impl Registry {
+    /// Processes still run after the flush, so from before it every write is made durable.
+    fn set_powering_down(&self, on: bool) {
         self.for_each(|device| {
-            set_powering_down(device, going_down);
-            if going_down && device.save_at_last().is_err() {
-                let then = if power == Power::Sleep {
-                    "the system stays awake"
-                } else {
-                    "it is lost"
-                };
-                pr_crit!(
-                    "v6blk{}: dirty data cannot be written, so {then}\n",
-                    device.id
-                );
-                result = Err(EIO);
-            }
-            // The image may have been written through this device after the cache was saved in it.
-            if power == Power::Thawed && !device.store.is_volatile() {
-                let _ = device.call(Op::Drop);
-            }
+            let on = on && !device.store.is_volatile();
+            device
+                .cache
+                .configure(|settings| settings.powering_down = on);
         });
-        // A listener that refuses is not told that the system runs on.
-        if power == Power::Sleep && result.is_err() {
-            self.for_each(|device| set_powering_down(device, false));
+    }
+
+    /// Does `work` on every device whose store outlasts the power, and fails if any of it does.
+    fn on_all(&self, killable: bool, work: fn(&InUse) -> Result) -> Result {
+        let (mut tasks, mut result) = (KVec::new(), Ok(()));
+        let devices = (0..=u8::MAX).filter_map(|id| self.get(id));
+        for device in devices.filter(|device| !device.store.is_volatile()) {
+            let started = tasks.reserve(1, GFP_KERNEL).is_ok()
+                && (self.spawn(device.id, work))
+                    .is_ok_and(|task| tasks.push_within_capacity((device.id, task)).is_ok());
+            if !started {
+                result = result.and(work(&device));
+            }
+        }
+        result.and(self.wait_for_all(&tasks, killable))
+    }
+
+    fn wait_for_all(&self, tasks: &[(u8, Task)], killable: bool) -> Result {
+        let (mut result, mut notice_ms) = (Ok(()), now_ms() + FIRST_NOTICE_MS);
+        for (_, task) in tasks {
+            let outcome = loop {
+                match task.wait_timeout(POLL_MS) {
+                    Some(outcome) => break outcome,
+                    None if killable && is_killed() => return Err(EINTR),
+                    None if now_ms() < notice_ms => (),
+                    None => {
+                        self.log_unfinished(tasks);
+                        notice_ms = now_ms() + NOTICE_INTERVAL_MS;
+                    }
+                }
+            };
+            result = result.and(outcome);
         }
         result
+    }
+
+    fn log_unfinished(&self, tasks: &[(u8, Task)]) {
+        let unfinished = tasks
+            .iter()
+            .filter(|(_, task)| task.wait_timeout(0).is_none());
+        for device in unfinished.filter_map(|&(id, _)| self.get(id)) {
+            pr_warn!(
+                "v6blk{}: still waiting for {}\n",
+                device.id,
+                format_args!("{}", Text(device.store.name()))
+            );
+        }
     }
 }

@@ -1,13 +1,15 @@
 """Power-off, reboot, suspend and hibernation write everything first."""
 
+import contextlib
 import errno
 
 import pytest
 
+from qemu.errors import GuestGoneError
 from qemu.machine import Disk
 from qemu.vm import Ending
 from tests.support import images
-from tests.support.expect import fails
+from tests.support.expect import fails, until
 from tests.support.faulty import MappedDisk
 from tests.support.lab import Lab
 from tests.support.load import Exercise
@@ -54,6 +56,21 @@ def test_shutdown_without_a_sync(boot, disks, command, ending):
     assert lab.vm.wait() == ending
     images.unwrap(wrapped)
     assert [images.tags(path, M) for path in (plain, wrapped, stacked)] == [WRITTEN] * 3
+
+
+def test_a_stalled_store_keeps_no_other_from_being_written_at_shutdown(boot, disks):
+    lab = Lab(boot(disks=disks, memory="768M"))
+    stalled = MappedDisk(lab)
+    make_dirty(*(lab.add(backing=path, nbuf=512) for path in ("/dev/vdb", stalled, "/dev/vdc")))
+    stalled.stall()
+    lab.vm.start(["poweroff", "-f", "-n"])
+    until(lambda: all(images.tags(disk.path, M) == WRITTEN for disk in disks[1:]))
+    until(lambda: f"v6blk: v6blk1: still waiting for {stalled}" in lab.messages())
+
+    with contextlib.suppress(GuestGoneError):  # the power may go before the answer comes
+        stalled.heal()
+    assert lab.vm.wait() == Ending.POWER_OFF
+    assert images.tags(disks[0].path, M) == WRITTEN
 
 
 def test_suspend_to_ram(boot, disks):

@@ -93,3 +93,17 @@ def test_unloading_writes_the_other_devices(lab, disk):
     disk.heal()
     rmmod.wait()
     assert disk.tags(0, BLOCK) == [(1, BLOCK)]
+
+
+def test_a_suspend_that_waits_can_be_killed(lab, disk):
+    lab.override("/sys/power/pm_test", "freezer", restore="none")
+    lab.override("/sys/power/sync_on_suspend", 0, restore=1)
+    healthy, stalled = (lab.add(backing=path, nbuf=64).quiet() for path in ("/dev/vdb", disk))
+    for device in healthy, stalled:
+        device.write(0, BLOCK, 1)
+    disk.stall()
+    suspend = Writer(lab, "/sys/power/state", "freeze")
+    until(lambda: healthy["state"] == "clean")
+    suspend.kill()
+    healthy.write(0, BLOCK, 2)
+    assert healthy["state"] == "dirty", "writes are delayed again"
