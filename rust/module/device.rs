@@ -5,7 +5,7 @@
 use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
 
 use crate::{
-    cache::{self, Errno, Extent, Op, Tag, Transfer},
+    cache::{self, Errno, Extent, Health, Op, Tag, Transfer},
     platform::Kernel,
     refusal::{unsupported, Why},
     shared_cache::SharedCache,
@@ -41,9 +41,15 @@ impl Device {
         Bio::call(op, |bio| self.cache.submit(bio, self))
     }
 
-    /// Writes everything back and flushes the store.
-    pub(crate) fn flush(&self) -> Result {
-        self.call(Op::Write)
+    /// The same, for when there will be no later chance.
+    pub(crate) fn call_at_last(&self, op: Op) -> Result {
+        for _ in 1..LAST_ATTEMPTS {
+            if self.call(op).is_ok() {
+                return Ok(());
+            }
+            sleep_ms(LAST_ATTEMPT_GAP_MS);
+        }
+        self.call(op)
     }
 
     /// Flushes before the cache is lost. A store in RAM is about to be lost with it.
@@ -51,18 +57,24 @@ impl Device {
         if self.store.is_volatile() {
             return Ok(());
         }
-        self.flush()
+        self.call(Op::Write)
     }
 
     /// The same, for when failure cannot be reported to anyone.
     pub(crate) fn save_at_last(&self) -> Result {
-        for _ in 1..LAST_ATTEMPTS {
-            if self.save().is_ok() {
-                return Ok(());
-            }
-            sleep_ms(LAST_ATTEMPT_GAP_MS);
+        if self.store.is_volatile() {
+            return Ok(());
         }
-        self.save()
+        self.call_at_last(Op::Write)
+    }
+
+    /// The cache's, unless it has no store any more.
+    pub(crate) fn health(&self) -> Health {
+        if self.store.is_present() {
+            self.cache.health()
+        } else {
+            Health::Failing
+        }
     }
 
     fn start(&self, job: Job, io: Result<Io<Self>>) {
@@ -76,9 +88,14 @@ impl Device {
 impl Driver for Device {
     #[inline]
     fn submit(&self, bio: Bio) {
-        // The block layer only warns of a write to a read-only disk.
-        if self.store.readonly && bio.op() != Op::Read && !bio.extent().is_empty() {
-            return bio.end(Err(EROFS));
+        if bio.op() != Op::Read && !bio.extent().is_empty() {
+            // The block layer only warns of a write to a read-only disk.
+            if self.store.readonly {
+                return bio.end(Err(EROFS));
+            }
+            if !self.store.is_present() {
+                return bio.end(Err(EIO));
+            }
         }
         self.cache.submit(bio, self);
     }

@@ -16,6 +16,7 @@ use kernel::{
 use crate::{
     cache::BlockSize,
     device::Device,
+    hotplug::Claimant,
     lifecycle::{InUse, Live},
     options::{CacheSize, Options, Removal, Text},
     refusal::{refuse, Refusal, Why},
@@ -96,7 +97,11 @@ impl Registry {
     pub(crate) fn add(self: Arc<Self>, options: &Options<'_>) -> Result<(), Refusal> {
         let id = self.reserve_id(options.id)?;
         let reserved = ScopeGuard::new(|| self.release_id(id));
-        let store = Store::open(options)?;
+        let claimant = Claimant {
+            registry: self.clone(),
+            id,
+        };
+        let store = Store::open(options, Arc::new(claimant, GFP_KERNEL)?)?;
         self.reserve_region(id, store.file_region(), store.name())?;
         let shared = self.cache_for(options, store.sector_size)?;
         let live = Live::new(self.clone(), id, options, store, shared)?;

@@ -18,7 +18,7 @@ impl Subject {
         let cache = &self.device.cache;
         match file {
             File::Option(name) => self.read_option(name, page),
-            File::State => page.put(match cache.health() {
+            File::State => page.put(match self.device.health() {
                 Health::Clean => b"clean",
                 Health::Dirty => b"dirty",
                 Health::Failing => b"failing",

@@ -4,15 +4,21 @@
 
 mod file;
 mod open;
+mod presence;
 
 use kernel::{page::PAGE_SIZE, prelude::*, str::CString, sync::Mutex};
 
-use self::file::FileStore;
+pub(crate) use self::presence::Presence;
+use self::{
+    file::FileStore,
+    presence::{Departure, PresenceCell},
+};
 use crate::{
     cache::{Op, SECTOR_SIZE},
+    hotplug::Claimant,
     refusal::unsupported,
     sys::{
-        bdev::BlockDevice,
+        bdev::{BdevId, BlockDevice},
         io::{Client, Io},
         sparse::Sparse,
     },
@@ -23,7 +29,7 @@ const SECTOR: u64 = SECTOR_SIZE as u64;
 enum Medium {
     Ram(Pin<KBox<Mutex<Sparse>>>),
     File(FileStore),
-    Disk(BlockDevice),
+    Disk(BlockDevice<Claimant>),
 }
 
 pub(crate) struct Store {
@@ -35,6 +41,7 @@ pub(crate) struct Store {
     pub(crate) size: u64,
     pub(crate) sector_size: u32,
     pub(crate) readonly: bool,
+    presence: PresenceCell,
 }
 
 /// The bytes of a file that a store covers.
@@ -64,6 +71,17 @@ impl Store {
 
     pub(crate) fn is_volatile(&self) -> bool {
         matches!(self.medium, Medium::Ram(_))
+    }
+
+    #[inline]
+    pub(crate) fn is_present(&self) -> bool {
+        self.presence.is(Presence::Present)
+    }
+
+    /// `None` unless the medium is `bdev`.
+    pub(crate) fn departure_of(&self, bdev: BdevId) -> Option<Departure<'_>> {
+        let departure = self.presence.departure();
+        matches!(&self.medium, Medium::Disk(disk) if disk.id() == bdev).then_some(departure)
     }
 
     /// Whether its I/O passes the page cache by.
@@ -119,11 +137,12 @@ impl Store {
         })
     }
 
-    /// Where a request begins in the medium, in bytes. Nothing outside the region is ever touched.
+    /// Where a request begins in the medium, in bytes. Nothing outside the region is ever touched,
+    /// nor a medium that is gone.
     fn position<T: Client>(&self, io: &Io<T>) -> Result<u64> {
         let extent = io.job().extent;
         let inside = extent.start <= extent.end && extent.end <= self.size / SECTOR;
-        inside
+        (inside && !self.presence.is(Presence::Gone))
             .then(|| self.offset + extent.start * SECTOR)
             .ok_or(EIO)
     }

@@ -2,10 +2,11 @@
 
 //! Opening a store, and fitting the options to it.
 
-use kernel::{new_mutex, prelude::*, str::CString};
+use kernel::{new_mutex, prelude::*, str::CString, sync::Arc};
 
-use super::{file::FileStore, Medium, Store};
+use super::{file::FileStore, Medium, PresenceCell, Store};
 use crate::{
+    hotplug::Claimant,
     options::{Backing, Direct, Options, Text},
     refusal::{refuse, Refusal, Why},
     sys::{
@@ -28,12 +29,12 @@ struct Opened {
 }
 
 impl Store {
-    pub(crate) fn open(options: &Options<'_>) -> Result<Self, Refusal> {
+    pub(crate) fn open(options: &Options<'_>, claimant: Arc<Claimant>) -> Result<Self, Refusal> {
         let (path, opened) = match options.backing {
             Backing::Ram => (None, open_ram(options)?),
             Backing::Path(path) => {
                 let path = c_string(path)?;
-                let opened = open_path(&path, options)?;
+                let opened = open_path(&path, options, claimant)?;
                 (Some(path), opened)
             }
         };
@@ -46,6 +47,7 @@ impl Store {
             offset: options.offset,
             sector_size,
             readonly: options.readonly,
+            presence: PresenceCell::new(),
         })
     }
 }
@@ -74,7 +76,11 @@ fn open_ram(options: &Options<'_>) -> Result<Opened, Refusal> {
     })
 }
 
-fn open_path(path: &CStr, options: &Options<'_>) -> Result<Opened, Refusal> {
+fn open_path(
+    path: &CStr,
+    options: &Options<'_>,
+    claimant: Arc<Claimant>,
+) -> Result<Opened, Refusal> {
     let name = Text(path.to_bytes());
     let cannot_open = |error| refuse!(error, "backing={name}: {}", Why(error));
     let allowed = "must be ram, a regular file or a block device";
@@ -82,7 +88,8 @@ fn open_path(path: &CStr, options: &Options<'_>) -> Result<Opened, Refusal> {
         Kind::Directory => Err(refuse!(EISDIR, "backing={name}: is a directory; {allowed}")),
         Kind::Other => Err(refuse!(EINVAL, "backing={name}: {allowed}")),
         Kind::BlockDevice => {
-            let disk = BlockDevice::claim(path, !options.readonly).map_err(cannot_open)?;
+            let disk =
+                BlockDevice::claim(path, !options.readonly, claimant).map_err(cannot_open)?;
             if disk.is_zoned() && !options.readonly {
                 return Err(refuse!(
                     EINVAL,

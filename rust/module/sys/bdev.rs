@@ -6,6 +6,7 @@ use kernel::{
     bindings,
     error::{from_err_ptr, to_result},
     prelude::*,
+    sync::{Arc, ArcBorrow},
 };
 
 use super::{
@@ -13,32 +14,49 @@ use super::{
     io::{Client, Io},
 };
 
+/// Tells block devices apart for as long as they are open.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct BdevId(usize);
+
+/// Who claims a block device. One holder can claim the same device twice.
+pub(crate) trait Holder: Send + Sync + 'static {
+    /// The device is going away. Unless that comes as a `surprise`, it works until this returns.
+    fn mark_dead(&self, bdev: BdevId, surprise: bool);
+}
+
 /// # Invariants
 ///
-/// `file` is an open file of `bdev`, and this owns a reference to it.
-pub(crate) struct BlockDevice {
+/// `file` is an open file of `bdev`, and this owns a reference to it. It has the claim of `_holder`.
+pub(crate) struct BlockDevice<H: Holder> {
     file: *mut bindings::file,
     bdev: *mut bindings::block_device,
-    /// Its address tells this claim from every other.
-    _holder: KBox<u8>,
+    _holder: Arc<H>,
 }
 
 // SAFETY: A block device may be used and closed by any thread.
-unsafe impl Send for BlockDevice {}
+unsafe impl<H: Holder> Send for BlockDevice<H> {}
 // SAFETY: The block layer does its own locking.
-unsafe impl Sync for BlockDevice {}
+unsafe impl<H: Holder> Sync for BlockDevice<H> {}
 
-impl BlockDevice {
-    pub(crate) fn claim(path: &CStr, writable: bool) -> Result<Self> {
-        let mut holder = KBox::new(0, GFP_KERNEL)?;
+impl<H: Holder> BlockDevice<H> {
+    const HOLDER_OPS: &'static bindings::blk_holder_ops = &bindings::blk_holder_ops {
+        mark_dead: Some(Self::mark_dead),
+        sync: None,
+        freeze: None,
+        thaw: None,
+    };
+
+    // A holder's claims must all have the same table, and each use of a constant may be a copy.
+    #[inline(never)]
+    pub(crate) fn claim(path: &CStr, writable: bool, holder: Arc<H>) -> Result<Self> {
         let mode = V6BLK_BLK_OPEN_READ | if writable { V6BLK_BLK_OPEN_WRITE } else { 0 };
-        // SAFETY: The path is a C string, and the holder is only compared.
+        // SAFETY: The path is a C string, and the holder outlives the claim.
         let file = from_err_ptr(unsafe {
             bindings::bdev_file_open_by_path(
                 path.as_char_ptr(),
                 mode,
-                (&raw mut *holder).cast(),
-                core::ptr::null(),
+                Arc::as_ptr(&holder).cast_mut().cast(),
+                Self::HOLDER_OPS,
             )
         })?;
         // INVARIANT: Just opened.
@@ -52,6 +70,24 @@ impl BlockDevice {
         // SAFETY: The device is open.
         to_result(unsafe { bindings::sync_blockdev(device.bdev) })?;
         Ok(device)
+    }
+
+    /// # Safety
+    ///
+    /// Only as a member of `HOLDER_OPS`.
+    unsafe extern "C" fn mark_dead(bdev: *mut bindings::block_device, surprise: bool) {
+        // SAFETY: The caller holds `bd_holder_lock` for us to release. Giving up the claim takes
+        // that lock, so until then `bd_holder` is the `Arc` that a `BlockDevice` keeps.
+        let holder = unsafe {
+            let holder = Arc::<H>::from(ArcBorrow::from_raw((*bdev).bd_holder.cast()));
+            bindings::mutex_unlock(&raw mut (*bdev).bd_holder_lock);
+            holder
+        };
+        holder.mark_dead(BdevId(bdev.addr()), surprise);
+    }
+
+    pub(crate) fn id(&self) -> BdevId {
+        BdevId(self.bdev.addr())
     }
 
     fn limits(&self) -> bindings::queue_limits {
@@ -126,7 +162,7 @@ impl BlockDevice {
     }
 }
 
-impl Drop for BlockDevice {
+impl<H: Holder> Drop for BlockDevice<H> {
     fn drop(&mut self) {
         // SAFETY: By the type's invariants. `bdev_fput` gives up the claim before it returns.
         unsafe {

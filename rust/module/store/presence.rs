@@ -1,0 +1,54 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Whether a store is still there.
+
+use kernel::sync::atomic::{Atomic, Full, Relaxed};
+
+/// A medium only ever moves down this list.
+#[derive(Clone, Copy)]
+pub(crate) enum Presence {
+    Present,
+    /// It is being written for the last time, so the device takes no new writes.
+    Leaving,
+    /// Nothing is sent to it. A drive may by now have another medium in it.
+    Gone,
+}
+
+const BITS: u32 = 2;
+const MASK: u32 = (1 << BITS) - 1;
+
+/// A [`Presence`], in the low bits of a word.
+pub(super) struct PresenceCell(Atomic<u32>);
+
+impl PresenceCell {
+    pub(super) fn new() -> Self {
+        Self(Atomic::new(Presence::Present as u32))
+    }
+
+    #[inline]
+    pub(super) fn is(&self, presence: Presence) -> bool {
+        self.0.load(Relaxed) & MASK == presence as u32
+    }
+
+    pub(super) fn departure(&self) -> Departure<'_> {
+        Departure {
+            word: &self.0,
+            generation: self.0.load(Relaxed) & !MASK,
+        }
+    }
+}
+
+/// The going of one medium.
+pub(crate) struct Departure<'a> {
+    word: &'a Atomic<u32>,
+    generation: u32,
+}
+
+impl Departure<'_> {
+    pub(crate) fn reach(&self, presence: Presence) {
+        let (first, goal) = (self.generation, self.generation | presence as u32);
+        for earlier in first..goal {
+            let _ = self.word.cmpxchg(earlier, goal, Full);
+        }
+    }
+}
