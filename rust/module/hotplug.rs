@@ -37,7 +37,7 @@ impl Holder for Claimant {
         departure.reach(Presence::Gone);
         pr_warn!(
             "v6blk{id}: {} is gone\n",
-            format_args!("{}", Text(device.store.name()))
+            format_args!("{}", Text(device.store.backend().name()))
         );
         if surprise {
             device.disk.report_dead(true);

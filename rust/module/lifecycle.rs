@@ -77,9 +77,9 @@ impl Live {
             capacity: store.size,
             sector_size: store.sector_size,
             io_min: shared.cache.block_size().bytes(),
-            discard_granularity: store.discard_granularity(),
+            discard_granularity: store.backend().discard_granularity(),
             readonly: store.readonly,
-            stable_writes: store.needs_stable_writes(),
+            stable_writes: store.backend().needs_stable_writes(),
         };
         let threads = Threads::new(id, &name)?;
         let pool = Pool::new(&CString::try_from_fmt(fmt!("v6blk{id}-io"))?)?;
@@ -88,7 +88,7 @@ impl Live {
             shared.cache.clone(),
             sectors,
             Settings {
-                write_depth: store.write_depth(),
+                write_depth: store.backend().write_depth(),
                 ..options.settings
             },
             threads.clone(),

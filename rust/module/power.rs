@@ -101,7 +101,7 @@ impl Registry {
             pr_warn!(
                 "v6blk{}: still waiting for {}\n",
                 device.id,
-                format_args!("{}", Text(device.store.name()))
+                format_args!("{}", Text(device.store.backend().name()))
             );
         }
     }

@@ -102,7 +102,7 @@ impl Registry {
             id,
         };
         let store = Store::open(options, Arc::new(claimant, GFP_KERNEL)?)?;
-        self.reserve_region(id, store.file_region(), store.name())?;
+        self.reserve_region(id, store.file_region(), store.backend().name())?;
         let shared = self.cache_for(options, store.sector_size)?;
         let live = Live::new(self.clone(), id, options, store, shared)?;
         reserved.dismiss();
@@ -111,7 +111,7 @@ impl Registry {
         pr_info!(
             "v6blk{id}: {} bytes on {}, {} buffers of {} bytes\n",
             device.store.size,
-            format_args!("{}", Text(device.store.name())),
+            format_args!("{}", Text(device.store.backend().name())),
             device.shared.cache.nbuf(),
             device.shared.cache.block_size().bytes()
         );

@@ -44,7 +44,7 @@ impl Subject {
             (&device.store, &device.shared.cache, device.cache.settings());
         let block_size = cache.block_size().bytes();
         match name {
-            Name::Backing => page.put(store.name()),
+            Name::Backing => page.put(store.backend().name()),
             Name::Offset => page.number(store.offset),
             Name::Size => page.number(store.size),
             Name::CacheSize => page.number(u64::from(cache.nbuf()) * u64::from(block_size)),
@@ -56,7 +56,7 @@ impl Subject {
             Name::Policy => page.put(settings.policy.word().to_bytes()),
             Name::Bypass => page.number(settings.bypass),
             Name::Direct => page.put(
-                if store.is_direct() {
+                if store.backend().is_direct() {
                     Direct::On
                 } else {
                     Direct::Off

@@ -4,7 +4,7 @@
 
 use kernel::{new_mutex, prelude::*, str::CString, sync::Arc};
 
-use super::{file::FileStore, Medium, PresenceCell, Store};
+use super::{disk::DiskStore, file::FileStore, Backend, Medium, PresenceCell, Store};
 use crate::{
     hotplug::Claimant,
     options::{Backing, Direct, Options, Text},
@@ -20,30 +20,17 @@ const DEFAULT_RAM_SIZE: u64 = 256 << 20;
 const MAX_RAM_SIZE: u64 = 1 << 50;
 const SECTOR_SIZES: [u32; 2] = [512, 4096];
 
-/// An open medium, before a region of it is chosen.
-struct Opened {
-    medium: Medium,
-    bytes: u64,
-    /// What its I/O must be aligned to.
-    alignment: u32,
-}
-
 impl Store {
     pub(crate) fn open(options: &Options<'_>, claimant: Arc<Claimant>) -> Result<Self, Refusal> {
-        let (path, opened) = match options.backing {
-            Backing::Ram => (None, open_ram(options)?),
-            Backing::Path(path) => {
-                let path = c_string(path)?;
-                let opened = open_path(&path, options, claimant)?;
-                (Some(path), opened)
-            }
+        let backend = match options.backing {
+            Backing::Ram => open_ram(options)?,
+            Backing::Path(path) => open_path(path, options, claimant)?,
         };
-        let name = Text(path.as_ref().map_or(b"ram", |path| path.to_bytes()));
-        let sector_size = sector_size(options, &name, opened.alignment)?;
+        let name = Text(backend.name());
+        let sector_size = sector_size(options, &name, backend.alignment)?;
         Ok(Self {
-            size: region_size(options, &name, opened.bytes, sector_size)?,
-            medium: opened.medium,
-            path,
+            size: region_size(options, &name, backend.bytes, sector_size)?,
+            backend,
             offset: options.offset,
             sector_size,
             readonly: options.readonly,
@@ -60,7 +47,7 @@ fn c_string(bytes: &[u8]) -> Result<CString> {
     Ok(CString::try_from(path)?)
 }
 
-fn open_ram(options: &Options<'_>) -> Result<Opened, Refusal> {
+fn open_ram(options: &Options<'_>) -> Result<Backend, Refusal> {
     let bytes = options.size.unwrap_or(DEFAULT_RAM_SIZE);
     if bytes > MAX_RAM_SIZE {
         return Err(refuse!(
@@ -69,41 +56,43 @@ fn open_ram(options: &Options<'_>) -> Result<Opened, Refusal> {
         ));
     }
     let pages = KBox::pin_init(new_mutex!(Sparse::new()?), GFP_KERNEL)?;
-    Ok(Opened {
+    Ok(Backend {
         medium: Medium::Ram(pages),
+        path: None,
         bytes,
         alignment: 1,
     })
 }
 
 fn open_path(
-    path: &CStr,
+    path: &[u8],
     options: &Options<'_>,
     claimant: Arc<Claimant>,
-) -> Result<Opened, Refusal> {
-    let name = Text(path.to_bytes());
+) -> Result<Backend, Refusal> {
+    let (name, path) = (Text(path), c_string(path)?);
     let cannot_open = |error| refuse!(error, "backing={name}: {}", Why(error));
     let allowed = "must be ram, a regular file or a block device";
-    match kind_of(path).map_err(cannot_open)? {
+    match kind_of(&path).map_err(cannot_open)? {
         Kind::Directory => Err(refuse!(EISDIR, "backing={name}: is a directory; {allowed}")),
         Kind::Other => Err(refuse!(EINVAL, "backing={name}: {allowed}")),
         Kind::BlockDevice => {
             let disk =
-                BlockDevice::claim(path, !options.readonly, claimant).map_err(cannot_open)?;
+                BlockDevice::claim(&path, !options.readonly, claimant).map_err(cannot_open)?;
             if disk.is_zoned() && !options.readonly {
                 return Err(refuse!(
                     EINVAL,
                     "backing={name}: is zoned, and write-back needs to write in any order"
                 ));
             }
-            Ok(Opened {
+            Ok(Backend {
                 bytes: disk.bytes(),
                 alignment: disk.alignment(),
-                medium: Medium::Disk(disk),
+                medium: Medium::Disk(DiskStore { bdev: disk }),
+                path: Some(path),
             })
         }
         Kind::Regular => {
-            let (file, alignment) = match open_direct(path, options).map_err(cannot_open)? {
+            let (file, alignment) = match open_direct(&path, options).map_err(cannot_open)? {
                 Some((file, alignment)) => (file, Some(alignment)),
                 None if options.direct == Direct::On => {
                     return Err(refuse!(
@@ -112,17 +101,18 @@ fn open_path(
                     ))
                 }
                 None => (
-                    File::open(path, !options.readonly, false).map_err(cannot_open)?,
+                    File::open(&path, !options.readonly, false).map_err(cannot_open)?,
                     None,
                 ),
             };
             if let Some(defect) = file.defect() {
                 return Err(refuse!(EINVAL, "backing={name}: {defect}"));
             }
-            Ok(Opened {
+            Ok(Backend {
                 bytes: file.stat_size().map_err(cannot_open)?,
                 medium: Medium::File(FileStore::new(file, alignment.is_some())?),
                 alignment: alignment.unwrap_or(1),
+                path: Some(path),
             })
         }
     }

@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What is behind a store: RAM, a file or a block device, open and whole.
+
+use kernel::{page::PAGE_SIZE, prelude::*, str::CString, sync::Mutex};
+
+use super::{disk::DiskStore, file::FileStore};
+use crate::{
+    cache::Op,
+    refusal::unsupported,
+    sys::{
+        io::{Client, Io},
+        sparse::Sparse,
+    },
+};
+
+pub(super) enum Medium {
+    Ram(Pin<KBox<Mutex<Sparse>>>),
+    File(FileStore),
+    Disk(DiskStore),
+}
+
+pub(crate) struct Backend {
+    pub(super) medium: Medium,
+    /// `None` for RAM.
+    pub(super) path: Option<CString>,
+    /// Its length when it was opened.
+    pub(super) bytes: u64,
+    /// What its I/O must be aligned to.
+    pub(super) alignment: u32,
+}
+
+impl Backend {
+    /// The value of `backing`.
+    pub(crate) fn name(&self) -> &[u8] {
+        self.path.as_ref().map_or(b"ram", |path| path.to_bytes())
+    }
+
+    /// Whether its I/O passes the page cache by.
+    pub(crate) fn is_direct(&self) -> bool {
+        match &self.medium {
+            Medium::Ram(_) => false,
+            Medium::File(file) => file.direct,
+            Medium::Disk(_) => true,
+        }
+    }
+
+    /// Buffers never change under I/O, but the pages of a write that goes around the cache could.
+    pub(crate) fn needs_stable_writes(&self) -> bool {
+        matches!(&self.medium, Medium::Disk(disk) if disk.bdev.needs_stable_writes())
+    }
+
+    /// Whether [`Backend::start`] can do without sleeping.
+    pub(super) fn takes_eager_reads(&self) -> bool {
+        match &self.medium {
+            Medium::Ram(_) => false,
+            Medium::File(_) => true,
+            Medium::Disk(disk) => disk.bdev.has_nowait(),
+        }
+    }
+
+    /// How many writes it is given at once.
+    pub(crate) fn write_depth(&self) -> u32 {
+        match &self.medium {
+            Medium::File(file) => file.write_depth(),
+            Medium::Ram(_) | Medium::Disk(_) => u32::MAX,
+        }
+    }
+
+    /// In bytes; 0 if it cannot discard.
+    pub(crate) fn discard_granularity(&self) -> u32 {
+        match &self.medium {
+            Medium::Disk(disk) => disk.bdev.discard_granularity(),
+            Medium::File(file) if !file.file.has_fallocate() => 0,
+            Medium::File(_) | Medium::Ram(_) => PAGE_SIZE as u32,
+        }
+    }
+
+    /// Starts a request at byte `at`.
+    pub(super) fn start<T: Client>(&self, mut io: Io<T>, at: u64) {
+        match &self.medium {
+            Medium::Ram(_) => {
+                let result = self.execute(&mut io, at);
+                io.end(result);
+            }
+            Medium::File(_) => io.defer(),
+            Medium::Disk(disk) => disk.start(io, at),
+        }
+    }
+
+    /// Carries out a request at byte `at`, and waits for it.
+    pub(super) fn execute<T: Client>(&self, io: &mut Io<T>, at: u64) -> Result {
+        let job = io.job();
+        match (&self.medium, job.op) {
+            (Medium::File(file), _) => file.execute(io, at),
+            (Medium::Disk(disk), _) => disk.execute(io, at),
+            (Medium::Ram(_), None) => Ok(()),
+            (Medium::Ram(ram), Some(Op::Read | Op::Write)) => ram.lock().transfer(io, at as usize),
+            (Medium::Ram(ram), Some(Op::Discard | Op::Zero)) => {
+                let end = at + job.extent.bytes();
+                ram.lock()
+                    .zero(at as usize, end as usize, !io.keeps_space());
+                Ok(())
+            }
+            (Medium::Ram(_), Some(Op::Drop | Op::Abandon)) => Err(unsupported()),
+        }
+    }
+}
