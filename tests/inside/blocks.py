@@ -37,6 +37,21 @@ class Direct:
     def write(self, offset, length, tag, flags=0):
         self.pwrite(offset, stamps.stamp(offset, length, tag), flags)
 
+    def scattered(self, offset, lengths, skew, tag=None):
+        """One request, from pieces of memory that each begin `skew` bytes into a page of their own.
+
+        Without a tag it is a read, and returns the tags.
+        """
+        pieces = [memoryview(mmap.mmap(-1, skew + n, mmap.MAP_PRIVATE))[skew:] for n in lengths]
+        total = sum(lengths)
+        if tag is None:
+            assert os.preadv(self.fd, pieces, self.base + offset) == total
+            return stamps.runs(offset, b"".join(pieces))
+        data = memoryview(stamps.stamp(offset, total, tag))
+        for piece in pieces:
+            piece[:], data = data[: len(piece)], data[len(piece) :]
+        assert os.pwritev(self.fd, pieces, self.base + offset) == total
+
     def write_each(self, offsets, length, tag):
         for offset in offsets:
             self.write(offset, length, tag)

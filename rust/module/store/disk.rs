@@ -4,7 +4,7 @@
 
 use kernel::prelude::*;
 
-use super::SECTOR;
+use super::{bounce::Bounce, SECTOR};
 use crate::{
     cache::Op,
     hotplug::Claimant,
@@ -17,13 +17,21 @@ use crate::{
 
 pub(super) struct DiskStore {
     pub(super) bdev: BlockDevice<Claimant>,
+    bounce: Pin<KBox<Bounce>>,
 }
 
 impl DiskStore {
-    pub(super) fn start<T: Client>(&self, io: Io<T>, at: u64) {
+    pub(super) fn new(bdev: BlockDevice<Claimant>) -> Result<Self> {
+        let bounce = Bounce::new(bdev.alignment())?;
+        Ok(Self { bdev, bounce })
+    }
+
+    pub(super) fn start<T: Client>(&self, mut io: Io<T>, at: u64) {
         match io.job().op {
             None => self.bdev.submit(io, 0),
-            Some(Op::Read | Op::Write) => self.bdev.submit(io, at / SECTOR),
+            Some(Op::Read | Op::Write) if !self.bounce.is_needed(&mut io) => {
+                self.bdev.submit(io, at / SECTOR)
+            }
             Some(_) => io.defer(),
         }
     }
@@ -32,6 +40,9 @@ impl DiskStore {
     pub(super) fn execute<T: Client>(&self, io: &mut Io<T>, at: u64) -> Result {
         let sectors = io.job().extent.sectors();
         match io.job().op {
+            Some(Op::Read | Op::Write) => self.bounce.transfer(io, at, |segments, at| {
+                self.bdev.transfer_segments(segments, at / SECTOR)
+            }),
             Some(Op::Discard) => self.bdev.discard(at / SECTOR, sectors),
             Some(Op::Zero) => self.bdev.zero(at / SECTOR, sectors, io.keeps_space()),
             _ => Err(unsupported()),

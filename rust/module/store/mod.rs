@@ -3,6 +3,7 @@
 //! Backing stores: a region of RAM, of a file or of a block device.
 
 mod backend;
+mod bounce;
 mod disk;
 mod file;
 mod open;

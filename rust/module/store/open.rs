@@ -87,7 +87,7 @@ fn open_path(
             Ok(Backend {
                 bytes: disk.bytes(),
                 alignment: disk.alignment(),
-                medium: Medium::Disk(DiskStore { bdev: disk }),
+                medium: Medium::Disk(DiskStore::new(disk)?),
                 path: Some(path),
             })
         }
@@ -110,7 +110,7 @@ fn open_path(
             }
             Ok(Backend {
                 bytes: file.stat_size().map_err(cannot_open)?,
-                medium: Medium::File(FileStore::new(file, alignment.is_some())?),
+                medium: Medium::File(FileStore::new(file, alignment)?),
                 alignment: alignment.unwrap_or(1),
                 path: Some(path),
             })

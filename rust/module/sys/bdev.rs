@@ -7,12 +7,16 @@ use kernel::{
     error::{from_err_ptr, to_result},
     prelude::*,
     sync::{Arc, ArcBorrow},
+    types::Opaque,
 };
 
 use super::{
+    bio::code,
     helpers::*,
-    io::{Client, Io},
+    io::{Client, Io, REQ_URGENT},
+    segments::Segments,
 };
+use crate::cache::Op;
 
 /// Tells block devices apart for as long as they are open.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -138,6 +142,29 @@ impl<H: Holder> BlockDevice<H> {
     pub(crate) fn submit<T: Client>(&self, io: Io<T>, sector: u64) {
         // SAFETY: The device belongs to the request's client, which outlives the request.
         unsafe { io.submit(self.bdev, sector) };
+    }
+
+    /// Reads or writes `segments`, and waits. It needs no memory.
+    pub(crate) fn transfer_segments(&self, segments: &mut Segments<'_>, sector: u64) -> Result {
+        let op = if segments.is_write() {
+            code(Op::Write) | REQ_URGENT
+        } else {
+            code(Op::Read)
+        };
+        let (len, vecs) = (segments.len(), segments.vecs());
+        let bio = Opaque::<bindings::bio>::uninit();
+        let bio = bio.get();
+        // SAFETY: The device is open. The bio is initialised first, takes the segments as they are,
+        // and has ended before it or they go away.
+        unsafe {
+            bindings::bio_init(bio, self.bdev, vecs.as_mut_ptr(), vecs.len() as u16, op);
+            (*bio).bi_vcnt = vecs.len() as u16;
+            (*bio).bi_iter.bi_size = len as u32;
+            (*bio).bi_iter.bi_sector = sector;
+            let errno = bindings::submit_bio_wait(bio);
+            bindings::bio_uninit(bio);
+            to_result(errno)
+        }
     }
 
     /// Discards sectors, and waits.

@@ -11,7 +11,6 @@ use kernel::{
         self,
         file::{flags, Offset},
     },
-    page::PAGE_SIZE,
     prelude::*,
     sync::aref::ARef,
 };
@@ -19,6 +18,7 @@ use kernel::{
 use super::{
     helpers::*,
     io::{Client, Io},
+    segments::Segments,
 };
 
 /// What a path leads to.
@@ -230,20 +230,14 @@ impl File {
         }
     }
 
-    /// Writes up to `len` zeroes at `position`, and returns how many.
-    pub(crate) fn write_zeroes(&self, position: u64, len: u64) -> Result<u64> {
-        let page = bindings::bio_vec {
-            bv_page: v6blk_zero_page(),
-            bv_len: PAGE_SIZE as u32,
-            bv_offset: 0,
-        };
-        let pages = [page; 32];
-        let len = len.min((pages.len() * PAGE_SIZE) as u64);
+    /// Reads or writes `segments` at `position`, all of them.
+    pub(crate) fn transfer_segments(&self, segments: &mut Segments<'_>, position: u64) -> Result {
+        let (write, len, vecs) = (segments.is_write(), segments.len(), segments.vecs());
         let mut iter = bindings::iov_iter::default();
-        // SAFETY: `pages` has at least `len` bytes and outlives the write. 1 makes it a source.
+        // SAFETY: By the invariants of `Segments`. The direction is 1 for a source.
         unsafe {
-            bindings::iov_iter_bvec(&mut iter, 1, pages.as_ptr(), pages.len(), len as usize);
-            self.transfer_all(iter, true, position, len).map(|()| len)
+            bindings::iov_iter_bvec(&mut iter, write.into(), vecs.as_ptr(), vecs.len(), len);
+            self.transfer_all(iter, write, position, len as u64)
         }
     }
 

@@ -24,12 +24,13 @@ use super::{
     gate::Gate,
     helpers::*,
     memory::Memory,
+    segments::Segments,
     workqueue::{without_io, Queue},
 };
 use crate::cache::{Extent, Op, Tag};
 
 /// Someone waits for every write, so the disk's write-back throttling must let it pass.
-const REQ_URGENT: u32 =
+pub(super) const REQ_URGENT: u32 =
     (1 << bindings::req_flag_bits___REQ_SYNC) | (1 << bindings::req_flag_bits___REQ_IDLE);
 const REQ_NOUNMAP: u32 = 1 << bindings::req_flag_bits___REQ_NOUNMAP;
 const REQ_NOWAIT: u32 = 1 << bindings::req_flag_bits___REQ_NOWAIT;
@@ -294,6 +295,46 @@ impl<T: Client> Io<T> {
             }
             _ => (Cursor::EMPTY, false),
         }
+    }
+
+    /// Whether the address and length of every piece of its data are multiples of `alignment`, a
+    /// power of two. Those of buffers are, so only a request from above is looked at.
+    #[inline]
+    pub(crate) fn is_aligned(&mut self, alignment: u32) -> bool {
+        // SAFETY: By the type's invariants.
+        if unsafe { (*Self::head(self.raw)).origin }.is_null() {
+            return true;
+        }
+        let (mut cursor, mut bits) = (self.data().0, 0);
+        // SAFETY: The request is borrowed, so it cannot end meanwhile.
+        unsafe { cursor.advance(usize::MAX, |data, _, len| bits |= data.addr() | len) };
+        bits & (alignment as usize).wrapping_sub(1) == 0
+    }
+
+    /// Does its read or write by way of `memory`, a part at a time. `transfer` moves a part between
+    /// that and the store, and is told where in the request the part begins.
+    pub(crate) fn bounce(
+        &mut self,
+        memory: &Memory,
+        mut transfer: impl FnMut(&mut Segments<'_>, u64) -> Result,
+    ) -> Result {
+        let (total, (mut cursor, write)) = (self.job().extent.bytes() as usize, self.data());
+        let room = memory.len().clamp(1, Segments::MAX_BYTES);
+        for done in (0..total).step_by(room) {
+            let len = room.min(total - done);
+            let address = memory.at(0, len).ok_or(EINVAL)?;
+            // SAFETY: The request is borrowed, `at` has checked the bounds, and `memory` is in no bio
+            // but those that `transfer` makes and waits for.
+            let mut copy = || unsafe { cursor.copy(write, address, len) };
+            if write {
+                copy();
+            }
+            transfer(&mut Segments::of(memory, len, write)?, done as u64)?;
+            if !write {
+                copy();
+            }
+        }
+        Ok(())
     }
 
     /// Has [`Client::execute`] called for it on another thread.

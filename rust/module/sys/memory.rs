@@ -54,6 +54,10 @@ impl Memory {
         })
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
     /// The address of `len` bytes at `offset`, if they lie within.
     #[inline]
     pub(super) fn at(&self, offset: usize, len: usize) -> Option<*mut u8> {

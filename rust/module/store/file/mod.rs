@@ -13,12 +13,14 @@ mod watch;
 use kernel::prelude::*;
 
 use self::{fsync::GroupFsync, watch::ErrorWatch};
+use super::bounce::Bounce;
 use crate::{
     cache::Op,
     refusal::unsupported,
     sys::{
         file::{Fallocate, File},
         io::{Client, Io},
+        segments::Segments,
     },
 };
 
@@ -34,10 +36,18 @@ pub(super) struct FileStore {
     pub(super) file: File,
     pub(super) direct: bool,
     assurance: Assurance,
+    /// `None` if any alignment will do.
+    bounce: Option<Pin<KBox<Bounce>>>,
 }
 
 impl FileStore {
-    pub(super) fn new(file: File, direct: bool) -> Result<Self> {
+    /// `alignment` is what its direct I/O needs, if it was opened for that.
+    pub(super) fn new(file: File, alignment: Option<u32>) -> Result<Self> {
+        let direct = alignment.is_some();
+        let bounce = alignment
+            .filter(|&bytes| bytes > 1)
+            .map(Bounce::new)
+            .transpose()?;
         let assurance = if direct && file.is_on_local_disk() {
             Assurance::Watch(ErrorWatch::new(&file)?)
         } else {
@@ -47,6 +57,7 @@ impl FileStore {
             file,
             direct,
             assurance,
+            bounce,
         })
     }
 
@@ -64,13 +75,22 @@ impl FileStore {
         let len = io.job().extent.bytes();
         match io.job().op {
             None => self.flush(),
-            Some(Op::Read) => self.file.transfer(io, at),
-            Some(Op::Write) => self.change(at, len, || self.file.transfer(io, at)),
+            Some(Op::Read) => self.transfer(io, at),
+            Some(Op::Write) => self.change(at, len, || self.transfer(io, at)),
             Some(Op::Discard) => self.change(at, len, || {
                 self.file.fallocate(Fallocate::PunchHole, at, len)
             }),
             Some(Op::Zero) => self.change(at, len, || self.zero(at, len, io.keeps_space())),
             Some(Op::Drop | Op::Abandon) => Err(unsupported()),
+        }
+    }
+
+    fn transfer<T: Client>(&self, io: &mut Io<T>, at: u64) -> Result {
+        match self.bounce.as_ref().filter(|bounce| bounce.is_needed(io)) {
+            Some(bounce) => bounce.transfer(io, at, |segments, at| {
+                self.file.transfer_segments(segments, at)
+            }),
+            None => self.file.transfer(io, at),
         }
     }
 
@@ -99,7 +119,10 @@ impl FileStore {
         }
         let end = at.saturating_add(len);
         while at < end {
-            at += self.file.write_zeroes(at, end - at)?;
+            let len = (end - at).min(Segments::MAX_BYTES as u64);
+            self.file
+                .transfer_segments(&mut Segments::zeroes(len as usize)?, at)?;
+            at += len;
         }
         Ok(())
     }
