@@ -2,7 +2,11 @@
 
 //! One `/dev/v6blkN`: the path of a request from the block layer to the cache to the store.
 
-use kernel::{page::PAGE_SIZE, prelude::*, sync::Arc};
+use kernel::{
+    page::PAGE_SIZE,
+    prelude::*,
+    sync::{atomic::Atomic, Arc},
+};
 
 use crate::{
     cache::{self, Errno, Extent, Health, Op, Tag, Transfer},
@@ -33,6 +37,8 @@ pub(crate) struct Device {
     pub(crate) threads: Arc<Threads>,
     /// Those who need its threads to run, other than the disk's openers.
     pub(crate) users: Gate,
+    /// Someone is replacing its store.
+    pub(crate) replacing: Atomic<bool>,
 }
 
 impl Device {

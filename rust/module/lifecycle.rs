@@ -4,7 +4,11 @@
 
 use core::ops::Deref;
 
-use kernel::{prelude::*, str::CString, sync::Arc};
+use kernel::{
+    prelude::*,
+    str::CString,
+    sync::{atomic::Atomic, Arc},
+};
 
 use crate::{
     attributes::Attributes,
@@ -109,6 +113,7 @@ impl Live {
                 pool,
                 threads,
                 users: Gate::new_open(),
+                replacing: Atomic::new(false),
             },
             GFP_KERNEL,
         )?;

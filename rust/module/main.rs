@@ -33,6 +33,7 @@ mod options;
 mod attributes;
 mod control;
 mod device;
+mod failover;
 mod hotplug;
 mod lifecycle;
 mod platform;

@@ -22,7 +22,10 @@ use crate::{
     refusal::{refuse, Refusal, Why},
     shared_cache::SharedCache,
     store::{FileRegion, Store},
-    sys::background::{Background, Task},
+    sys::{
+        background::{Background, Task},
+        disk::DiskId,
+    },
 };
 
 /// A device's number and region are taken before it is built, and until it has been torn down.
@@ -75,6 +78,21 @@ impl Registry {
         self.with_entry(id, |entry| entry.live.as_ref()?.acquire())
     }
 
+    /// Whether `disk` is device `id`, or leads to it through the stores of other devices.
+    pub(crate) fn is_stacked_on(&self, disk: Option<DiskId>, id: u8) -> bool {
+        let entries = self.entries.lock();
+        let device_of = |disk: Option<DiskId>| {
+            let mut all = entries.iter().filter_map(|entry| entry.live.as_ref());
+            all.find(|live| Some(live.disk.id()) == disk)
+                .map(Live::device)
+        };
+        core::iter::successors(device_of(disk), |upper| {
+            device_of(upper.store.backend().disk())
+        })
+        .take(entries.len())
+        .any(|device| device.id == id)
+    }
+
     /// Starts `work` on a device, in the background.
     pub(crate) fn spawn(
         &self,
@@ -102,7 +120,11 @@ impl Registry {
             id,
         };
         let store = Store::open(options, Arc::new(claimant, GFP_KERNEL)?)?;
-        self.reserve_region(id, store.file_region(), store.backend().name())?;
+        self.reserve_region(
+            id,
+            store.region_in(&store.backend()),
+            store.backend().name(),
+        )?;
         let shared = self.cache_for(options, store.sector_size)?;
         let live = Live::new(self.clone(), id, options, store, shared)?;
         reserved.dismiss();
@@ -153,7 +175,7 @@ impl Registry {
     }
 
     /// Two caches of the same bytes would each miss the other's writes.
-    fn reserve_region(
+    pub(crate) fn reserve_region(
         &self,
         id: u8,
         region: Option<FileRegion>,

@@ -6,8 +6,10 @@ import os
 
 import pytest
 
+from tests.inside import syscalls
 from tests.support.device import Device
 from tests.support.expect import fails, until
+from tests.support.nbd import NbdServer
 from tests.support.units import BLOCK, M
 
 pytestmark = pytest.mark.debug
@@ -61,3 +63,22 @@ def test_raw_writes_are_stored_and_new_requests_fail(lab):
             with fails(errno.EIO):
                 request(0, BLOCK, *args)
     assert lab.volume("/dev/vda").tags(0, M) == [(1, M)]
+
+
+def test_a_disk_that_comes_back_takes_the_place_of_its_old_self(lab):
+    """On a surprise, the filesystem is shut down too, and what was dirty waits in the cache."""
+    image = lab.file("/tmp/export", 32 * M)
+    server = NbdServer(lab, image)
+    device = lab.add(backing=server.connect()).quiet()
+    directory = lab.ext4(device, size="16M")
+    device.write(16 * M, M, 1)
+    lab.call(syscalls.clear_nbd_socket, "/dev/nbd0")
+    assert lab.vm.run(f"echo late >{directory}/file", check=False).status != 0
+    with fails(errno.EIO):
+        device.write(16 * M, M, 2)
+    lab.sh(f"umount {directory}")
+
+    device["backing"] = server.connect(1)
+    device.write(17 * M, M, 2)
+    device["flush"] = 1  # fsync would first report the filesystem's own failed writes
+    assert (device["state"], image.tags(16 * M, 2 * M)) == ("clean", [(1, M), (2, M)])

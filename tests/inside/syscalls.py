@@ -3,7 +3,8 @@
 import ctypes
 import os
 
-_FINIT_MODULE, _DELETE_MODULE = 313, 176
+_FINIT_MODULE, _DELETE_MODULE, _IOCTL = 313, 176, 16
+_NBD_CLEAR_SOCK = 0xAB04
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -22,3 +23,9 @@ def insmod(parameters, path=None):
 
 def rmmod():
     syscall(_DELETE_MODULE, b"v6blk", os.O_NONBLOCK)
+
+
+def clear_nbd_socket(path):
+    """Cuts a network disk off, and has it tell its holder that it is gone."""
+    with open(path, "rb") as disk:
+        syscall(_IOCTL, disk.fileno(), _NBD_CLEAR_SOCK, 0)

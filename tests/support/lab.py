@@ -27,7 +27,7 @@ class Lab(Remote):
         return self.call(files.read, path)
 
     def write(self, path, value):
-        self.call(files.write, path, value)
+        self.call(files.write, path, value if isinstance(value, bytes) else str(value))
 
     def write_without_capabilities(self, path, value):
         """As root all the same. Returns the complaint, if any."""

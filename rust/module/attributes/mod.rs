@@ -123,10 +123,10 @@ const HITS: [&CStr; CURVE_SIZES.len()] = [
 fn permission(name: Name) -> Option<Permission> {
     use Name::*;
     match name {
-        Nbuf | CacheSize | Mode | Policy | Readahead | Bypass | Advise => {
+        Backing | Nbuf | CacheSize | Mode | Policy | Readahead | Bypass | Advise => {
             Some(Permission::ReadWrite)
         }
-        Backing | Offset | Size | BlockSize | SectorSize | Direct | Readonly | Share | Id => {
+        Offset | Size | BlockSize | SectorSize | Direct | Readonly | Share | Id => {
             Some(Permission::Read)
         }
         NrDevices => None,

@@ -7,15 +7,16 @@ use kernel::prelude::*;
 use super::{File, Subject};
 use crate::{
     cache::{Daemons, Health, Mode, Op},
-    options::{value, Fault, Name, Word},
+    failover::replace_store,
+    options::{value, Backing, Fault, Name, Word},
     refusal::{refuse, Refusal, Why},
 };
 
 /// Parses what was written to the file `name`.
-fn parse<T>(
+fn parse<'a, T>(
     name: &CStr,
-    text: &[u8],
-    parser: impl Fn(&[u8]) -> Result<T, Fault>,
+    text: &'a [u8],
+    parser: impl Fn(&'a [u8]) -> Result<T, Fault>,
 ) -> Result<T, Refusal> {
     parser(text).map_err(|fault| fault.at(name.to_bytes(), Some(text)).into())
 }
@@ -51,6 +52,11 @@ impl Subject {
     fn write_option(&self, name: Name, text: &[u8]) -> Result<(), Refusal> {
         let (cache, word) = (&self.device.cache, name.word());
         match name {
+            Name::Backing => replace_store(
+                &self.registry,
+                self.device.id,
+                parse(word, text, Backing::from_value)?,
+            ),
             Name::Nbuf => self.resize(parse(word, text, value::nbuf)?),
             Name::CacheSize => {
                 let block_size = self.device.shared.cache.block_size();

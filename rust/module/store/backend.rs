@@ -9,6 +9,7 @@ use crate::{
     cache::Op,
     refusal::unsupported,
     sys::{
+        disk::DiskId,
         io::{Client, Io},
         sparse::Sparse,
     },
@@ -34,6 +35,15 @@ impl Backend {
     /// The value of `backing`.
     pub(crate) fn name(&self) -> &[u8] {
         self.path.as_ref().map_or(b"ram", |path| path.to_bytes())
+    }
+
+    /// The disk that it is, or is part of, or that its filesystem names.
+    pub(crate) fn disk(&self) -> Option<DiskId> {
+        match &self.medium {
+            Medium::Ram(_) => None,
+            Medium::File(file) => file.file.disk(),
+            Medium::Disk(disk) => Some(disk.bdev.disk()),
+        }
     }
 
     /// Whether its I/O passes the page cache by.

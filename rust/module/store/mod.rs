@@ -8,8 +8,9 @@ mod disk;
 mod file;
 mod open;
 mod presence;
+mod replace;
 
-use kernel::prelude::*;
+use kernel::{prelude::*, sync::Arc};
 
 pub(crate) use self::{backend::Backend, presence::Presence};
 use self::{
@@ -18,22 +19,29 @@ use self::{
 };
 use crate::{
     cache::SECTOR_SIZE,
+    hotplug::Claimant,
+    options::Direct,
     sys::{
         bdev::BdevId,
         io::{Client, Io},
+        replaceable::{Borrowed, Replaceable},
     },
 };
 
 const SECTOR: u64 = SECTOR_SIZE as u64;
 
 pub(crate) struct Store {
-    backend: Backend,
+    /// Replaced only while no request is at the store, and none can start.
+    backend: Replaceable<Backend>,
     /// The region, in bytes. Its end is within the medium and below 2^63.
     pub(crate) offset: u64,
     pub(crate) size: u64,
     pub(crate) sector_size: u32,
     pub(crate) readonly: bool,
     presence: PresenceCell,
+    /// What a replacement is opened with.
+    direct: Direct,
+    claimant: Arc<Claimant>,
 }
 
 /// The bytes of a file that a store covers.
@@ -56,8 +64,8 @@ impl FileRegion {
 }
 
 impl Store {
-    pub(crate) fn backend(&self) -> &Backend {
-        &self.backend
+    pub(crate) fn backend(&self) -> Borrowed<'_, Backend> {
+        self.backend.get()
     }
 
     pub(crate) fn is_volatile(&self) -> bool {
@@ -78,12 +86,14 @@ impl Store {
 
     /// Whether [`Store::start`] can do without sleeping.
     pub(crate) fn takes_eager_reads(&self) -> bool {
-        self.backend.takes_eager_reads()
+        self.backend
+            .try_get()
+            .is_some_and(|backend| backend.takes_eager_reads())
     }
 
-    /// `None` unless it is a file. Disks are claimed whole instead.
-    pub(crate) fn file_region(&self) -> Option<FileRegion> {
-        let Medium::File(file) = &self.backend().medium else {
+    /// What it covers of `backend`, if that is a file. Disks are claimed whole instead.
+    pub(crate) fn region_in(&self, backend: &Backend) -> Option<FileRegion> {
+        let Medium::File(file) = &backend.medium else {
             return None;
         };
         Some(FileRegion {
@@ -98,22 +108,25 @@ impl Store {
     /// nor a medium that is gone.
     fn position<T: Client>(&self, io: &Io<T>) -> Result<u64> {
         let extent = io.job().extent;
+        if self.presence.is(Presence::Gone) {
+            return Err(ENXIO);
+        }
         let inside = extent.start <= extent.end && extent.end <= self.size / SECTOR;
-        (inside && !self.presence.is(Presence::Gone))
+        inside
             .then(|| self.offset + extent.start * SECTOR)
             .ok_or(EIO)
     }
 
     /// Starts a request. Unless that is eager, it may wait for memory or room in a disk's queue.
     pub(crate) fn start<T: Client>(&self, io: Io<T>) {
-        match self.position(&io) {
-            Ok(at) => self.backend.start(io, at),
-            Err(error) => io.end(Err(error)),
+        match (self.backend.try_get(), self.position(&io)) {
+            (Some(backend), Ok(at)) => backend.start(io, at),
+            (_, position) => io.end(position.and(Err(EIO))),
         }
     }
 
     /// Carries out a request, and waits for it.
     pub(crate) fn execute<T: Client>(&self, io: &mut Io<T>) -> Result {
-        self.backend.execute(io, self.position(io)?)
+        self.backend().execute(io, self.position(io)?)
     }
 }

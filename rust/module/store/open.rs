@@ -12,6 +12,7 @@ use crate::{
     sys::{
         bdev::BlockDevice,
         file::{kind_of, File, Kind},
+        replaceable::Replaceable,
         sparse::Sparse,
     },
 };
@@ -20,21 +21,38 @@ const DEFAULT_RAM_SIZE: u64 = 256 << 20;
 const MAX_RAM_SIZE: u64 = 1 << 50;
 const SECTOR_SIZES: [u32; 2] = [512, 4096];
 
+/// The options that bear on how a path is opened.
+#[derive(Clone, Copy)]
+pub(super) struct Access {
+    pub(super) offset: u64,
+    pub(super) sector_size: Option<u32>,
+    pub(super) direct: Direct,
+    pub(super) readonly: bool,
+}
+
 impl Store {
     pub(crate) fn open(options: &Options<'_>, claimant: Arc<Claimant>) -> Result<Self, Refusal> {
+        let access = Access {
+            offset: options.offset,
+            sector_size: options.sector_size,
+            direct: options.direct,
+            readonly: options.readonly,
+        };
         let backend = match options.backing {
             Backing::Ram => open_ram(options)?,
-            Backing::Path(path) => open_path(path, options, claimant)?,
+            Backing::Path(path) => open_path(path, access, claimant.clone())?,
         };
         let name = Text(backend.name());
         let sector_size = sector_size(options, &name, backend.alignment)?;
         Ok(Self {
             size: region_size(options, &name, backend.bytes, sector_size)?,
-            backend,
+            backend: Replaceable::new(backend),
             offset: options.offset,
             sector_size,
             readonly: options.readonly,
             presence: PresenceCell::new(),
+            direct: options.direct,
+            claimant,
         })
     }
 }
@@ -64,9 +82,9 @@ fn open_ram(options: &Options<'_>) -> Result<Backend, Refusal> {
     })
 }
 
-fn open_path(
+pub(super) fn open_path(
     path: &[u8],
-    options: &Options<'_>,
+    access: Access,
     claimant: Arc<Claimant>,
 ) -> Result<Backend, Refusal> {
     let (name, path) = (Text(path), c_string(path)?);
@@ -77,8 +95,8 @@ fn open_path(
         Kind::Other => Err(refuse!(EINVAL, "backing={name}: {allowed}")),
         Kind::BlockDevice => {
             let disk =
-                BlockDevice::claim(&path, !options.readonly, claimant).map_err(cannot_open)?;
-            if disk.is_zoned() && !options.readonly {
+                BlockDevice::claim(&path, !access.readonly, claimant).map_err(cannot_open)?;
+            if disk.is_zoned() && !access.readonly {
                 return Err(refuse!(
                     EINVAL,
                     "backing={name}: is zoned, and write-back needs to write in any order"
@@ -92,16 +110,16 @@ fn open_path(
             })
         }
         Kind::Regular => {
-            let (file, alignment) = match open_direct(&path, options).map_err(cannot_open)? {
+            let (file, alignment) = match open_direct(&path, access).map_err(cannot_open)? {
                 Some((file, alignment)) => (file, Some(alignment)),
-                None if options.direct == Direct::On => {
+                None if access.direct == Direct::On => {
                     return Err(refuse!(
                         EINVAL,
                         "direct=on: {name} does not support direct I/O; use auto or off"
                     ))
                 }
                 None => (
-                    File::open(&path, !options.readonly, false).map_err(cannot_open)?,
+                    File::open(&path, !access.readonly, false).map_err(cannot_open)?,
                     None,
                 ),
             };
@@ -119,19 +137,19 @@ fn open_path(
 }
 
 /// Opens a file for direct I/O, if it and the options allow, and gives the alignment that needs.
-fn open_direct(path: &CStr, options: &Options<'_>) -> Result<Option<(File, u32)>> {
-    if options.direct == Direct::Off {
+fn open_direct(path: &CStr, access: Access) -> Result<Option<(File, u32)>> {
+    if access.direct == Direct::Off {
         return Ok(None);
     }
-    let file = match File::open(path, !options.readonly, true) {
+    let file = match File::open(path, !access.readonly, true) {
         Err(error) if error == EINVAL => return Ok(None),
         file => file?,
     };
     // `auto` never changes the sector size: the filesystem in an image may depend on it.
     let fits = |&alignment: &u32| {
-        let sector_size = options.sector_size.unwrap_or(SECTOR_SIZES[0]);
-        options.direct == Direct::On
-            || (alignment <= sector_size && options.offset.checked_rem(alignment.into()) == Some(0))
+        let sector_size = access.sector_size.unwrap_or(SECTOR_SIZES[0]);
+        access.direct == Direct::On
+            || (alignment <= sector_size && access.offset.checked_rem(alignment.into()) == Some(0))
     };
     Ok(file
         .direct_alignment()

@@ -2,7 +2,7 @@
 
 //! Whether a store is still there.
 
-use kernel::sync::atomic::{Atomic, Full, Relaxed};
+use kernel::sync::atomic::{Atomic, Full, Relaxed, Release};
 
 /// A medium only ever moves down this list.
 #[derive(Clone, Copy)]
@@ -17,7 +17,8 @@ pub(crate) enum Presence {
 const BITS: u32 = 2;
 const MASK: u32 = (1 << BITS) - 1;
 
-/// A [`Presence`], in the low bits of a word.
+/// A [`Presence`], in the low bits of a word. The rest counts replacements, so that one medium
+/// cannot go in the name of the next.
 pub(super) struct PresenceCell(Atomic<u32>);
 
 impl PresenceCell {
@@ -28,6 +29,12 @@ impl PresenceCell {
     #[inline]
     pub(super) fn is(&self, presence: Presence) -> bool {
         self.0.load(Relaxed) & MASK == presence as u32
+    }
+
+    /// There is a new medium.
+    pub(super) fn renew(&self) {
+        let next = (self.0.load(Relaxed) | MASK).wrapping_add(1);
+        self.0.store(next, Release);
     }
 
     pub(super) fn departure(&self) -> Departure<'_> {

@@ -12,6 +12,7 @@ use kernel::{
 
 use super::{
     bio::code,
+    disk::DiskId,
     helpers::*,
     io::{Client, Io, REQ_URGENT},
     segments::Segments,
@@ -94,6 +95,11 @@ impl<H: Holder> BlockDevice<H> {
         BdevId(self.bdev.addr())
     }
 
+    pub(crate) fn disk(&self) -> DiskId {
+        // SAFETY: The device is open.
+        DiskId::of(unsafe { (*self.bdev).bd_disk })
+    }
+
     fn limits(&self) -> bindings::queue_limits {
         // SAFETY: The device is open. Each field is a word, and drivers read them unlocked.
         unsafe { v6blk_bdev_limits(self.bdev).read_volatile() }
@@ -102,6 +108,10 @@ impl<H: Holder> BlockDevice<H> {
     pub(crate) fn bytes(&self) -> u64 {
         // SAFETY: The device is open.
         u64::try_from(unsafe { v6blk_bdev_nr_bytes(self.bdev) }).unwrap_or(0)
+    }
+
+    pub(crate) fn sector_size(&self) -> u32 {
+        self.limits().logical_block_size
     }
 
     /// What positions, lengths and addresses must be multiples of.
@@ -140,7 +150,8 @@ impl<H: Holder> BlockDevice<H> {
 
     /// Starts a read, a write or a flush.
     pub(crate) fn submit<T: Client>(&self, io: Io<T>, sector: u64) {
-        // SAFETY: The device belongs to the request's client, which outlives the request.
+        // SAFETY: The device belongs to the request's client, which closes it only when it has no
+        // request out.
         unsafe { io.submit(self.bdev, sector) };
     }
 

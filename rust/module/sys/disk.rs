@@ -24,6 +24,16 @@ pub(crate) trait Driver: Send + Sync + 'static {
     fn submit(&self, bio: Bio);
 }
 
+/// Tells disks apart for as long as they exist.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct DiskId(usize);
+
+impl DiskId {
+    pub(super) fn of(disk: *mut bindings::gendisk) -> Self {
+        Self(disk.addr())
+    }
+}
+
 /// What a disk tells the block layer about itself. Sizes are in bytes.
 #[derive(Clone, Copy)]
 pub(crate) struct Geometry {
@@ -195,6 +205,10 @@ impl<T: Driver> Disk<T> {
 
     pub(crate) fn unbar(&self) {
         let _ = self.shared.openers.cmpxchg(BARRED, 0, Full);
+    }
+
+    pub(crate) fn id(&self) -> DiskId {
+        DiskId::of(self.raw)
     }
 
     /// Its directory in sysfs.

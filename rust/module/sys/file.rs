@@ -16,6 +16,7 @@ use kernel::{
 };
 
 use super::{
+    disk::DiskId,
     helpers::*,
     io::{Client, Io},
     segments::Segments,
@@ -185,6 +186,15 @@ impl File {
     /// The same for all open files that have the same data, by whatever path.
     pub(crate) fn identity(&self) -> usize {
         self.inode.addr()
+    }
+
+    /// The disk that its filesystem is on, if that names one.
+    pub(crate) fn disk(&self) -> Option<DiskId> {
+        // SAFETY: An inode keeps its superblock, and that keeps its device.
+        unsafe {
+            let bdev = (*(*self.inode).i_sb).s_bdev;
+            (!bdev.is_null()).then(|| DiskId::of((*bdev).bd_disk))
+        }
     }
 
     /// Its length, fresh from the filesystem.

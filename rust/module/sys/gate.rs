@@ -40,6 +40,11 @@ impl Gate {
         self.0.fetch_sub(CLOSED, Full);
     }
 
+    /// Whether it was open and had no user, and so is closed now.
+    pub(crate) fn close_if_unused(&self) -> bool {
+        self.0.cmpxchg(0, CLOSED, Full).is_ok()
+    }
+
     /// Only while it is open. Waits until every user has left.
     pub(crate) fn close(&self) {
         self.0.fetch_add(CLOSED, Full);

@@ -26,6 +26,7 @@ pub(crate) mod kthread;
 pub(crate) mod memory;
 pub(crate) mod notifier;
 pub(crate) mod parameters;
+pub(crate) mod replaceable;
 pub(crate) mod segments;
 pub(crate) mod sparse;
 pub(crate) mod sysfs;

@@ -202,6 +202,18 @@ fn backing(text: &[u8]) -> Result<Backing<'_>, Fault> {
     }
 }
 
+impl<'a> Backing<'a> {
+    /// Reads what was written to the file `backing`, with or without quotes.
+    pub fn from_value(text: &'a [u8]) -> Result<Self, Fault> {
+        let text = line::clean(text).map_err(|refusal| refusal.fault)?;
+        match text {
+            [] | [b'"', b'"'] => Err(Fault::invalid("needs a value")),
+            [b'"', inside @ .., b'"'] => backing(inside),
+            _ => backing(text),
+        }
+    }
+}
+
 impl<'a> Options<'a> {
     /// Reads a line written to `add`.
     pub fn from_line(line: &'a [u8]) -> Result<Self, Refusal<'a>> {

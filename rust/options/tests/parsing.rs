@@ -139,6 +139,19 @@ fn removal_takes_a_device_and_perhaps_force() {
         .all(|line| Removal::parse(line.as_bytes()).is_err()));
 }
 
+#[test]
+fn a_new_backing_is_the_whole_value() {
+    for text in ["/a b=c", " /a b=c\r\n", "\"/a b=c\"\n"] {
+        assert_eq!(
+            Backing::from_value(text.as_bytes()),
+            Ok(Backing::Path(b"/a b=c"))
+        );
+    }
+    for text in ["\n", "\"\"", "\"/a", "/a\0b"] {
+        assert!(Backing::from_value(text.as_bytes()).is_err(), "{text}");
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         cases: 2000,

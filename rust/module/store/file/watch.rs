@@ -29,7 +29,7 @@ impl Errors {
     fn update(&mut self, file: &File) -> u64 {
         self.seen += u64::from(file.has_new_error(&mut self.cursor));
         if self.seen > self.explained && self.writes == 0 && !self.lost {
-            pr_crit!("a backing file's page cache has dropped data; every flush will fail until the device is removed by force\n");
+            pr_crit!("a backing file's page cache has dropped data; every flush will fail until the store is replaced or the device removed by force\n");
             self.lost = true;
         }
         self.seen

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Going on with the same data under a new name, after a store has failed or gone.
+
+use kernel::{
+    prelude::*,
+    sync::atomic::{Acquire, Release},
+    types::ScopeGuard,
+};
+
+use crate::{
+    cache::{Health, Rewrite},
+    device::Device,
+    options::{Backing, Text},
+    refusal::{refuse, require_admin, Refusal, Why},
+    registry::Registry,
+    store::Backend,
+    sys::system::poll_killable,
+};
+
+pub(crate) fn replace_store(
+    registry: &Registry,
+    id: u8,
+    backing: Backing<'_>,
+) -> Result<(), Refusal> {
+    require_admin("backing")?;
+    let device = registry.get(id).ok_or(ENODEV)?;
+    let (Backing::Path(path), false) = (backing, device.store.is_volatile()) else {
+        return Err(refuse!(
+            EINVAL,
+            "backing: RAM can neither replace a store nor be replaced"
+        ));
+    };
+    let name = Text(path);
+    let failed = |error| refuse!(error, "backing={name}: {}", Why(error));
+    if device.replacing.xchg(true, Acquire) {
+        return Err(refuse!(
+            EBUSY,
+            "backing={name}: the store of v6blk{id} is being replaced already"
+        ));
+    }
+    let _replacing = ScopeGuard::new(|| device.replacing.store(false, Release));
+
+    if is_healthy(registry, &device).map_err(failed)? {
+        return Err(refuse!(
+            EBUSY,
+            "backing={name}: the store of v6blk{id} is healthy; only one that fails or is gone can be replaced"
+        ));
+    }
+    let mut backend = device.store.open_replacement(path)?;
+    if registry.is_stacked_on(backend.disk(), id) {
+        return Err(refuse!(
+            EINVAL,
+            "backing={name}: is v6blk{id} itself, or lies on it"
+        ));
+    }
+    let old_region = device.store.region_in(&device.store.backend());
+    registry.reserve_region(id, device.store.region_in(&backend), path)?;
+    let rewrite = swap(&device, &mut backend)
+        .inspect_err(|_| drop(registry.reserve_region(id, old_region, path)))
+        .map_err(failed)?;
+
+    let (old, buffers) = (Text(backend.name()), rewrite.buffers);
+    pr_info!(
+        "v6blk{id}: {}; {buffers} buffers that were never flushed are written again\n",
+        format_args!("{name} replaces {old}")
+    );
+    if rewrite.lost {
+        pr_crit!(
+            "v6blk{id}: writes that {} took but never flushed are no longer cached, and may be lost; the next flush fails\n",
+            format_args!("{old}")
+        );
+    }
+    Ok(())
+}
+
+/// A store that has had nothing to write does not count as failing, so it is tried with a read.
+fn is_healthy(registry: &Registry, device: &Device) -> Result<bool> {
+    if device.health() == Health::Failing {
+        return Ok(false);
+    }
+    match registry.run(device.id, |device| device.store.probe()) {
+        Err(EIO) => Ok(false),
+        probed => probed.map(|()| true),
+    }
+}
+
+/// The old store must first answer all that it was asked, because it has the buffers' pages.
+fn swap(device: &Device, backend: &mut Backend) -> Result<Rewrite> {
+    let (cache, write_depth) = (&device.cache, backend.write_depth());
+    cache.pause_store();
+    let _paused = ScopeGuard::new(|| cache.resume_store());
+    poll_killable(|| cache.is_store_idle().then_some(()))?;
+    device.store.swap(backend)?;
+    cache.configure(|settings| settings.write_depth = write_depth);
+    Ok(cache.store_replaced())
+}
