@@ -26,7 +26,7 @@
 #[allow(dead_code, unreachable_pub, unused_attributes, unused_imports)]
 #[path = "../cache/src/lib.rs"]
 mod cache;
-#[allow(unreachable_pub, unused_attributes, unused_imports)]
+#[allow(dead_code, unreachable_pub, unused_attributes, unused_imports)]
 #[path = "../options/src/lib.rs"]
 mod options;
 

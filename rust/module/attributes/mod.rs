@@ -12,9 +12,9 @@ use kernel::{
 };
 
 use crate::{
-    cache::{Settings, Stat, CURVE_SIZES},
+    cache::{Stat, CURVE_SIZES},
     device::Device,
-    options::{value, Fault, Name, Word},
+    options::{Name, Scope},
     registry::Registry,
     sys::sysfs::{Directory, Files, Page, Parent, Permission},
 };
@@ -26,42 +26,11 @@ enum File {
     Flush,
     Drop,
     ResetStats,
-    Tunable(&'static Tunable),
     Stat(Stat),
     Lookups,
     /// The hits at the size with this index.
     Hits(usize),
 }
-
-/// One of `bdflush`'s settings.
-struct Tunable {
-    name: &'static CStr,
-    parse: fn(&[u8]) -> Result<u32, Fault>,
-    field: fn(&mut Settings) -> &mut u32,
-}
-
-static TUNABLES: [Tunable; 4] = [
-    Tunable {
-        name: c"interval_ms",
-        parse: value::positive,
-        field: |s| &mut s.interval_ms,
-    },
-    Tunable {
-        name: c"age_ms",
-        parse: value::age,
-        field: |s| &mut s.age_ms,
-    },
-    Tunable {
-        name: c"dirty_percent",
-        parse: value::percent,
-        field: |s| &mut s.dirty_percent,
-    },
-    Tunable {
-        name: c"batch",
-        parse: value::positive,
-        field: |s| &mut s.batch,
-    },
-];
 
 const ACTIONS: [(&CStr, Permission, File); 4] = [
     (c"state", Permission::Read, File::State),
@@ -119,18 +88,18 @@ const HITS: [&CStr; CURVE_SIZES.len()] = [
     c"hits_8000",
 ];
 
-/// `None` for an option that has no file.
-fn permission(name: Name) -> Option<Permission> {
-    use Name::*;
-    match name {
-        Backing | Nbuf | CacheSize | Mode | Policy | Readahead | Bypass | Advise => {
-            Some(Permission::ReadWrite)
-        }
-        Offset | Size | BlockSize | SectorSize | Direct | Readonly | Share | Id => {
-            Some(Permission::Read)
-        }
-        NrDevices => None,
-    }
+/// The files of the options that have one of these scopes.
+fn option_files(scopes: &[Scope]) -> impl Iterator<Item = (&'static CStr, Permission, File)> + '_ {
+    Name::ALL.iter().filter_map(|&name| {
+        let scope = name.spec().scope;
+        let permission = match scope {
+            Scope::Live | Scope::Bdflush => Permission::ReadWrite,
+            _ => Permission::Read,
+        };
+        scopes
+            .contains(&scope)
+            .then_some((name.word(), permission, File::Option(name)))
+    })
 }
 
 /// What the files are about.
@@ -180,12 +149,8 @@ impl Attributes {
         device: Arc<Device>,
     ) -> Result<Self> {
         let subject = Arc::new(Subject { device, registry }, GFP_KERNEL)?;
-        let options = Name::ALL
-            .iter()
-            .filter_map(|&(name, word)| Some((word, permission(name)?, File::Option(name))));
-        let tunables = TUNABLES
-            .iter()
-            .map(|tunable| (tunable.name, Permission::ReadWrite, File::Tunable(tunable)));
+        let options = option_files(&[Scope::Fixed, Scope::Live, Scope::AddOnly]);
+        let tunables = option_files(&[Scope::Bdflush]);
         let stats = STATS
             .iter()
             .map(|&(name, stat)| (name, Permission::Read, File::Stat(stat)));

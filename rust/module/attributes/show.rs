@@ -9,7 +9,7 @@ use kernel::prelude::*;
 use super::{File, Subject};
 use crate::{
     cache::Health,
-    options::{Direct, Name, Word},
+    options::{Direct, Name, Shown, Word},
     sys::sysfs::Page,
 };
 
@@ -23,7 +23,6 @@ impl Subject {
                 Health::Dirty => b"dirty",
                 Health::Failing => b"failing",
             }),
-            File::Tunable(tunable) => page.number(*(tunable.field)(&mut cache.settings())),
             File::Stat(stat) => page.number(cache.stat(stat)),
             File::Lookups => page.number(cache.curve().unwrap_or_default().lookups),
             File::Hits(index) => page.number(
@@ -40,8 +39,7 @@ impl Subject {
 
     fn read_option(&self, name: Name, page: &mut Page<'_>) -> Result {
         let device = &*self.device;
-        let (store, cache, settings) =
-            (&device.store, &device.shared.cache, device.cache.settings());
+        let (store, cache) = (&device.store, &device.shared.cache);
         let block_size = cache.block_size().bytes();
         match name {
             Name::Backing => page.put(store.backend().name()),
@@ -51,10 +49,6 @@ impl Subject {
             Name::Nbuf => page.number(cache.nbuf()),
             Name::BlockSize => page.number(block_size),
             Name::SectorSize => page.number(store.sector_size),
-            Name::Mode => page.put(settings.mode.word().to_bytes()),
-            Name::Readahead => page.number(settings.readahead),
-            Name::Policy => page.put(settings.policy.word().to_bytes()),
-            Name::Bypass => page.number(settings.bypass),
             Name::Direct => page.put(
                 if store.backend().is_direct() {
                     Direct::On
@@ -68,7 +62,10 @@ impl Subject {
             Name::Advise => page.number(device.cache.curve().is_some()),
             Name::Share => self.read_share(page),
             Name::Id => page.number(device.id),
-            Name::NrDevices => Err(EINVAL),
+            _ => match (name.spec().setting.ok_or(EINVAL)?.get)(&device.cache.settings()) {
+                Shown::Number(number) => page.number(number),
+                Shown::Word(word) => page.put(word.to_bytes()),
+            },
         }
     }
 

@@ -8,7 +8,7 @@ use super::{File, Subject};
 use crate::{
     cache::{Daemons, Health, Mode, Op},
     failover::replace_store,
-    options::{value, Backing, Fault, Name, Word},
+    options::{value, Backing, Fault, Name, Scope, Word},
     refusal::{refuse, Refusal, Why},
 };
 
@@ -37,14 +37,6 @@ impl Subject {
             File::ResetStats => {
                 parse(c"reset_stats", text, value::trigger).map(|()| device.cache.reset_stats())
             }
-            File::Tunable(tunable) => {
-                let value = parse(tunable.name, text, tunable.parse)?;
-                device
-                    .cache
-                    .configure(|settings| *(tunable.field)(settings) = value);
-                device.threads.wake_bdflush();
-                Ok(())
-            }
             File::State | File::Stat(_) | File::Lookups | File::Hits(_) => Err(EACCES.into()),
         }
     }
@@ -65,20 +57,28 @@ impl Subject {
                 })?)
             }
             Name::Mode => self.set_mode(parse(word, text, Word::parse)?),
-            Name::Policy => {
-                parse(word, text, Word::parse).map(|policy| cache.configure(|s| s.policy = policy))
-            }
-            Name::Readahead => parse(word, text, value::readahead)
-                .map(|bytes| cache.configure(|s| s.readahead = bytes)),
-            Name::Bypass => {
-                parse(word, text, value::size).map(|bytes| cache.configure(|s| s.bypass = bytes))
-            }
             Name::Advise => match parse(word, text, Word::parse)? {
                 on if on == cache.curve().is_some() => Ok(()),
                 on => Ok(cache.set_advising(on)?),
             },
-            _ => Err(EACCES.into()),
+            _ => self.write_setting(name, text),
         }
+    }
+
+    fn write_setting(&self, name: Name, text: &[u8]) -> Result<(), Refusal> {
+        let (spec, device) = (name.spec(), &*self.device);
+        let set = spec.setting.ok_or(EACCES)?.set;
+        parse(spec.word, text, |text| {
+            let mut parsed = Ok(());
+            device
+                .cache
+                .configure(|settings| parsed = set(settings, text));
+            parsed
+        })?;
+        if spec.scope == Scope::Bdflush {
+            device.threads.wake_bdflush();
+        }
+        Ok(())
     }
 
     /// The mode changes before the drain, so that no delayed write can slip in behind it.

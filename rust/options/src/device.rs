@@ -4,7 +4,7 @@
 
 use super::{
     cache::{BlockSize, Settings},
-    line, value, Fault, Name, Refusal, Word,
+    line, value, Fault, Name, Refusal, Scope, Value, Word,
 };
 
 const DEFAULT_CACHE_BYTES: u64 = 32 << 20;
@@ -58,7 +58,7 @@ pub struct Options<'a> {
     pub cache: CacheSize,
     pub block_size: Option<BlockSize>,
     pub sector_size: Option<u32>,
-    /// `mode`, `readahead`, `policy` and `bypass`.
+    /// Every option that has a [`Setting`](super::Setting).
     pub settings: Settings,
     pub direct: Direct,
     pub readonly: bool,
@@ -83,12 +83,10 @@ impl<'a> Given<'a> {
     fn add(&mut self, (typed, value): line::Pair<'a>, source: Source) -> Result<(), Refusal<'a>> {
         let refuse = |reason| Err(Fault::invalid(reason).at(typed, value));
         let name = Name::parse(typed).map_err(|fault| fault.at(typed, value))?;
-        let text = match (name, source, value) {
-            (Name::Share | Name::Id, Source::Module, _) => {
-                return refuse("only for /sys/kernel/v6blk/add")
-            }
-            (Name::NrDevices, Source::Add, _) => return refuse("only a module parameter"),
-            (Name::Readonly | Name::Advise, _, None) => b"1",
+        let text = match (name.spec().scope, source, value) {
+            (Scope::AddOnly, Source::Module, _) => return refuse("only for /sys/kernel/v6blk/add"),
+            (Scope::ModuleOnly, Source::Add, _) => return refuse("only a module parameter"),
+            (_, _, None) if matches!(name.spec().value, Value::Switch) => b"1",
             (_, _, None | Some([])) => return refuse("needs a value"),
             (_, _, Some(text)) => text,
         };
@@ -143,9 +141,18 @@ impl<'a> Given<'a> {
         Ok(share.map_or(own, CacheSize::Share))
     }
 
+    fn settings(&self) -> Result<Settings, Refusal<'a>> {
+        let mut settings = Settings::default();
+        for &name in Name::ALL {
+            if let (Some(setting), Some(text)) = (name.spec().setting, self.text(name)) {
+                (setting.set)(&mut settings, text).map_err(|fault| self.refuse(name, fault))?;
+            }
+        }
+        Ok(settings)
+    }
+
     fn options(&self) -> Result<Options<'a>, Refusal<'a>> {
         let block_size = self.get(Name::BlockSize, value::block_size)?;
-        let usual = Settings::default();
         let options = Options {
             backing: self.get(Name::Backing, backing)?.unwrap_or(Backing::Ram),
             offset: self.get(Name::Offset, value::size)?.unwrap_or(0),
@@ -153,15 +160,7 @@ impl<'a> Given<'a> {
             cache: self.cache(block_size.unwrap_or(BlockSize::DEFAULT))?,
             block_size,
             sector_size: self.get(Name::SectorSize, value::sector_size)?,
-            settings: Settings {
-                mode: self.get(Name::Mode, Word::parse)?.unwrap_or(usual.mode),
-                policy: self.get(Name::Policy, Word::parse)?.unwrap_or(usual.policy),
-                readahead: self
-                    .get(Name::Readahead, value::readahead)?
-                    .unwrap_or(usual.readahead),
-                bypass: self.get(Name::Bypass, value::size)?.unwrap_or(usual.bypass),
-                ..usual
-            },
+            settings: self.settings()?,
             direct: self.get(Name::Direct, Word::parse)?.unwrap_or(Direct::Auto),
             readonly: self.get(Name::Readonly, Word::parse)?.unwrap_or(false),
             advise: self.get(Name::Advise, Word::parse)?.unwrap_or(false),
@@ -178,7 +177,7 @@ impl<'a> Given<'a> {
             Name::Offset,
             "contradicts backing=ram, which has no region",
         )?;
-        for &(name, _) in Name::ALL {
+        for &name in Name::ALL {
             let in_vain = !options.wanted && name != Name::NrDevices && self.text(name).is_some();
             self.forbid(
                 in_vain,

@@ -23,13 +23,17 @@ use v6blk_cache as cache;
 
 mod device;
 mod line;
-mod name;
 mod refusal;
+mod spec;
+mod table;
 pub mod value;
+mod word;
 
 pub use self::{
     device::{Backing, CacheSize, Direct, Options},
     line::{Removal, MAX_LINE},
-    name::{Name, Word},
     refusal::{Fault, Kind, Refusal, Text},
+    spec::{Scope, Setting, Shown, Spec, Value},
+    table::Name,
+    word::Word,
 };

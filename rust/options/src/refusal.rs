@@ -4,6 +4,8 @@
 
 use core::fmt::{self, Display, Write};
 
+use super::Name;
+
 /// The class of a fault, which decides its errno.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -25,6 +27,9 @@ pub struct Fault {
 }
 
 impl Fault {
+    /// A [`Refusal`] follows this with the names that there are.
+    pub(super) const UNKNOWN_OPTION: Self = Self::invalid("unknown option");
+
     pub(super) const fn invalid(reason: &'static str) -> Self {
         Self {
             kind: Kind::Invalid,
@@ -66,7 +71,21 @@ impl Display for Refusal<'_> {
         if let Some(value) = self.value {
             write!(f, "={}", Text(value))?;
         }
-        write!(f, ": {}", self.fault.reason)
+        write!(f, ": {}", self.fault.reason)?;
+        if self.fault == Fault::UNKNOWN_OPTION {
+            let mut names = Name::for_add().peekable();
+            let mut before = "; the options are ";
+            while let Some(name) = names.next() {
+                let joint = if names.peek().is_some() {
+                    before
+                } else {
+                    " and "
+                };
+                write!(f, "{joint}{}", Text(name.word().to_bytes()))?;
+                before = ", ";
+            }
+        }
+        Ok(())
     }
 }
 

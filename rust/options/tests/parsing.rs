@@ -3,8 +3,8 @@
 //! The parser, on what people type and on anything at all.
 
 use proptest::{prelude::*, sample::select, sample::subsequence, test_runner::RngSeed};
-use v6blk_cache::{Mode, Policy};
-use v6blk_options::{value, Backing, CacheSize, Kind, Options, Removal, MAX_LINE};
+use v6blk_cache::{Mode, Policy, Settings};
+use v6blk_options::{value, Backing, CacheSize, Kind, Name, Options, Removal, MAX_LINE};
 
 const PAIRS: [(&str, &str); 12] = [
     ("offset", "4k"),
@@ -137,6 +137,34 @@ fn removal_takes_a_device_and_perhaps_force() {
     assert!(["", "force", "3 4", "3 forced"]
         .iter()
         .all(|line| Removal::parse(line.as_bytes()).is_err()));
+}
+
+#[test]
+fn an_unknown_option_is_answered_with_those_that_add_takes() {
+    assert_eq!(
+        refusal("age_ms=1"),
+        "age_ms=1: unknown option; the options are backing, offset, size, cache_size, nbuf, \
+         block_size, sector_size, mode, readahead, policy, bypass, direct, readonly, advise, share \
+         and id"
+    );
+}
+
+#[test]
+fn the_help_of_each_setting_ends_in_its_default() {
+    for spec in Name::ALL.iter().map(|name| name.spec()) {
+        let Some(setting) = spec.setting else {
+            continue;
+        };
+        let (_, default) = spec
+            .help
+            .strip_suffix(')')
+            .unwrap()
+            .rsplit_once('(')
+            .unwrap();
+        let mut settings = Settings::default();
+        (setting.set)(&mut settings, default.as_bytes()).unwrap();
+        assert_eq!(settings, Settings::default(), "{:?}", spec.word);
+    }
 }
 
 #[test]

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The words of the interface.
+//! Values that are one of a few words.
 
 use core::ffi::CStr;
 
@@ -22,6 +22,12 @@ pub trait Word: Copy + PartialEq + 'static {
         entry.map_or(c"", |entry| entry.1)
     }
 
+    /// The spelling of the value with this index, leaving out other ways to spell each.
+    fn nth(index: usize) -> Option<&'static CStr> {
+        let usual = Self::ALL.iter().filter(|entry| entry.0.word() == entry.1);
+        usual.map(|entry| entry.1).nth(index)
+    }
+
     /// Reads it, in either case.
     fn parse(text: &[u8]) -> Result<Self, Fault> {
         let text = text.trim_ascii();
@@ -31,54 +37,6 @@ pub trait Word: Copy + PartialEq + 'static {
             .map(|entry| entry.0)
             .ok_or(Fault::invalid(Self::OTHERWISE))
     }
-}
-
-/// An option.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[allow(missing_docs)] // Each is described in docs/reference.md.
-pub enum Name {
-    Backing,
-    Offset,
-    Size,
-    CacheSize,
-    Nbuf,
-    BlockSize,
-    SectorSize,
-    Mode,
-    Readahead,
-    Policy,
-    Bypass,
-    Direct,
-    Readonly,
-    Advise,
-    Share,
-    Id,
-    NrDevices,
-}
-
-impl Word for Name {
-    const ALL: &'static [(Self, &'static CStr)] = &[
-        (Self::Backing, c"backing"),
-        (Self::Offset, c"offset"),
-        (Self::Size, c"size"),
-        (Self::CacheSize, c"cache_size"),
-        (Self::Nbuf, c"nbuf"),
-        (Self::BlockSize, c"block_size"),
-        (Self::SectorSize, c"sector_size"),
-        (Self::Mode, c"mode"),
-        (Self::Readahead, c"readahead"),
-        (Self::Policy, c"policy"),
-        (Self::Bypass, c"bypass"),
-        (Self::Direct, c"direct"),
-        (Self::Readonly, c"readonly"),
-        (Self::Advise, c"advise"),
-        (Self::Share, c"share"),
-        (Self::Id, c"id"),
-        (Self::NrDevices, c"nr_devices"),
-    ];
-    const OTHERWISE: &'static str = "unknown option; the options are backing, offset, size, \
-        cache_size, nbuf, block_size, sector_size, mode, readahead, policy, bypass, direct, \
-        readonly, advise, share and id";
 }
 
 impl Word for Mode {
