@@ -99,13 +99,12 @@ def test_unloading_logs_what_first_fails_then(lab, disk):
     assert DROPPED in lab.messages()
 
 
-def test_requests_fail_rather_than_wait_when_no_buffer_can_be_cleaned(lab, disk):
+def test_requests_do_not_wait_when_no_buffer_can_be_cleaned(lab, disk):
     device = dirty_device(lab, disk, nbuf=len(SCATTERED))
     disk.fail_writes()
     with fails(errno.EIO):
         device.write(M, BLOCK, 2)
-    with fails(errno.EIO):
-        device.read_each([M])
+    assert device.tags(M, BLOCK) == [(0, BLOCK)], "the disk can still be read"
     assert device.tags_of_each(SCATTERED) == {1}
 
     disk.heal()

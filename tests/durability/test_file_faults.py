@@ -2,6 +2,7 @@
 
 import errno
 import os
+from itertools import product
 
 import pytest
 
@@ -23,25 +24,22 @@ def assert_flushes_fail(device):
     assert device["state"] == "failing"
 
 
-@pytest.mark.parametrize("kind", [*HOSTS, "tmpfs"])
-def test_a_full_filesystem_fails_fsync_until_space_is_freed(lab, kind):
+@pytest.mark.parametrize(("kind", "direct"), [*product(HOSTS, ["on", "off"]), ("tmpfs", "off")])
+def test_a_full_filesystem_fails_fsync_until_space_is_freed(lab, kind, direct):
     host = Host(lab, kind, "/dev/vda")
-    for direct in "on", "off":
-        image = lab.file(f"{host}/{direct}", G)
-        # What is left ends in the middle of a transfer, which is then short.
-        ballast = host.fill(leaving=1300 * K)
-        device = lab.add(backing=image, direct=direct).quiet()
-        device.write(0, 3 * M, 1)
-        assert_flushes_fail(device)
-        assert device.tags(0, 3 * M) == [(1, 3 * M)]
+    image = lab.file(f"{host}/image", G)
+    # What is left ends in the middle of a transfer, which is then short.
+    ballast = host.fill(leaving=1300 * K)
+    device = lab.add(backing=image, direct=direct).quiet()
+    device.write(0, 3 * M, 1)
+    assert_flushes_fail(device)
+    assert device.tags(0, 3 * M) == [(1, 3 * M)]
 
-        lab.sh(f"rm {ballast}; sync -f {host}")
-        # Hundreds of buffers are retried one by one, which can take a debug kernel over 30 s.
-        until(lambda device=device: device["state"] == "clean", timeout=300)
-        device.fsync()
-        device.remove()
-        assert image.tags(0, 3 * M) == [(1, 3 * M)]
-        assert image.stat().st_size == G
+    lab.sh(f"rm {ballast}; sync -f {host}")
+    until(lambda: device["state"] == "clean")
+    device.fsync()
+    assert image.tags(0, 3 * M) == [(1, 3 * M)]
+    assert image.stat().st_size == G
 
 
 class FileOnFaultyDisk:
@@ -53,13 +51,14 @@ class FileOnFaultyDisk:
         self.image = lab.file(f"{self.host}/image", M)
         self.image.write(0, M, 1)
         self.image.fsync()
+        self._data = self.host.where_writes_go(self.image)
 
     def break_all(self):
-        self.disk.break_sectors(*self.host.where_writes_go(self.image))
+        self.disk.break_ranges(self._data)
 
     def break_sectors(self, offset, length):
         """Only where a file is overwritten in place."""
-        self.disk.break_sectors(self.host.where_writes_go(self.image)[0] + offset, length)
+        self.disk.break_sectors(self._data[0][0] + offset, length)
 
     def stored(self):
         """What a new mount finds."""

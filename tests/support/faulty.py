@@ -31,9 +31,15 @@ class MappedDisk(Volume):
 
     def break_sectors(self, offset, length):
         """Fail whatever touches them. Flushes succeed."""
-        start, end = offset // SECTOR, (offset + length) // SECTOR
-        broken = f"{start} {end - start} error\n"
-        self._load(self._linear(0, start) + broken + self._linear(end, self._sectors))
+        self.break_ranges([(offset, offset + length)])
+
+    def break_ranges(self, ranges):
+        """The same, for ascending pairs of start and end."""
+        table, good = "", 0
+        for start, end in ((start // SECTOR, end // SECTOR) for start, end in ranges):
+            table += self._linear(good, start) + f"{start} {end - start} error\n"
+            good = end
+        self._load(table + self._linear(good, self._sectors))
 
     def delay(self, read_ms, write_ms):
         self._load(f"0 {self._sectors} delay /dev/vda 0 {read_ms} /dev/vda 0 {write_ms}")

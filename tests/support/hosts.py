@@ -1,9 +1,10 @@
 """Filesystems that hold backing files."""
 
+import itertools
 import os
 import re
 
-from tests.support.units import BLOCK
+from tests.support.units import BLOCK, M
 
 HOSTS = ("ext4", "xfs", "btrfs", "overlay")
 
@@ -40,14 +41,17 @@ class Host:
         return f"{self}/ballast"
 
     def where_writes_go(self, image):
-        """The offset and length on the disk of what takes a small file's new data."""
-        if self.kind == "btrfs":  # anywhere in the one chunk for data
-            chunks = self.lab.sh(f"btrfs inspect-internal dump-tree -t chunk {self.disk}")
-            pattern = r"length (\d+) .* type DATA.*\n(?:.*\n)+?.*stripe 0 devid 1 offset (\d+)"
-            ((length, offset),) = re.findall(pattern, chunks)
-            return int(offset), int(length)
-        (extent,) = re.findall(r"\.\. +\d+: +(\d+)\.\.", self.lab.sh(f"filefrag -e {image}"))
-        return int(extent) * BLOCK, image.stat().st_size
+        """The ranges of the disk, as start and end, that can take a small file's new data."""
+        if self.kind != "btrfs":
+            (block,) = re.findall(r"\.\. +\d+: +(\d+)\.\.", self.lab.sh(f"filefrag -e {image}"))
+            return [(int(block) * BLOCK, int(block) * BLOCK + image.stat().st_size)]
+        # Anywhere but in the superblocks and the chunks for metadata.
+        chunks = self.lab.sh(f"btrfs inspect-internal dump-tree -t chunk {self.disk}")
+        pattern = r"length (\d+) .* type (?:SYSTEM|METADATA).*\n(?:.*\n)+?.*stripe 0 .* (\d+)"
+        kept = [(int(at), int(at) + int(length)) for length, at in re.findall(pattern, chunks)]
+        kept += [(0, M), (64 * M, 64 * M + BLOCK), (128 * M, None)]
+        gaps = ((end, start) for (_, end), (start, _) in itertools.pairwise(sorted(kept)))
+        return [(start, end) for start, end in gaps if start < end]
 
     def _mount(self):
         self.lab.mount(f"-t {self._base} {self.disk}", _BASE, _OPTIONS.get(self._base, "defaults"))
