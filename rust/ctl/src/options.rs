@@ -2,91 +2,49 @@
 
 //! The module's options as command-line flags. The module checks their values, not this tool.
 
-use std::ffi::OsStr;
+use std::ffi::{CStr, OsStr};
 
 use clap::{
     builder::{PossibleValue, StringValueParser, TypedValueParser},
     Arg, ArgMatches, Args, Command, Error, FromArgMatches,
 };
+use v6blk_options::{Name, Scope, Value};
 
+/// An option that a device has.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Value {
-    Size,
-    Number,
-    Switch,
-    Word(&'static [&'static str]),
-    Device,
-}
+pub struct Flag(pub Name);
 
-/// When an option can be given.
-#[derive(Clone, Copy, PartialEq)]
-enum Scope {
-    Create,
-    Both,
-    Bdflush,
-}
-
-pub struct Spec {
-    pub name: &'static str,
-    pub value: Value,
-    scope: Scope,
-    help: &'static str,
-}
-
-const fn spec(name: &'static str, value: Value, scope: Scope, help: &'static str) -> Spec {
-    Spec {
-        name,
-        value,
-        scope,
-        help,
+impl Flag {
+    pub fn all() -> impl Iterator<Item = Self> {
+        let all = Name::ALL.iter().copied().map(Self);
+        all.filter(|flag| flag.0.spec().scope != Scope::ModuleOnly)
     }
-}
 
-const MODES: &[&str] = &["writeback", "writebehind", "writethrough", "writearound"];
+    pub fn name(self) -> &'static str {
+        self.0.word().to_str().unwrap_or_default()
+    }
 
-/// Every option but `backing`.
-#[rustfmt::skip]
-pub const SPECS: &[Spec] = {
-    use {Scope::*, Value::*};
-    &[
-        spec("offset", Size, Create, "Where the region starts in the store (0)"),
-        spec("size", Size, Create, "The region's length (256M for RAM, else the rest)"),
-        spec("cache_size", Size, Both, "The cache, in bytes (32M)"),
-        spec("nbuf", Number, Both, "The cache, in buffers; 4 at least"),
-        spec("block_size", Size, Create, "Buffer size: 512, 1024, 2048, 4096 or 8192 (4096)"),
-        spec("sector_size", Size, Create, "Sector size: 512 or 4096 (what the store needs)"),
-        spec("mode", Word(MODES), Both, "What a write does (writeback)"),
-        spec("readahead", Size, Both, "The largest read-ahead window; 0 is off (1M)"),
-        spec("policy", Word(&["lru", "lirs"]), Both, "The replacement policy (lru)"),
-        spec("bypass", Size, Both, "Longer sequential streams go around the cache; 0 is off (0)"),
-        spec("direct", Word(&["auto", "on", "off"]), Create, "Direct I/O to a backing file (auto)"),
-        spec("readonly", Switch, Create, "Refuse writes, and open the store read-only"),
-        spec("advise", Switch, Both, "Estimate the hit ratio at other cache sizes"),
-        spec("share", Device, Create, "Use the cache of that device"),
-        spec("id", Number, Create, "The N of /dev/v6blkN (the lowest free)"),
-        spec("interval_ms", Number, Bdflush, "The time between bdflush's wake-ups (5000)"),
-        spec("age_ms", Number, Bdflush, "The age at which bdflush writes a dirty buffer (30000)"),
-        spec("dirty_percent", Number, Bdflush, "The dirty share that wakes bdflush at once (40)"),
-        spec("batch", Number, Bdflush, "How many buffers bdflush takes at a time (500)"),
-    ]
-};
+    pub fn value(self) -> Value {
+        self.0.spec().value
+    }
 
-impl Spec {
     /// Its path below `cache/`.
-    pub fn file(&self) -> String {
-        match self.scope {
-            Scope::Bdflush => format!("bdflush/{}", self.name),
-            _ => self.name.into(),
+    pub fn file(self) -> String {
+        match self.0.spec().scope {
+            Scope::Bdflush => format!("bdflush/{}", self.name()),
+            _ => self.name().into(),
         }
     }
 
-    fn arg(&self) -> Arg {
-        let arg = Arg::new(self.name)
-            .long(self.name.replace('_', "-"))
-            .help(self.help)
+    fn arg(self) -> Arg {
+        let name = self.name();
+        let arg = Arg::new(name)
+            .long(name.replace('_', "-"))
+            .help(self.0.spec().help)
             .allow_negative_numbers(true);
-        let arg = arg.aliases(self.name.contains('_').then_some(self.name));
-        match self.value {
+        let arg = arg.aliases(name.contains('_').then_some(name));
+        match self.value() {
+            Value::Path => arg.value_name("PATH"),
             Value::Size => arg.value_name("SIZE"),
             Value::Number => arg.value_name("N"),
             Value::Device => arg.value_name("DEVICE"),
@@ -101,7 +59,7 @@ impl Spec {
 
 /// Offers words to the help and the completions, but lets any through.
 #[derive(Clone)]
-struct Suggest(&'static [&'static str]);
+struct Suggest(fn(usize) -> Option<&'static CStr>);
 
 impl TypedValueParser for Suggest {
     type Value = String;
@@ -111,26 +69,32 @@ impl TypedValueParser for Suggest {
     }
 
     fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
-        Some(Box::new(self.0.iter().map(PossibleValue::new)))
+        let words = (0..).map_while(|index| self.0(index)?.to_str().ok());
+        Some(Box::new(words.map(PossibleValue::new)))
     }
 }
 
-pub type Setting = (&'static Spec, String);
+pub type Setting = (Flag, String);
 
 /// The options that were given, of those for a new device or for a `LIVE` one.
 pub struct Options<const LIVE: bool>(pub Vec<Setting>);
 
 impl<const LIVE: bool> Options<LIVE> {
-    pub fn specs() -> impl Iterator<Item = &'static Spec> {
-        let excluded = if LIVE { Scope::Create } else { Scope::Bdflush };
-        SPECS.iter().filter(move |spec| spec.scope != excluded)
+    pub fn flags() -> impl Iterator<Item = Flag> {
+        Flag::all().filter(|flag| match flag.0.spec().scope {
+            // `create` has an argument of its own for this.
+            _ if flag.0 == Name::Backing => false,
+            Scope::Live => true,
+            Scope::Bdflush => LIVE,
+            _ => !LIVE,
+        })
     }
 }
 
 impl<const LIVE: bool> FromArgMatches for Options<LIVE> {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, Error> {
-        let given = |spec: &'static Spec| Some((spec, matches.get_one(spec.name).cloned()?));
-        Ok(Self(Self::specs().filter_map(given).collect()))
+        let given = |flag: Flag| Some((flag, matches.get_one(flag.name()).cloned()?));
+        Ok(Self(Self::flags().filter_map(given).collect()))
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), Error> {
@@ -140,7 +104,7 @@ impl<const LIVE: bool> FromArgMatches for Options<LIVE> {
 
 impl<const LIVE: bool> Args for Options<LIVE> {
     fn augment_args(command: Command) -> Command {
-        command.args(Self::specs().map(Spec::arg))
+        command.args(Self::flags().map(Flag::arg))
     }
 
     fn augment_args_for_update(command: Command) -> Command {

@@ -5,13 +5,9 @@
 use anyhow::Result;
 use clap::Args;
 use serde_json::{json, Map};
+use v6blk_options::Value;
 
-use crate::{
-    device::Device,
-    options::{Value, SPECS},
-    sample::Sample,
-    text,
-};
+use crate::{device::Device, options::Flag, sample::Sample, text};
 
 #[derive(Args)]
 pub struct List {
@@ -61,15 +57,15 @@ fn settings(device: Device) -> Result<Map<String, serde_json::Value>> {
     for name in ["backing", "state"] {
         all.insert(name.into(), json!(device.text(name)?));
     }
-    for spec in SPECS {
-        let file = spec.file();
-        let value = match spec.value {
+    for flag in Flag::all() {
+        let file = flag.file();
+        let value = match flag.value() {
             Value::Size | Value::Number => json!(device.number(&file)?),
             Value::Switch => json!(device.number(&file)? != 0),
-            Value::Word(_) => json!(device.text(&file)?),
+            Value::Path | Value::Word(_) => json!(device.text(&file)?),
             Value::Device => json!(device.text(&file)?.split_whitespace().collect::<Vec<_>>()),
         };
-        all.insert(spec.name.into(), value);
+        all.insert(flag.name().into(), value);
     }
     Ok(all)
 }

@@ -10,10 +10,11 @@ use std::{
 
 use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
+use v6blk_options::{Name, Value, Word};
 
 use crate::{
     device::Device,
-    options::{Options, Setting, Value},
+    options::{Options, Setting},
     text,
 };
 
@@ -36,16 +37,16 @@ impl Create {
             words.push(word("backing", path.as_os_str().as_bytes())?);
         }
         let mut id = None;
-        for (spec, value) in self.options.0 {
-            if spec.name == "id" {
+        for (flag, value) in self.options.0 {
+            if flag.0 == Name::Id {
                 let number = value.parse().ok();
                 id = Some(number.with_context(|| format!("id={value}: must be from 0 to 255"))?);
             }
             let value = match value.parse::<Device>() {
-                Ok(device) if spec.value == Value::Device => device.name(),
+                Ok(device) if matches!(flag.value(), Value::Device) => device.name(),
                 _ => value,
             };
-            words.push(word(spec.name, value.as_bytes())?);
+            words.push(word(flag.name(), value.as_bytes())?);
         }
         let line = words.join(&b' ');
         let device = match id {
@@ -63,16 +64,17 @@ impl Create {
         // In `--readonly disk.img`, the switch has taken the path for its value.
         self.path.take().or_else(|| {
             let mut options = self.options.0.iter_mut();
-            let (_, value) = options
-                .find(|(spec, value)| spec.value == Value::Switch && !is_switch_word(value))?;
+            let (_, value) = options.find(|(flag, value)| {
+                matches!(flag.value(), Value::Switch) && !is_switch_word(value)
+            })?;
             Some(std::mem::replace(value, "1".into()).into())
         })
     }
 }
 
+/// The module also takes `y` and `n`, which here are likelier to be files.
 fn is_switch_word(value: &str) -> bool {
-    let words = ["1", "0", "on", "off", "yes", "no", "true", "false"];
-    words.iter().any(|word| value.eq_ignore_ascii_case(word))
+    !["y", "n"].contains(&&*value.to_lowercase()) && bool::parse(value.as_bytes()).is_ok()
 }
 
 /// `name=value`, quoted so that the value cannot be taken for more options.
@@ -137,7 +139,7 @@ impl Set {
             "nothing to set\n  Name a setting, as in `v6blkctl set {} --cache-size 64M`.",
             self.device
         );
-        let mut names: Vec<_> = settings.iter().map(|(spec, _)| spec.name).collect();
+        let mut names: Vec<_> = settings.iter().map(|(flag, _)| flag.name()).collect();
         ensure!(
             !(names.contains(&"nbuf") && names.contains(&"cache_size")),
             "nbuf and cache_size both size the cache\n  Give one of the two."
@@ -147,10 +149,10 @@ impl Set {
             bail!("{} is given twice", pair[0]);
         }
 
-        for (done, (spec, value)) in settings.iter().enumerate() {
-            self.device.set(&spec.file(), value).inspect_err(|_| {
-                for (spec, value) in &settings[..done] {
-                    text::note(format!("{}={value} has taken effect", spec.name));
+        for (done, (flag, value)) in settings.iter().enumerate() {
+            self.device.set(&flag.file(), value).inspect_err(|_| {
+                for (flag, value) in &settings[..done] {
+                    text::note(format!("{}={value} has taken effect", flag.name()));
                 }
             })?;
         }
@@ -161,11 +163,11 @@ impl Set {
 fn setting(word: &str) -> Result<Setting, String> {
     let (name, value) = word.split_once('=').ok_or("must be NAME=VALUE")?;
     let name = name.to_lowercase().replace('-', "_");
-    let specs = Options::<true>::specs;
-    match specs().find(|spec| spec.name == name || spec.file() == name) {
-        Some(spec) => Ok((spec, value.into())),
+    let flags = Options::<true>::flags;
+    match flags().find(|flag| flag.name() == name || flag.file() == name) {
+        Some(flag) => Ok((flag, value.into())),
         None => {
-            let names: Vec<_> = specs().map(|spec| spec.name).collect();
+            let names: Vec<_> = flags().map(|flag| flag.name()).collect();
             Err(format!("only these can change: {}", names.join(", ")))
         }
     }
