@@ -90,6 +90,20 @@ def test_flush_shows_progress_and_reports_failure(lab):
     assert not lab.devices()
 
 
+def test_a_failing_store_is_replaced_as_the_errors_advise(lab):
+    disk = MappedDisk(lab)
+    device = lab.add(backing=disk).quiet()
+    device.write(0, M, 1)
+    lab.vm.run(["dmsetup", "create", "again"], stdin=f"0 {64 * M // 512} linear /dev/vda 0")
+    assert "is healthy" in refusal(lab, "v6blkctl set 0 --backing /dev/mapper/again")
+    disk.fail_writes()
+    for command in "flush 0", "remove 0", "set 0 mode=writethrough":
+        assert "v6blkctl set /dev/v6blk0 backing=PATH" in refusal(lab, f"v6blkctl {command}")
+    lab.sh("cd /dev/mapper; v6blkctl set 0 mode=writethrough backing=again")
+    assert device["backing"] == "/dev/mapper/again"
+    assert disk.medium.tags(0, M) == [(1, M)]
+
+
 def test_up_and_down_follow_a_file(lab):
     lab.load()
     lab.file("/tmp/an image", M)

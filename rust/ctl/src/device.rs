@@ -117,9 +117,10 @@ impl Device {
                     "Unmount it, or stop what uses it: see `lsblk {self}` and `fuser -v {self}`."
                 ),
                 Errno::IO => format!(
-                    "Repair the store and try again, or lose that data with \
-                     `v6blkctl remove --force {self}`."
+                    "{}\n  Or lose that data with `v6blkctl remove --force {self}`.",
+                    self.store_remedy()
                 ),
+                Errno::PERM => NEEDS_ADMIN.into(),
                 _ => return None,
             })
         })
@@ -174,24 +175,48 @@ impl Device {
     /// Writes a file below `cache/`.
     pub fn set(self, name: &str, value: &str) -> Result<()> {
         self.require()?;
-        sysfs::write(&self.file(name), value.as_bytes(), set_remedy)
+        sysfs::write(&self.file(name), value.as_bytes(), |errno| match name {
+            "backing" => replace_remedy(errno),
+            _ => self.set_remedy(errno),
+        })
     }
 
     /// Writes everything back, and with `drop` empties the cache too.
     pub fn flush(self, drop: bool) -> Result<()> {
         self.require()?;
         let file = self.file(if drop { "drop" } else { "flush" });
-        sysfs::write_out_of_turn(&file, b"1", set_remedy)
+        sysfs::write_out_of_turn(&file, b"1", |errno| self.set_remedy(errno))
+    }
+
+    fn set_remedy(self, errno: Errno) -> Option<String> {
+        Some(match errno {
+            Errno::IO => format!("The data is still in the cache.\n  {}", self.store_remedy()),
+            Errno::NOMEM => SMALLER_CACHE.into(),
+            Errno::INVAL | Errno::RANGE => "`v6blkctl set --help` describes the settings.".into(),
+            _ => return None,
+        })
+    }
+
+    fn store_remedy(self) -> String {
+        format!(
+            "Repair the store and try again. If its data is now under another name, go on with \
+             `v6blkctl set {self} backing=PATH`."
+        )
     }
 }
 
 const SMALLER_CACHE: &str = "Ask for a smaller cache_size, or free some memory.";
+const NEEDS_ADMIN: &str = "Run this as root with CAP_SYS_ADMIN.";
 
-fn set_remedy(errno: Errno) -> Option<String> {
+fn replace_remedy(errno: Errno) -> Option<String> {
     let remedy = match errno {
-        Errno::IO => "The data is still in the cache. Repair the store and try again.",
-        Errno::NOMEM => SMALLER_CACHE,
-        Errno::INVAL | Errno::RANGE => "`v6blkctl set --help` describes the settings.",
+        Errno::PERM => NEEDS_ADMIN,
+        Errno::BUSY => {
+            "`v6blkctl flush` tries the old store, and `lsblk` shows what uses the new one."
+        }
+        Errno::NOENT | Errno::ISDIR | Errno::INVAL => {
+            "Name the file or block device that now has the old store's data."
+        }
         _ => return None,
     };
     Some(remedy.into())
@@ -201,7 +226,8 @@ fn add_remedy(errno: Errno) -> Option<String> {
     let remedy = match errno {
         Errno::NOENT => "The store must exist: `truncate -s SIZE FILE` makes an empty image.",
         Errno::ISDIR => "Name an image file or a block device.",
-        Errno::ACCESS | Errno::PERM | Errno::ROFS => "Make the store writable, or use readonly.",
+        Errno::ACCESS | Errno::ROFS => "Make the store writable, or use readonly.",
+        Errno::PERM => "Run this as root with CAP_SYS_ADMIN, on a store that can be written.",
         Errno::BUSY => "Release the store first: `lsblk` and `v6blkctl list` show what uses it.",
         Errno::EXIST => "Remove that device, or choose another id: see `v6blkctl list`.",
         Errno::NODEV => "`v6blkctl list` shows the devices whose cache can be shared.",

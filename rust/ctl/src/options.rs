@@ -83,7 +83,7 @@ impl<const LIVE: bool> Options<LIVE> {
     pub fn flags() -> impl Iterator<Item = Flag> {
         Flag::all().filter(|flag| match flag.0.spec().scope {
             // `create` has an argument of its own for this.
-            _ if flag.0 == Name::Backing => false,
+            _ if flag.0 == Name::Backing => LIVE,
             Scope::Live => true,
             Scope::Bdflush => LIVE,
             _ => !LIVE,

@@ -14,7 +14,7 @@ use v6blk_options::{Name, Value, Word};
 
 use crate::{
     device::Device,
-    options::{Options, Setting},
+    options::{Flag, Options, Setting},
     text,
 };
 
@@ -133,7 +133,7 @@ pub struct Set {
 
 impl Set {
     pub fn run(self) -> Result<()> {
-        let settings: Vec<_> = self.words.into_iter().chain(self.options.0).collect();
+        let mut settings: Vec<_> = self.words.into_iter().chain(self.options.0).collect();
         ensure!(
             !settings.is_empty(),
             "nothing to set\n  Name a setting, as in `v6blkctl set {} --cache-size 64M`.",
@@ -147,6 +147,17 @@ impl Set {
         names.sort_unstable();
         if let Some(pair) = names.windows(2).find(|pair| pair[0] == pair[1]) {
             bail!("{} is given twice", pair[0]);
+        }
+
+        // First, because leaving `writeback` and shrinking need a store that works.
+        settings.sort_by_key(|(flag, _)| flag.0 != Name::Backing);
+        if let Some((Flag(Name::Backing), path)) = settings.first_mut() {
+            if !path.is_empty() && !path.eq_ignore_ascii_case("ram") {
+                let absolute =
+                    path::absolute(&path).with_context(|| format!("cannot resolve {path:?}"))?;
+                // Quoted, as the module trims a bare value.
+                *path = format!("\"{}\"", absolute.display());
+            }
         }
 
         for (done, (flag, value)) in settings.iter().enumerate() {
