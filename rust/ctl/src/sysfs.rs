@@ -24,7 +24,7 @@ const ERROR: &str = "/sys/kernel/v6blk/error";
 
 /// How long to wait for a turn. Its holder may be stuck on a dead store, and going ahead without
 /// it risks only showing the wrong reason for a refusal.
-const PATIENCE: Duration = Duration::from_secs(10);
+const PATIENCE: Duration = Duration::from_secs(1);
 
 /// A write that the module turned down.
 #[derive(Debug)]
