@@ -12,7 +12,7 @@ use crate::{
     options::{Options, Removal},
     refusal::{require_admin, Refusal},
     registry::Registry,
-    sys::sysfs::{Directory, Files, Page, Parent, Permission},
+    sys::sysfs::{Directory, Page, Parent, Permission, SysfsOps},
 };
 
 #[derive(Clone, Copy)]
@@ -35,7 +35,7 @@ impl Control {
         Directory::new(Parent::kernel(), c"v6blk", control, files.into_iter())
     }
 
-    fn obey(&self, file: File, text: &[u8]) -> Result<(), Refusal> {
+    fn execute(&self, file: File, text: &[u8]) -> Result<(), Refusal> {
         match file {
             File::Add => {
                 require_admin("add")?;
@@ -50,7 +50,7 @@ impl Control {
     }
 }
 
-impl Files for Control {
+impl SysfsOps for Control {
     type File = File;
 
     fn lock_class() -> Pin<&'static LockClassKey> {
@@ -69,7 +69,7 @@ impl Files for Control {
     }
 
     fn store(&self, file: File, text: &[u8]) -> Result {
-        self.obey(file, text)
-            .map_err(|refusal| self.0.remember(refusal))
+        self.execute(file, text)
+            .map_err(|refusal| self.0.record_refusal(refusal))
     }
 }

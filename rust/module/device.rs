@@ -11,15 +11,15 @@ use kernel::{
 use crate::{
     cache::{self, Errno, Extent, Health, Op, Tag, Transfer},
     platform::Kernel,
-    refusal::{unsupported, Why},
+    refusal::{unsupported, ErrnoText},
     shared_cache::SharedCache,
     store::Store,
     sys::{
         bio::Bio,
         disk::Driver,
         gate::Gate,
-        io::{Client, Io, Job, Pool},
-        system::{may_log, sleep_ms},
+        io::{Io, IoDesc, IoOwner, IoPool},
+        system::{ratelimit, sleep_ms},
     },
     threads::Threads,
 };
@@ -33,7 +33,7 @@ pub(crate) struct Device {
     pub(crate) cache: cache::Device<Kernel>,
     pub(crate) shared: Arc<SharedCache>,
     pub(crate) store: Store,
-    pub(crate) pool: Arc<Pool<Self>>,
+    pub(crate) pool: Arc<IoPool<Self>>,
     pub(crate) threads: Arc<Threads>,
     /// Those who need its threads to run, other than the disk's openers.
     pub(crate) users: Gate,
@@ -43,35 +43,35 @@ pub(crate) struct Device {
 
 impl Device {
     /// Runs an operation on the whole device, and waits for it.
-    pub(crate) fn call(&self, op: Op) -> Result {
-        Bio::call(op, |bio| self.cache.submit(bio, self))
+    pub(crate) fn submit_and_wait(&self, op: Op) -> Result {
+        Bio::submit_and_wait(op, |bio| self.cache.submit(bio, self))
     }
 
     /// The same, for when there will be no later chance.
-    pub(crate) fn call_at_last(&self, op: Op) -> Result {
+    pub(crate) fn submit_with_retries(&self, op: Op) -> Result {
         for _ in 1..LAST_ATTEMPTS {
-            if self.call(op).is_ok() {
+            if self.submit_and_wait(op).is_ok() {
                 return Ok(());
             }
             sleep_ms(LAST_ATTEMPT_GAP_MS);
         }
-        self.call(op)
+        self.submit_and_wait(op)
     }
 
     /// Flushes before the cache is lost. A store in RAM is about to be lost with it.
-    pub(crate) fn save(&self) -> Result {
+    pub(crate) fn sync(&self) -> Result {
         if self.store.is_volatile() {
             return Ok(());
         }
-        self.call(Op::Write)
+        self.submit_and_wait(Op::Write)
     }
 
     /// The same, for when failure cannot be reported to anyone.
-    pub(crate) fn save_at_last(&self) -> Result {
+    pub(crate) fn sync_with_retries(&self) -> Result {
         if self.store.is_volatile() {
             return Ok(());
         }
-        self.call_at_last(Op::Write)
+        self.submit_with_retries(Op::Write)
     }
 
     /// The cache's, unless it has no store any more.
@@ -83,10 +83,10 @@ impl Device {
         }
     }
 
-    fn start(&self, job: Job, io: Result<Io<Self>>) {
+    fn start(&self, desc: IoDesc, io: Result<Io<Self>>) {
         match io {
             Ok(io) => self.store.start(io),
-            Err(error) => self.done(job, Err(error)),
+            Err(error) => self.done(desc, Err(error)),
         }
     }
 }
@@ -118,7 +118,7 @@ impl cache::Store<Kernel> for Device {
         } else {
             Op::Read
         });
-        let job = Job {
+        let desc = IoDesc {
             tag,
             op,
             extent: transfer.extent(),
@@ -130,9 +130,9 @@ impl cache::Store<Kernel> for Device {
             .block_size()
             .bytes()
             .div_ceil(PAGE_SIZE as u32);
-        let mut io = match self.pool.request(job, transfer.buffers() * pages_each) {
+        let mut io = match self.pool.request(desc, transfer.buffers() * pages_each) {
             Ok(io) => io,
-            Err(error) => return self.done(job, Err(error)),
+            Err(error) => return self.done(desc, Err(error)),
         };
         let mut segments = transfer.segments();
         match segments.try_for_each(|(chunk, offset, len)| io.add(&chunk.memory, offset, len)) {
@@ -142,41 +142,41 @@ impl cache::Store<Kernel> for Device {
     }
 
     fn forward(&self, tag: Tag, bio: &Bio) {
-        self.start(Job::forward(tag, bio), self.pool.forward(tag, bio));
+        self.start(IoDesc::forward(tag, bio), self.pool.forward(tag, bio));
     }
 
     fn flush(&self, tag: Tag) {
-        let job = Job {
+        let desc = IoDesc {
             tag,
             op: None,
             extent: Extent::default(),
             eager: false,
         };
-        self.start(job, self.pool.request(job, 0));
+        self.start(desc, self.pool.request(desc, 0));
     }
 }
 
-impl Client for Device {
+impl IoOwner for Device {
     fn execute(&self, io: &mut Io<Self>) -> Result {
         self.store.execute(io)
     }
 
-    fn done(&self, job: Job, result: Result) {
+    fn done(&self, desc: IoDesc, result: Result) {
         let outcome = result.map_err(|error| {
             // No room in the queue, no memory, or a disk that has ceased to take `REQ_NOWAIT`.
-            if job.eager && [EAGAIN, ENOMEM, unsupported()].contains(&error) {
+            if desc.eager && [EAGAIN, ENOMEM, unsupported()].contains(&error) {
                 return Errno::AGAIN;
             }
-            report(self.id, job, error);
+            report(self.id, desc, error);
             Errno(error.to_errno() as i16)
         });
-        self.cache.iodone(job.tag, outcome);
+        self.cache.iodone(desc.tag, outcome);
     }
 }
 
 #[cold]
-fn report(id: u8, job: Job, error: Error) {
-    let what = match job.op {
+fn report(id: u8, desc: IoDesc, error: Error) {
+    let what = match desc.op {
         Some(Op::Discard) if error == unsupported() => return,
         Some(Op::Discard) => "discard",
         Some(Op::Read) => "read",
@@ -184,11 +184,11 @@ fn report(id: u8, job: Job, error: Error) {
         Some(_) => "write",
         None => "flush",
     };
-    if !may_log() {
+    if !ratelimit() {
         return;
     }
-    let (why, sectors, start) = (Why(error), job.extent.sectors(), job.extent.start);
-    match job.op {
+    let (why, sectors, start) = (ErrnoText(error), desc.extent.sectors(), desc.extent.start);
+    match desc.op {
         Some(_) => pr_err!(
             "v6blk{id}: backing {what} of {sectors} sectors at {start} failed: {}\n",
             format_args!("{why}")

@@ -12,7 +12,7 @@ use crate::{
     cache::{Health, Rewrite},
     device::Device,
     options::{Backing, Text},
-    refusal::{refuse, require_admin, Refusal, Why},
+    refusal::{refuse, require_admin, ErrnoText, Refusal},
     registry::Registry,
     store::Backend,
     sys::system::poll_killable,
@@ -32,7 +32,7 @@ pub(crate) fn replace_store(
         ));
     };
     let name = Text(path);
-    let failed = |error| refuse!(error, "backing={name}: {}", Why(error));
+    let failed = |error| refuse!(error, "backing={name}: {}", ErrnoText(error));
     if device.replacing.xchg(true, Acquire) {
         return Err(refuse!(
             EBUSY,

@@ -32,7 +32,7 @@ impl Holder for Claimant {
             // Those above write what they have, then we do.
             device.disk.report_dead(false);
             departure.reach(Presence::Leaving);
-            let _ = device.call_at_last(Op::Drop);
+            let _ = device.submit_with_retries(Op::Drop);
         }
         departure.reach(Presence::Gone);
         pr_warn!(

@@ -20,18 +20,18 @@ use crate::{
     shared_cache::SharedCache,
     store::Store,
     sys::{
-        disk::{Disk, Geometry},
+        disk::{Disk, DiskLimits},
         gate::Gate,
-        io::{OpenPool, Pool},
+        io::{IoPool, IoPoolGuard},
         kthread::Thread,
         system::sleep_ms,
-        workqueue::Working,
+        workqueue::WorkerGuard,
     },
     threads::Threads,
 };
 
 /// A device that people can use. Its fields are dropped in order.
-pub(crate) struct Live {
+pub(crate) struct Instance {
     _attributes: Attributes,
     pub(crate) disk: Arc<Disk<Device>>,
     running: Running,
@@ -64,11 +64,11 @@ impl Deref for InUse {
 struct Running {
     device: Arc<Device>,
     bdflush: Option<Thread<Device>>,
-    _pool: OpenPool<Device>,
-    _worker: Working<Device>,
+    _pool: IoPoolGuard<Device>,
+    _worker: WorkerGuard<Device>,
 }
 
-impl Live {
+impl Instance {
     pub(crate) fn new(
         registry: Arc<Registry>,
         id: u8,
@@ -77,7 +77,7 @@ impl Live {
         shared: Arc<SharedCache>,
     ) -> Result<Self, Refusal> {
         let name = CString::try_from_fmt(fmt!("v6blk{id}"))?;
-        let geometry = Geometry {
+        let limits = DiskLimits {
             capacity: store.size,
             sector_size: store.sector_size,
             io_min: shared.cache.block_size().bytes(),
@@ -86,7 +86,7 @@ impl Live {
             stable_writes: store.backend().needs_stable_writes(),
         };
         let threads = Threads::new(id, &name)?;
-        let pool = Pool::new(&CString::try_from_fmt(fmt!("v6blk{id}-io"))?)?;
+        let pool = IoPool::new(&CString::try_from_fmt(fmt!("v6blk{id}-io"))?)?;
         let sectors = store.size / SECTOR_SIZE as u64;
         let cache = cache::Device::attach(
             shared.cache.clone(),
@@ -125,7 +125,7 @@ impl Live {
             bdflush: Some(Thread::spawn(&bdflush, device.clone())?),
             device: device.clone(),
         };
-        let disk = Arc::new(Disk::add(&name, geometry, device.clone())?, GFP_KERNEL)?;
+        let disk = Arc::new(Disk::add(&name, limits, device.clone())?, GFP_KERNEL)?;
         let attributes = Attributes::new(disk.directory(), registry, device)?;
         Ok(Self {
             _attributes: attributes,
@@ -146,7 +146,7 @@ impl Live {
     }
 }
 
-impl Drop for Live {
+impl Drop for Instance {
     fn drop(&mut self) {
         self.device().users.close();
     }
@@ -155,12 +155,12 @@ impl Drop for Live {
 impl Drop for Running {
     fn drop(&mut self) {
         let (device, id) = (&*self.device, self.device.id);
-        let saved = device.save_at_last();
+        let saved = device.sync_with_retries();
         self.bdflush = None;
 
         // Discards have counted as losses until now.
         device.cache.take_loss();
-        let _ = device.call(Op::Abandon);
+        let _ = device.submit_and_wait(Op::Abandon);
         let loss = device.cache.take_loss();
         if saved.is_err() && loss.buffers > 0 {
             pr_crit!(

@@ -12,7 +12,7 @@
 //! 2. `Registry::entries`, a mutex, which is never held while a store is waited for.
 //! 3. A store's own mutex, or `Registry::last_refusal`.
 //! 4. The cache's spinlocks, in their own order.
-//! 5. `Threads::alarm`, a spinlock.
+//! 5. `Threads::kicked`, a spinlock.
 
 #![deny(
     unsafe_code,

@@ -15,7 +15,7 @@ use crate::{
     registry::Registry,
     sys::{
         background::Task,
-        notifier::{Listener, Power},
+        notifier::{Listener, PowerEvent},
         system::{is_killed, now_ms},
     },
 };
@@ -26,25 +26,27 @@ const NOTICE_INTERVAL_MS: u64 = 10_000;
 const POLL_MS: u32 = 100;
 
 impl Listener for Registry {
-    fn notify(&self, power: Power) -> Result {
-        self.set_powering_down(matches!(power, Power::Shutdown | Power::Sleep));
+    fn notify(&self, power: PowerEvent) -> Result {
+        self.set_powering_down(matches!(power, PowerEvent::Shutdown | PowerEvent::Sleep));
         match power {
-            Power::Shutdown => self.on_all(false, |device| save(device, "it is lost")),
-            Power::Sleep => self
-                .on_all(true, |device| save(device, "the system stays awake"))
+            PowerEvent::Shutdown => self.on_all(false, |device| sync(device, "it is lost")),
+            PowerEvent::Sleep => self
+                .on_all(true, |device| sync(device, "the system stays awake"))
                 // A listener that refuses is not told that the system runs on.
                 .inspect_err(|_| self.set_powering_down(false)),
             // The image may have been written through a device after the cache was saved in it.
-            Power::Thawed => self.on_all(true, |device| device.call(Op::Drop)),
-            Power::Awake => Ok(()),
+            PowerEvent::PostHibernation => {
+                self.on_all(true, |device| device.submit_and_wait(Op::Drop))
+            }
+            PowerEvent::Awake => Ok(()),
         }
     }
 }
 
-fn save(device: &InUse, otherwise: &str) -> Result {
+fn sync(device: &InUse, otherwise: &str) -> Result {
     let id = device.id;
     device
-        .save_at_last()
+        .sync_with_retries()
         .inspect_err(|_| pr_crit!("v6blk{id}: dirty data cannot be written, so {otherwise}\n"))
 }
 

@@ -46,9 +46,9 @@ pub(crate) fn unsupported() -> Error {
 }
 
 /// Shows an errno in words where it is a likely one, and by name.
-pub(crate) struct Why(pub(crate) Error);
+pub(crate) struct ErrnoText(pub(crate) Error);
 
-impl core::fmt::Display for Why {
+impl core::fmt::Display for ErrnoText {
     fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
         const WORDS: &[(Error, &str)] = &[
             (EACCES, "permission denied, or read-only; try readonly=1"),
@@ -82,7 +82,7 @@ impl From<options::Refusal<'_>> for Refusal {
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
-        refuse!(error, "{}", Why(error))
+        refuse!(error, "{}", ErrnoText(error))
     }
 }
 

@@ -17,9 +17,9 @@ use crate::{
     cache::BlockSize,
     device::Device,
     hotplug::Claimant,
-    lifecycle::{InUse, Live},
+    lifecycle::{InUse, Instance},
     options::{CacheSize, Options, Removal, Text},
-    refusal::{refuse, Refusal, Why},
+    refusal::{refuse, ErrnoText, Refusal},
     shared_cache::SharedCache,
     store::{FileRegion, Store},
     sys::{
@@ -33,7 +33,7 @@ struct Entry {
     id: u8,
     region: Option<FileRegion>,
     /// `None` during both.
-    live: Option<Live>,
+    instance: Option<Instance>,
 }
 
 #[pin_data]
@@ -57,7 +57,7 @@ impl Registry {
     }
 
     /// Keeps a refusal's line for the `error` file.
-    pub(crate) fn remember(&self, refusal: Refusal) -> Error {
+    pub(crate) fn record_refusal(&self, refusal: Refusal) -> Error {
         *self.last_refusal.lock() = refusal.line;
         refusal.error
     }
@@ -65,8 +65,8 @@ impl Registry {
     /// Calls `each` on the devices, under the lock. It must not wait for a store.
     pub(crate) fn for_each(&self, mut each: impl FnMut(&Device)) {
         let entries = self.entries.lock();
-        let all = entries.iter().filter_map(|entry| entry.live.as_ref());
-        all.for_each(|live| each(live.device()));
+        let all = entries.iter().filter_map(|entry| entry.instance.as_ref());
+        all.for_each(|instance| each(instance.device()));
     }
 
     fn with_entry<R>(&self, id: u8, then: impl FnOnce(&mut Entry) -> Option<R>) -> Option<R> {
@@ -75,16 +75,16 @@ impl Registry {
     }
 
     pub(crate) fn get(&self, id: u8) -> Option<InUse> {
-        self.with_entry(id, |entry| entry.live.as_ref()?.acquire())
+        self.with_entry(id, |entry| entry.instance.as_ref()?.acquire())
     }
 
     /// Whether `disk` is device `id`, or leads to it through the stores of other devices.
     pub(crate) fn is_stacked_on(&self, disk: Option<DiskId>, id: u8) -> bool {
         let entries = self.entries.lock();
         let device_of = |disk: Option<DiskId>| {
-            let mut all = entries.iter().filter_map(|entry| entry.live.as_ref());
-            all.find(|live| Some(live.disk.id()) == disk)
-                .map(Live::device)
+            let mut all = entries.iter().filter_map(|entry| entry.instance.as_ref());
+            all.find(|instance| Some(instance.disk.id()) == disk)
+                .map(Instance::device)
         };
         core::iter::successors(device_of(disk), |upper| {
             device_of(upper.store.backend().disk())
@@ -126,10 +126,10 @@ impl Registry {
             store.backend().name(),
         )?;
         let shared = self.cache_for(options, store.sector_size)?;
-        let live = Live::new(self.clone(), id, options, store, shared)?;
+        let instance = Instance::new(self.clone(), id, options, store, shared)?;
         reserved.dismiss();
 
-        let device = live.device();
+        let device = instance.device();
         pr_info!(
             "v6blk{id}: {} bytes on {}, {} buffers of {} bytes\n",
             device.store.size,
@@ -137,8 +137,8 @@ impl Registry {
             device.shared.cache.nbuf(),
             device.shared.cache.block_size().bytes()
         );
-        let unscanned = live.acquire();
-        self.with_entry(id, |entry| entry.live.replace(live));
+        let unscanned = instance.acquire();
+        self.with_entry(id, |entry| entry.instance.replace(instance));
 
         let scan = |device: &InUse| {
             device.disk.scan_partitions();
@@ -164,7 +164,7 @@ impl Registry {
         let entry = Entry {
             id,
             region: None,
-            live: None,
+            instance: None,
         };
         entries.push(entry, GFP_KERNEL)?;
         Ok(id)
@@ -234,18 +234,23 @@ impl Registry {
     }
 
     pub(crate) fn remove(self: Arc<Self>, Removal { id, force }: Removal) -> Result<(), Refusal> {
-        // Whoever bars the disk is the only one who may remove it.
-        let barred = self.with_entry(id, |entry| {
-            Some(entry.live.as_ref().is_some_and(|live| live.disk.try_bar()))
+        // Whoever blocks opens is the only one who may remove it.
+        let blocked = self.with_entry(id, |entry| {
+            Some(
+                entry
+                    .instance
+                    .as_ref()
+                    .is_some_and(|instance| instance.disk.try_block_opens()),
+            )
         });
-        if !barred.ok_or_else(|| refuse!(ENODEV, "remove={id}: no such device"))? {
+        if !blocked.ok_or_else(|| refuse!(ENODEV, "remove={id}: no such device"))? {
             return Err(refuse!(
                 EBUSY,
                 "remove={id}: v6blk{id} is open, or being added or removed"
             ));
         }
-        let refusal = match self.run(id, |device| device.save()) {
-            Err(error) if error != EIO => refuse!(error, "remove={id}: {}", Why(error)),
+        let refusal = match self.run(id, |device| device.sync()) {
+            Err(error) if error != EIO => refuse!(error, "remove={id}: {}", ErrnoText(error)),
             Err(_) if !force => refuse!(
                 EIO,
                 "remove={id}: v6blk{id} has data that cannot be written; \"{id} force\" drops it"
@@ -258,7 +263,7 @@ impl Registry {
                 return Ok(());
             }
         };
-        self.get(id).inspect(|device| device.disk.unbar());
+        self.get(id).inspect(|device| device.disk.allow_opens());
         Err(refusal)
     }
 
@@ -267,10 +272,10 @@ impl Registry {
     /// The caller should drop the device after the task has ended. That closes the store before
     /// the system call returns, where a kernel thread would close it some time later.
     fn tear_down(self: Arc<Self>, id: u8) -> Option<(Task, Arc<Device>)> {
-        let live = self.with_entry(id, |entry| entry.live.take())?;
-        let (device, registry) = (live.device().clone(), self.clone());
+        let instance = self.with_entry(id, |entry| entry.instance.take())?;
+        let (device, registry) = (instance.device().clone(), self.clone());
         let task = self.background.spawn(move || {
-            drop(live);
+            drop(instance);
             registry.release_id(id);
             Ok(())
         });

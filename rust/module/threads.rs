@@ -26,9 +26,9 @@ pub(crate) struct Threads {
     pub(crate) worker: Arc<Worker<Device>>,
     /// `bdflush` should run now.
     #[pin]
-    alarm: SpinLock<bool>,
+    kicked: SpinLock<bool>,
     #[pin]
-    alarm_set: CondVar,
+    kick: CondVar,
     /// Held while the store fails: unloading cannot be refused once it has begun.
     module: ModulePin,
 }
@@ -39,23 +39,23 @@ impl Threads {
         let threads = pin_init!(Self {
             id,
             worker,
-            alarm <- new_spinlock!(false),
-            alarm_set <- new_condvar!(),
+            kicked <- new_spinlock!(false),
+            kick <- new_condvar!(),
             module: ModulePin::new(),
         });
         Arc::pin_init(threads, GFP_KERNEL)
     }
 
-    /// Sleeps until the time is up, the alarm is set or the thread is stopped. The sleep is
+    /// Sleeps until the time is up, it is kicked or the thread is stopped. The sleep is
     /// interruptible, so it does not count towards the load average.
     fn sleep(&self, ms: u32) {
-        let mut alarm = self.alarm.lock();
-        if !*alarm {
+        let mut kicked = self.kicked.lock();
+        if !*kicked {
             let _ = self
-                .alarm_set
-                .wait_interruptible_timeout(&mut alarm, msecs_to_jiffies(ms));
+                .kick
+                .wait_interruptible_timeout(&mut kicked, msecs_to_jiffies(ms));
         }
-        *alarm = false;
+        *kicked = false;
     }
 }
 
@@ -65,8 +65,8 @@ impl Daemons for Arc<Threads> {
     }
 
     fn wake_bdflush(&self) {
-        *self.alarm.lock() = true;
-        self.alarm_set.notify_one();
+        *self.kicked.lock() = true;
+        self.kick.notify_one();
     }
 
     fn set_failing(&self, failing: bool) {

@@ -16,7 +16,7 @@ use crate::{
     device::Device,
     options::{Name, Scope},
     registry::Registry,
-    sys::sysfs::{Directory, Files, Page, Parent, Permission},
+    sys::sysfs::{Directory, Page, Parent, Permission, SysfsOps},
 };
 
 #[derive(Clone, Copy)]
@@ -103,12 +103,12 @@ fn option_files(scopes: &[Scope]) -> impl Iterator<Item = (&'static CStr, Permis
 }
 
 /// What the files are about.
-struct Subject {
+struct DeviceAttrs {
     device: Arc<Device>,
     registry: Arc<Registry>,
 }
 
-impl Subject {
+impl DeviceAttrs {
     /// Calls `each` on every device that uses this one's cache, itself included.
     fn for_each_sharer(&self, mut each: impl FnMut(&Device)) {
         self.registry.for_each(|other| {
@@ -119,7 +119,7 @@ impl Subject {
     }
 }
 
-impl Files for Subject {
+impl SysfsOps for DeviceAttrs {
     type File = File;
 
     fn lock_class() -> Pin<&'static LockClassKey> {
@@ -132,14 +132,14 @@ impl Files for Subject {
 
     fn store(&self, file: File, text: &[u8]) -> Result {
         self.write(file, text)
-            .map_err(|refusal| self.registry.remember(refusal))
+            .map_err(|refusal| self.registry.record_refusal(refusal))
     }
 }
 
 /// A device's directories. They exist until this is dropped.
 pub(crate) struct Attributes {
-    _inner: [Directory<Subject>; 3],
-    _cache: Directory<Subject>,
+    _inner: [Directory<DeviceAttrs>; 3],
+    _cache: Directory<DeviceAttrs>,
 }
 
 impl Attributes {
@@ -148,7 +148,7 @@ impl Attributes {
         registry: Arc<Registry>,
         device: Arc<Device>,
     ) -> Result<Self> {
-        let subject = Arc::new(Subject { device, registry }, GFP_KERNEL)?;
+        let attrs = Arc::new(DeviceAttrs { device, registry }, GFP_KERNEL)?;
         let options = option_files(&[Scope::Fixed, Scope::Live, Scope::AddOnly]);
         let tunables = option_files(&[Scope::Bdflush]);
         let stats = STATS
@@ -163,13 +163,13 @@ impl Attributes {
         let cache = Directory::new(
             disk,
             c"cache",
-            subject.clone(),
+            attrs.clone(),
             Iterator::chain(options, ACTIONS),
         )?;
         let inner = [
-            Directory::new(cache.as_parent(), c"bdflush", subject.clone(), tunables)?,
-            Directory::new(cache.as_parent(), c"stats", subject.clone(), stats)?,
-            Directory::new(cache.as_parent(), c"curve", subject, curve)?,
+            Directory::new(cache.as_parent(), c"bdflush", attrs.clone(), tunables)?,
+            Directory::new(cache.as_parent(), c"stats", attrs.clone(), stats)?,
+            Directory::new(cache.as_parent(), c"curve", attrs, curve)?,
         ];
         Ok(Self {
             _inner: inner,

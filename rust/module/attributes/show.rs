@@ -6,14 +6,14 @@ use core::fmt::Write;
 
 use kernel::prelude::*;
 
-use super::{File, Subject};
+use super::{DeviceAttrs, File};
 use crate::{
     cache::Health,
     options::{Direct, Name, Shown, Word},
     sys::sysfs::Page,
 };
 
-impl Subject {
+impl DeviceAttrs {
     pub(super) fn read(&self, file: File, page: &mut Page<'_>) -> Result {
         let cache = &self.device.cache;
         match file {

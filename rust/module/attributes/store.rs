@@ -4,12 +4,12 @@
 
 use kernel::prelude::*;
 
-use super::{File, Subject};
+use super::{DeviceAttrs, File};
 use crate::{
     cache::{Daemons, Health, Mode, Op},
     failover::replace_store,
     options::{value, Backing, Fault, Name, Scope, Word},
-    refusal::{refuse, Refusal, Why},
+    refusal::{refuse, ErrnoText, Refusal},
 };
 
 /// Parses what was written to the file `name`.
@@ -21,7 +21,7 @@ fn parse<'a, T>(
     parser(text).map_err(|fault| fault.at(name.to_bytes(), Some(text)).into())
 }
 
-impl Subject {
+impl DeviceAttrs {
     pub(super) fn write(&self, file: File, text: &[u8]) -> Result<(), Refusal> {
         let device = &*self.device;
         match file {
@@ -117,13 +117,15 @@ impl Subject {
     /// Runs a flush or a drop that was asked for through `file`.
     fn write_back(&self, file: &str, op: Op) -> Result<(), Refusal> {
         let id = self.device.id;
-        let result = self.registry.run(id, move |device| device.call(op));
+        let result = self
+            .registry
+            .run(id, move |device| device.submit_and_wait(op));
         result.map_err(|error| match error {
             EIO => refuse!(
                 EIO,
                 "{file}: v6blk{id} has data that cannot be written to its backing store"
             ),
-            _ => refuse!(error, "{file}: {}", Why(error)),
+            _ => refuse!(error, "{file}: {}", ErrnoText(error)),
         })
     }
 }

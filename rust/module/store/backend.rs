@@ -10,13 +10,13 @@ use crate::{
     refusal::unsupported,
     sys::{
         disk::DiskId,
-        io::{Client, Io},
-        sparse::Sparse,
+        io::{Io, IoOwner},
+        sparse::SparsePages,
     },
 };
 
 pub(super) enum Medium {
-    Ram(Pin<KBox<Mutex<Sparse>>>),
+    Ram(Pin<KBox<Mutex<SparsePages>>>),
     File(FileStore),
     Disk(DiskStore),
 }
@@ -87,7 +87,7 @@ impl Backend {
     }
 
     /// Starts a request at byte `at`.
-    pub(super) fn start<T: Client>(&self, mut io: Io<T>, at: u64) {
+    pub(super) fn start<T: IoOwner>(&self, mut io: Io<T>, at: u64) {
         match &self.medium {
             Medium::Ram(_) => {
                 let result = self.execute(&mut io, at);
@@ -99,17 +99,16 @@ impl Backend {
     }
 
     /// Carries out a request at byte `at`, and waits for it.
-    pub(super) fn execute<T: Client>(&self, io: &mut Io<T>, at: u64) -> Result {
-        let job = io.job();
-        match (&self.medium, job.op) {
+    pub(super) fn execute<T: IoOwner>(&self, io: &mut Io<T>, at: u64) -> Result {
+        let desc = io.desc();
+        match (&self.medium, desc.op) {
             (Medium::File(file), _) => file.execute(io, at),
             (Medium::Disk(disk), _) => disk.execute(io, at),
             (Medium::Ram(_), None) => Ok(()),
             (Medium::Ram(ram), Some(Op::Read | Op::Write)) => ram.lock().transfer(io, at as usize),
             (Medium::Ram(ram), Some(Op::Discard | Op::Zero)) => {
-                let end = at + job.extent.bytes();
-                ram.lock()
-                    .zero(at as usize, end as usize, !io.keeps_space());
+                let end = at + desc.extent.bytes();
+                ram.lock().zero(at as usize, end as usize, !io.no_unmap());
                 Ok(())
             }
             (Medium::Ram(_), Some(Op::Drop | Op::Abandon)) => Err(unsupported()),

@@ -9,7 +9,7 @@
 use kernel::{new_mutex, prelude::*, sync::Mutex};
 
 use crate::sys::{
-    io::{Client, Io},
+    io::{Io, IoOwner},
     memory::Memory,
     segments::Segments,
 };
@@ -32,19 +32,19 @@ impl Bounce {
     }
 
     #[inline]
-    pub(super) fn is_needed<T: Client>(&self, io: &mut Io<T>) -> bool {
+    pub(super) fn is_needed<T: IoOwner>(&self, io: &mut Io<T>) -> bool {
         !io.is_aligned(self.alignment)
     }
 
     /// Does a read or write at byte `at`, with calls of `transfer` that are each told their own.
-    pub(super) fn transfer<T: Client>(
+    pub(super) fn transfer<T: IoOwner>(
         &self,
         io: &mut Io<T>,
         at: u64,
         transfer: impl Fn(&mut Segments<'_>, u64) -> Result,
     ) -> Result {
         let part = |segments: &mut Segments<'_>, offset| transfer(segments, at + offset);
-        match Memory::new(Segments::MAX_BYTES.min(io.job().extent.bytes() as usize)) {
+        match Memory::new(Segments::MAX_BYTES.min(io.desc().extent.bytes() as usize)) {
             Ok(memory) => io.bounce(&memory, part),
             Err(_) => io.bounce(&self.reserve.lock(), part),
         }

@@ -11,7 +11,7 @@ use crate::{
     refusal::unsupported,
     sys::{
         bdev::BlockDevice,
-        io::{Client, Io},
+        io::{Io, IoOwner},
     },
 };
 
@@ -26,8 +26,8 @@ impl DiskStore {
         Ok(Self { bdev, bounce })
     }
 
-    pub(super) fn start<T: Client>(&self, mut io: Io<T>, at: u64) {
-        match io.job().op {
+    pub(super) fn start<T: IoOwner>(&self, mut io: Io<T>, at: u64) {
+        match io.desc().op {
             None => self.bdev.submit(io, 0),
             Some(Op::Read | Op::Write) if !self.bounce.is_needed(&mut io) => {
                 self.bdev.submit(io, at / SECTOR)
@@ -37,14 +37,14 @@ impl DiskStore {
     }
 
     /// Does what [`DiskStore::start`] has deferred.
-    pub(super) fn execute<T: Client>(&self, io: &mut Io<T>, at: u64) -> Result {
-        let sectors = io.job().extent.sectors();
-        match io.job().op {
+    pub(super) fn execute<T: IoOwner>(&self, io: &mut Io<T>, at: u64) -> Result {
+        let sectors = io.desc().extent.sectors();
+        match io.desc().op {
             Some(Op::Read | Op::Write) => self.bounce.transfer(io, at, |segments, at| {
                 self.bdev.transfer_segments(segments, at / SECTOR)
             }),
             Some(Op::Discard) => self.bdev.discard(at / SECTOR, sectors),
-            Some(Op::Zero) => self.bdev.zero(at / SECTOR, sectors, io.keeps_space()),
+            Some(Op::Zero) => self.bdev.zero(at / SECTOR, sectors, io.no_unmap()),
             _ => Err(unsupported()),
         }
     }

@@ -23,7 +23,7 @@ use crate::{
     options::Direct,
     sys::{
         bdev::BdevId,
-        io::{Client, Io},
+        io::{Io, IoOwner},
         replaceable::{Borrowed, Replaceable},
     },
 };
@@ -106,8 +106,8 @@ impl Store {
 
     /// Where a request begins in the medium, in bytes. Nothing outside the region is ever touched,
     /// nor a medium that is gone.
-    fn position<T: Client>(&self, io: &Io<T>) -> Result<u64> {
-        let extent = io.job().extent;
+    fn position<T: IoOwner>(&self, io: &Io<T>) -> Result<u64> {
+        let extent = io.desc().extent;
         if self.presence.is(Presence::Gone) {
             return Err(ENXIO);
         }
@@ -118,7 +118,7 @@ impl Store {
     }
 
     /// Starts a request. Unless that is eager, it may wait for memory or room in a disk's queue.
-    pub(crate) fn start<T: Client>(&self, io: Io<T>) {
+    pub(crate) fn start<T: IoOwner>(&self, io: Io<T>) {
         match (self.backend.try_get(), self.position(&io)) {
             (Some(backend), Ok(at)) => backend.start(io, at),
             (_, position) => io.end(position.and(Err(EIO))),
@@ -126,7 +126,7 @@ impl Store {
     }
 
     /// Carries out a request, and waits for it.
-    pub(crate) fn execute<T: Client>(&self, io: &mut Io<T>) -> Result {
+    pub(crate) fn execute<T: IoOwner>(&self, io: &mut Io<T>) -> Result {
         self.backend().execute(io, self.position(io)?)
     }
 }

@@ -8,12 +8,12 @@ use super::{disk::DiskStore, file::FileStore, Backend, Medium, PresenceCell, Sto
 use crate::{
     hotplug::Claimant,
     options::{Backing, Direct, Options, Text},
-    refusal::{refuse, Refusal, Why},
+    refusal::{refuse, ErrnoText, Refusal},
     sys::{
         bdev::BlockDevice,
         file::{kind_of, File, Kind},
         replaceable::Replaceable,
-        sparse::Sparse,
+        sparse::SparsePages,
     },
 };
 
@@ -73,7 +73,7 @@ fn open_ram(options: &Options<'_>) -> Result<Backend, Refusal> {
             "size={bytes}: must be at most 1024T for RAM"
         ));
     }
-    let pages = KBox::pin_init(new_mutex!(Sparse::new()?), GFP_KERNEL)?;
+    let pages = KBox::pin_init(new_mutex!(SparsePages::new()?), GFP_KERNEL)?;
     Ok(Backend {
         medium: Medium::Ram(pages),
         path: None,
@@ -88,7 +88,7 @@ pub(super) fn open_path(
     claimant: Arc<Claimant>,
 ) -> Result<Backend, Refusal> {
     let (name, path) = (Text(path), c_string(path)?);
-    let cannot_open = |error| refuse!(error, "backing={name}: {}", Why(error));
+    let cannot_open = |error| refuse!(error, "backing={name}: {}", ErrnoText(error));
     let allowed = "must be ram, a regular file or a block device";
     match kind_of(&path).map_err(cannot_open)? {
         Kind::Directory => Err(refuse!(EISDIR, "backing={name}: is a directory; {allowed}")),

@@ -14,7 +14,7 @@ use super::{
     bio::code,
     disk::DiskId,
     helpers::*,
-    io::{Client, Io, REQ_URGENT},
+    io::{Io, IoOwner, REQ_URGENT},
     segments::Segments,
 };
 use crate::cache::Op;
@@ -149,8 +149,8 @@ impl<H: Holder> BlockDevice<H> {
     }
 
     /// Starts a read, a write or a flush.
-    pub(crate) fn submit<T: Client>(&self, io: Io<T>, sector: u64) {
-        // SAFETY: The device belongs to the request's client, which closes it only when it has no
+    pub(crate) fn submit<T: IoOwner>(&self, io: Io<T>, sector: u64) {
+        // SAFETY: The device belongs to the request's owner, which closes it only when it has no
         // request out.
         unsafe { io.submit(self.bdev, sector) };
     }
@@ -187,8 +187,8 @@ impl<H: Holder> BlockDevice<H> {
     }
 
     /// Zeroes sectors, by writing zeroes if the device has no better way, and waits.
-    pub(crate) fn zero(&self, sector: u64, sectors: u64, keep_space: bool) -> Result {
-        let flags = if keep_space {
+    pub(crate) fn zero(&self, sector: u64, sectors: u64, no_unmap: bool) -> Result {
+        let flags = if no_unmap {
             bindings::BLKDEV_ZERO_NOUNMAP
         } else {
             0

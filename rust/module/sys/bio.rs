@@ -6,7 +6,7 @@ use core::{mem::ManuallyDrop, ptr::null_mut};
 
 use kernel::{bindings, prelude::*, time::msecs_to_jiffies, types::Opaque};
 
-use super::{cursor::Cursor, helpers::*, memory::Memory, system::jiffies};
+use super::{cursor::BvecCursor, helpers::*, memory::Memory, system::jiffies};
 use crate::cache::{Extent, Flags, Op};
 
 const OP_MASK: u32 = (1 << bindings::REQ_OP_BITS) - 1;
@@ -30,9 +30,9 @@ pub(super) fn code(op: Op) -> u32 {
 /// When a bio's I/O accounting began: the low 31 bits of `jiffies`, and a bit for "at all".
 /// Small enough to stay in the bio while it is on a [`BioList`].
 #[derive(Clone, Copy)]
-struct Stamp(u32);
+struct AcctStart(u32);
 
-impl Stamp {
+impl AcctStart {
     const NONE: Self = Self(0);
 
     /// # Safety
@@ -67,11 +67,11 @@ impl Stamp {
 /// `raw` is a valid bio that this value alone may end. `cursor` is in its data, at `extent.start`.
 pub(crate) struct Bio {
     raw: *mut bindings::bio,
-    cursor: Cursor,
+    cursor: BvecCursor,
     extent: Extent,
     op: Op,
     flags: Flags,
-    stamp: Stamp,
+    stamp: AcctStart,
 }
 
 // SAFETY: A bio may be worked on and ended by any thread.
@@ -91,9 +91,9 @@ impl Bio {
             let limits = &raw const (*(*(*raw).bi_bdev).bd_queue).limits;
             let counted = (&raw const (*limits).features).read_volatile() & V6BLK_BLK_FEAT_IO_STAT;
             let stamp = if counted != 0 {
-                Stamp::start(raw)
+                AcctStart::start(raw)
             } else {
-                Stamp::NONE
+                AcctStart::NONE
             };
             let bio = Self::new(raw, stamp)?;
             let bytes = (bio.extent.start << SECTOR_SHIFT) as u32 | (*raw).bi_iter.bi_size;
@@ -106,7 +106,7 @@ impl Bio {
     ///
     /// `raw` must be a valid bio that the caller may end, and `stamp` must be its own.
     #[inline]
-    unsafe fn new(raw: *mut bindings::bio, stamp: Stamp) -> Option<Self> {
+    unsafe fn new(raw: *mut bindings::bio, stamp: AcctStart) -> Option<Self> {
         // SAFETY: The bio is valid.
         let (opf, iter, bdev) = unsafe { ((*raw).bi_opf, (*raw).bi_iter, (*raw).bi_bdev) };
         let ops = [
@@ -124,8 +124,8 @@ impl Bio {
             raw,
             cursor: match op {
                 // SAFETY: It is a valid read or write.
-                Some(Op::Read | Op::Write) => unsafe { Cursor::new(raw) },
-                _ => Cursor::EMPTY,
+                Some(Op::Read | Op::Write) => unsafe { BvecCursor::new(raw) },
+                _ => BvecCursor::EMPTY,
             },
             extent: Extent {
                 start,
@@ -149,12 +149,12 @@ impl Bio {
 
     /// Makes a request of no sectors, gives it to `submit`, and waits until it ends. A write is a
     /// flush.
-    pub(crate) fn call(op: Op, submit: impl FnOnce(Self)) -> Result {
+    pub(crate) fn submit_and_wait(op: Op, submit: impl FnOnce(Self)) -> Result {
         /// # Safety
         ///
         /// Only as the `bi_end_io` of the bio below.
         unsafe extern "C" fn wake(bio: *mut bindings::bio) {
-            // SAFETY: `bi_private` is the completion that `call` is waiting on.
+            // SAFETY: `bi_private` is the completion that `submit_and_wait` is waiting on.
             unsafe { bindings::complete((*bio).bi_private.cast()) };
         }
         let (bio, done) = (
@@ -169,7 +169,7 @@ impl Bio {
             bindings::bio_init(bio, null_mut(), null_mut(), 0, code(op) | flush);
             (*bio).bi_private = done.cast();
             (*bio).bi_end_io = Some(wake);
-            Self::new(bio, Stamp::NONE).map(submit);
+            Self::new(bio, AcctStart::NONE).map(submit);
             // Writing a large cache to a slow disk takes minutes, and is no hung task.
             while bindings::wait_for_completion_timeout(done, msecs_to_jiffies(1000)) == 0 {}
             kernel::error::to_result(bindings::blk_status_to_errno((*bio).bi_status))
@@ -280,9 +280,9 @@ impl BioList {
         unsafe {
             // Only the bio itself is kept, so what has been copied is split off as done.
             if copied > 0 {
-                if stamp.0 != Stamp::NONE.0 {
+                if stamp.0 != AcctStart::NONE.0 {
                     stamp.end(raw, copied >> SECTOR_SHIFT);
-                    stamp = Stamp::start(raw);
+                    stamp = AcctStart::start(raw);
                 }
                 bindings::__bio_advance(raw, copied);
             }
@@ -304,7 +304,7 @@ impl BioList {
             if self.first.is_null() {
                 self.last = null_mut();
             }
-            Bio::new(raw, Stamp((*raw).__bindgen_anon_1.bi_cookie))
+            Bio::new(raw, AcctStart((*raw).__bindgen_anon_1.bi_cookie))
         }
     }
 }

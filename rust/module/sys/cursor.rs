@@ -11,13 +11,13 @@ use super::helpers::*;
 /// # Invariants
 ///
 /// While the bio lives, the segments from `vec` on, less `done` bytes, have at least `left` bytes.
-pub(super) struct Cursor {
+pub(super) struct BvecCursor {
     vec: *const bindings::bio_vec,
     done: usize,
     left: usize,
 }
 
-impl Cursor {
+impl BvecCursor {
     /// A cursor with no data.
     pub(super) const EMPTY: Self = Self {
         vec: core::ptr::null(),

@@ -36,7 +36,7 @@ impl DiskId {
 
 /// What a disk tells the block layer about itself. Sizes are in bytes.
 #[derive(Clone, Copy)]
-pub(crate) struct Geometry {
+pub(crate) struct DiskLimits {
     pub(crate) capacity: u64,
     pub(crate) sector_size: u32,
     /// The smallest write that does not cost extra.
@@ -56,7 +56,7 @@ const NEED_PART_SCAN: c_ulong = bindings::GD_NEED_PART_SCAN as c_ulong;
 const SUPPRESS_PART_SCAN: c_ulong = bindings::GD_SUPPRESS_PART_SCAN as c_ulong;
 
 /// `Shared::openers` while nobody may open the disk.
-const BARRED: i32 = -1;
+const OPENS_BLOCKED: i32 = -1;
 
 struct Shared<T> {
     openers: Atomic<i32>,
@@ -90,7 +90,7 @@ impl<T: Driver> Disk<T> {
         };
 
     /// Adds a disk, without reading it. Anyone may open it, so `driver` must be ready for requests.
-    pub(crate) fn add(name: &CStr, geometry: Geometry, driver: Arc<T>) -> Result<Self> {
+    pub(crate) fn add(name: &CStr, wanted: DiskLimits, driver: Arc<T>) -> Result<Self> {
         let shared = Arc::new(
             Shared {
                 openers: Atomic::new(0),
@@ -98,24 +98,24 @@ impl<T: Driver> Disk<T> {
             },
             GFP_KERNEL,
         )?;
-        let can_discard = geometry.discard_granularity > 0;
+        let can_discard = wanted.discard_granularity > 0;
         let mut limits = bindings::queue_limits {
             features: V6BLK_BLK_FEAT_WRITE_CACHE
                 | V6BLK_BLK_FEAT_FUA
                 | V6BLK_BLK_FEAT_NOWAIT
                 | V6BLK_BLK_FEAT_IO_STAT,
-            logical_block_size: geometry.sector_size,
-            physical_block_size: geometry.sector_size,
-            io_min: geometry.io_min,
+            logical_block_size: wanted.sector_size,
+            physical_block_size: wanted.sector_size,
+            io_min: wanted.io_min,
             max_hw_sectors: MAX_SECTORS,
             max_segments: u16::MAX,
             max_segment_size: u32::MAX,
             max_hw_discard_sectors: if can_discard { MAX_RANGE_SECTORS } else { 0 },
-            discard_granularity: geometry.discard_granularity,
+            discard_granularity: wanted.discard_granularity,
             max_write_zeroes_sectors: MAX_RANGE_SECTORS,
             ..Default::default()
         };
-        if geometry.stable_writes {
+        if wanted.stable_writes {
             limits.features |= V6BLK_BLK_FEAT_STABLE_WRITES;
         }
         let class = static_lock_class!().as_ptr();
@@ -138,8 +138,8 @@ impl<T: Driver> Disk<T> {
                 .for_each(|(to, &from)| *to = from);
             (*raw).fops = Self::OPERATIONS;
             (*raw).private_data = Arc::as_ptr(&shared).cast_mut().cast();
-            bindings::set_capacity(raw, geometry.capacity >> bindings::SECTOR_SHIFT);
-            bindings::set_disk_ro(raw, geometry.readonly);
+            bindings::set_capacity(raw, wanted.capacity >> bindings::SECTOR_SHIFT);
+            bindings::set_disk_ro(raw, wanted.readonly);
             bindings::set_bit(SUPPRESS_PART_SCAN, &raw mut (*raw).state);
             to_result(bindings::device_add_disk(null_mut(), raw, null_mut()))?;
         }
@@ -198,13 +198,13 @@ impl<T: Driver> Disk<T> {
         }
     }
 
-    /// Refuses all opens from now on, unless the disk is open or barred already.
-    pub(crate) fn try_bar(&self) -> bool {
-        self.shared.openers.cmpxchg(0, BARRED, Full).is_ok()
+    /// Refuses all opens from now on, unless the disk is open or refuses them already.
+    pub(crate) fn try_block_opens(&self) -> bool {
+        self.shared.openers.cmpxchg(0, OPENS_BLOCKED, Full).is_ok()
     }
 
-    pub(crate) fn unbar(&self) {
-        let _ = self.shared.openers.cmpxchg(BARRED, 0, Full);
+    pub(crate) fn allow_opens(&self) {
+        let _ = self.shared.openers.cmpxchg(OPENS_BLOCKED, 0, Full);
     }
 
     pub(crate) fn id(&self) -> DiskId {
@@ -246,7 +246,7 @@ impl<T: Driver> Disk<T> {
         let openers = &unsafe { Self::shared(disk) }.openers;
         loop {
             let before = openers.load(Relaxed);
-            let Some(after) = before.checked_add(1).filter(|_| before != BARRED) else {
+            let Some(after) = before.checked_add(1).filter(|_| before != OPENS_BLOCKED) else {
                 return ENXIO.to_errno();
             };
             if openers.cmpxchg(before, after, Full).is_ok() {

@@ -18,7 +18,7 @@ use kernel::{
 use super::{
     disk::DiskId,
     helpers::*,
-    io::{Client, Io},
+    io::{Io, IoOwner},
     segments::Segments,
 };
 
@@ -227,7 +227,7 @@ impl File {
     }
 
     /// Does a request's read or write at `position`, all of it.
-    pub(crate) fn transfer<T: Client>(&self, io: &mut Io<T>, position: u64) -> Result {
+    pub(crate) fn transfer<T: IoOwner>(&self, io: &mut Io<T>, position: u64) -> Result {
         let (cursor, write) = io.data();
         // SAFETY: `io` is borrowed, so it cannot end meanwhile.
         unsafe {
@@ -235,7 +235,7 @@ impl File {
                 cursor.iov_iter(write),
                 write,
                 position,
-                io.job().extent.bytes(),
+                io.desc().extent.bytes(),
             )
         }
     }

@@ -20,12 +20,12 @@ use kernel::{
 
 use super::{
     bio::{code, Bio, REQ_PREFLUSH, REQ_SWAP},
-    cursor::Cursor,
+    cursor::BvecCursor,
     gate::Gate,
     helpers::*,
     memory::Memory,
     segments::Segments,
-    workqueue::{without_io, Queue},
+    workqueue::{with_noio, Queue},
 };
 use crate::cache::{Extent, Op, Tag};
 
@@ -39,7 +39,7 @@ const RESERVE: u32 = 2;
 
 /// What a request is for.
 #[derive(Clone, Copy)]
-pub(crate) struct Job {
+pub(crate) struct IoDesc {
     pub(crate) tag: Tag,
     /// `None` for a flush.
     pub(crate) op: Option<Op>,
@@ -48,7 +48,7 @@ pub(crate) struct Job {
     pub(crate) eager: bool,
 }
 
-impl Job {
+impl IoDesc {
     /// What is left of `bio`.
     pub(crate) fn forward(tag: Tag, bio: &Bio) -> Self {
         Self {
@@ -60,20 +60,20 @@ impl Job {
     }
 }
 
-/// The owner of a [`Pool`].
-pub(crate) trait Client: Send + Sync + Sized + 'static {
+/// The owner of a [`IoPool`].
+pub(crate) trait IoOwner: Send + Sync + Sized + 'static {
     /// Carries out a deferred request. It may sleep, and several run at once.
     fn execute(&self, io: &mut Io<Self>) -> Result;
     /// Hears that a request has ended, perhaps in interrupt context.
-    fn done(&self, job: Job, result: Result);
+    fn done(&self, desc: IoDesc, result: Result);
 }
 
 /// What precedes each of a pool's bios in memory.
 #[repr(C)]
-struct Head<T: Client> {
+struct FrontPad<T: IoOwner> {
     work: bindings::work_struct,
-    pool: *const Pool<T>,
-    job: Job,
+    pool: *const IoPool<T>,
+    desc: IoDesc,
     /// The request from above whose pages it uses, or null if it has references of its own.
     origin: *mut bindings::bio,
 }
@@ -83,23 +83,23 @@ struct Head<T: Client> {
 /// # Invariants
 ///
 /// Each `Io` has entered `users`, which is open between `open` and the guard's drop. While it is
-/// open or has a user, the pool is alive and `client` is the address of a live `T`.
+/// open or has a user, the pool is alive and `owner` is the address of a live `T`.
 #[pin_data(PinnedDrop)]
-pub(crate) struct Pool<T: Client> {
+pub(crate) struct IoPool<T: IoOwner> {
     #[pin]
     set: Opaque<bindings::bio_set>,
     queue: Queue,
-    client: Atomic<usize>,
+    owner: Atomic<usize>,
     users: Gate,
-    _client: PhantomData<fn(&T)>,
+    _owner: PhantomData<fn(&T)>,
 }
 
 // SAFETY: A `bio_set` has its own locks and belongs to no thread, and `T` is `Sync`.
-unsafe impl<T: Client> Send for Pool<T> {}
+unsafe impl<T: IoOwner> Send for IoPool<T> {}
 // SAFETY: As above.
-unsafe impl<T: Client> Sync for Pool<T> {}
+unsafe impl<T: IoOwner> Sync for IoPool<T> {}
 
-impl<T: Client> Pool<T> {
+impl<T: IoOwner> IoPool<T> {
     pub(crate) fn new(name: &CStr) -> Result<Arc<Self>> {
         // A filesystem may wait for work of its own that has no rescuer, as XFS does when it is
         // full. That cannot be helped, and `__WQ_LEGACY` keeps it from being reported as our bug.
@@ -108,7 +108,7 @@ impl<T: Client> Pool<T> {
             | bindings::wq_flags___WQ_LEGACY;
         let queue = Queue::new(name, flags)?;
         let (pad, flags) = (
-            size_of::<Head<T>>() as u32,
+            size_of::<FrontPad<T>>() as u32,
             bindings::BIOSET_NEED_BVECS as c_int,
         );
         let pool = try_pin_init!(Self {
@@ -119,30 +119,30 @@ impl<T: Client> Pool<T> {
                 to_result(bindings::bioset_init(set, RESERVE, pad, flags))
             }),
             queue,
-            client: Atomic::new(0),
+            owner: Atomic::new(0),
             users: Gate::new_closed(),
-            _client: PhantomData,
+            _owner: PhantomData,
         });
         Arc::pin_init(pool, GFP_KERNEL)
     }
 
-    /// Gives out requests for `client` until the guard is dropped. A pool can be opened once.
-    pub(crate) fn open(self: Arc<Self>, client: Arc<T>) -> Result<OpenPool<T>> {
+    /// Gives out requests for `owner` until the guard is dropped. A pool can be opened once.
+    pub(crate) fn open(self: Arc<Self>, owner: Arc<T>) -> Result<IoPoolGuard<T>> {
         // INVARIANT: The guard keeps both until it has closed `users`.
-        self.client
-            .cmpxchg(0, Arc::as_ptr(&client) as usize, Full)
+        self.owner
+            .cmpxchg(0, Arc::as_ptr(&owner) as usize, Full)
             .map_err(|_| EBUSY)?;
         self.users.open();
-        Ok(OpenPool {
+        Ok(IoPoolGuard {
             pool: self,
-            _client: client,
+            _owner: owner,
         })
     }
 
     /// Makes a request of the bio that `allocate` takes from the set.
     fn make(
         &self,
-        job: Job,
+        desc: IoDesc,
         origin: *mut bindings::bio,
         allocate: impl FnOnce(*mut bindings::bio_set) -> *mut bindings::bio,
     ) -> Result<Io<T>> {
@@ -154,36 +154,36 @@ impl<T: Client> Pool<T> {
             self.users.leave();
             return Err(ENOMEM);
         }
-        let head = Head {
+        let head = FrontPad {
             work: Default::default(),
             pool: self,
-            job,
+            desc,
             origin,
         };
-        // SAFETY: The set leaves room for a head before each bio, and nobody else has this one.
-        unsafe { Io::head(raw).write(head) };
+        // SAFETY: The set leaves room for a `FrontPad` before each bio, and nobody else has this one.
+        unsafe { Io::front_pad(raw).write(head) };
         // INVARIANT: Just established.
         Ok(Io {
             raw,
-            _client: PhantomData,
+            _owner: PhantomData,
         })
     }
 
     /// A flush, or a read or write to which `segments` pieces of memory can be added.
-    pub(crate) fn request(&self, job: Job, segments: u32) -> Result<Io<T>> {
-        let opf = match job.op {
+    pub(crate) fn request(&self, desc: IoDesc, segments: u32) -> Result<Io<T>> {
+        let opf = match desc.op {
             Some(Op::Read) => code(Op::Read),
             Some(_) => code(Op::Write) | REQ_URGENT,
             None => code(Op::Write) | REQ_URGENT | REQ_PREFLUSH,
         };
-        let (opf, gfp) = if job.eager {
+        let (opf, gfp) = if desc.eager {
             (opf | REQ_NOWAIT, bindings::GFP_NOWAIT)
         } else {
             (opf, V6BLK_GFP_NOIO)
         };
         let segments = segments.min(bindings::BIO_MAX_VECS) as u16;
         // SAFETY: The set is initialised, and has vectors for up to `BIO_MAX_VECS` segments.
-        self.make(job, null_mut(), |set| unsafe {
+        self.make(desc, null_mut(), |set| unsafe {
             bindings::bio_alloc_bioset(null_mut(), segments, opf, gfp, set)
         })
     }
@@ -193,7 +193,7 @@ impl<T: Client> Pool<T> {
         let (origin, copied) = bio.raw();
         // SAFETY: `origin` is valid, the clone is ours, and `copied` is within both. The extra
         // completion that `origin` now needs comes from `finish`.
-        self.make(Job::forward(tag, bio), origin, |set| unsafe {
+        self.make(IoDesc::forward(tag, bio), origin, |set| unsafe {
             let raw = bindings::bio_alloc_clone(null_mut(), origin, V6BLK_GFP_NOIO, set);
             if !raw.is_null() {
                 let urgent = if bio.op() == Op::Write { REQ_URGENT } else { 0 };
@@ -208,20 +208,20 @@ impl<T: Client> Pool<T> {
 }
 
 #[pinned_drop]
-impl<T: Client> PinnedDrop for Pool<T> {
+impl<T: IoOwner> PinnedDrop for IoPool<T> {
     fn drop(self: Pin<&mut Self>) {
         // SAFETY: It is initialised, and by the type's invariants has no bio out.
         unsafe { bindings::bioset_exit(self.set.get()) };
     }
 }
 
-/// Closes a [`Pool`] when dropped, and waits for its requests.
-pub(crate) struct OpenPool<T: Client> {
-    pool: Arc<Pool<T>>,
-    _client: Arc<T>,
+/// Closes a [`IoPool`] when dropped, and waits for its requests.
+pub(crate) struct IoPoolGuard<T: IoOwner> {
+    pool: Arc<IoPool<T>>,
+    _owner: Arc<T>,
 }
 
-impl<T: Client> Drop for OpenPool<T> {
+impl<T: IoOwner> Drop for IoPoolGuard<T> {
     fn drop(&mut self) {
         self.pool.users.close();
     }
@@ -231,25 +231,25 @@ impl<T: Client> Drop for OpenPool<T> {
 ///
 /// # Invariants
 ///
-/// `raw` is a pool's bio that this value owns. Its head is initialised and it counts in `users`.
+/// `raw` is a pool's bio that this value owns. Its `FrontPad` is initialised and it counts in `users`.
 /// It has a reference to the page of each segment that was added to it.
-pub(crate) struct Io<T: Client> {
+pub(crate) struct Io<T: IoOwner> {
     raw: *mut bindings::bio,
-    _client: PhantomData<fn(&T)>,
+    _owner: PhantomData<fn(&T)>,
 }
 
-impl<T: Client> Io<T> {
-    fn head(raw: *mut bindings::bio) -> *mut Head<T> {
-        raw.cast::<Head<T>>().wrapping_sub(1)
+impl<T: IoOwner> Io<T> {
+    fn front_pad(raw: *mut bindings::bio) -> *mut FrontPad<T> {
+        raw.cast::<FrontPad<T>>().wrapping_sub(1)
     }
 
-    pub(crate) fn job(&self) -> Job {
+    pub(crate) fn desc(&self) -> IoDesc {
         // SAFETY: By the type's invariants.
-        unsafe { (*Self::head(self.raw)).job }
+        unsafe { (*Self::front_pad(self.raw)).desc }
     }
 
     /// Whether a zeroing must leave the sectors allocated.
-    pub(crate) fn keeps_space(&self) -> bool {
+    pub(crate) fn no_unmap(&self) -> bool {
         // SAFETY: By the type's invariants.
         unsafe { (*self.raw).bi_opf & REQ_NOUNMAP != 0 }
     }
@@ -259,7 +259,7 @@ impl<T: Client> Io<T> {
         // SAFETY: The bio is ours and has not been submitted.
         let bio = unsafe { &mut *self.raw };
         while len > 0 {
-            let piece = memory.piece(offset, len).ok_or(EINVAL)?;
+            let piece = memory.bvec_at(offset, len).ok_or(EINVAL)?;
             let last = bio
                 .bi_vcnt
                 .checked_sub(1)
@@ -287,13 +287,13 @@ impl<T: Client> Io<T> {
     }
 
     /// The start of its data, which is valid until it ends, and whether it is a write.
-    pub(super) fn data(&mut self) -> (Cursor, bool) {
-        match self.job().op {
+    pub(super) fn data(&mut self) -> (BvecCursor, bool) {
+        match self.desc().op {
             Some(op @ (Op::Read | Op::Write)) => {
                 // SAFETY: It is a valid read or write.
-                (unsafe { Cursor::new(self.raw) }, op == Op::Write)
+                (unsafe { BvecCursor::new(self.raw) }, op == Op::Write)
             }
-            _ => (Cursor::EMPTY, false),
+            _ => (BvecCursor::EMPTY, false),
         }
     }
 
@@ -302,7 +302,7 @@ impl<T: Client> Io<T> {
     #[inline]
     pub(crate) fn is_aligned(&mut self, alignment: u32) -> bool {
         // SAFETY: By the type's invariants.
-        if unsafe { (*Self::head(self.raw)).origin }.is_null() {
+        if unsafe { (*Self::front_pad(self.raw)).origin }.is_null() {
             return true;
         }
         let (mut cursor, mut bits) = (self.data().0, 0);
@@ -318,7 +318,7 @@ impl<T: Client> Io<T> {
         memory: &Memory,
         mut transfer: impl FnMut(&mut Segments<'_>, u64) -> Result,
     ) -> Result {
-        let (total, (mut cursor, write)) = (self.job().extent.bytes() as usize, self.data());
+        let (total, (mut cursor, write)) = (self.desc().extent.bytes() as usize, self.data());
         let room = memory.len().clamp(1, Segments::MAX_BYTES);
         for done in (0..total).step_by(room) {
             let len = room.min(total - done);
@@ -337,9 +337,9 @@ impl<T: Client> Io<T> {
         Ok(())
     }
 
-    /// Has [`Client::execute`] called for it on another thread.
+    /// Has [`IoOwner::execute`] called for it on another thread.
     pub(crate) fn defer(self) {
-        let head = Self::head(ManuallyDrop::new(self).raw);
+        let head = Self::front_pad(ManuallyDrop::new(self).raw);
         // SAFETY: By the type's invariants. `execute` takes the request over.
         unsafe {
             let work = &raw mut (*head).work;
@@ -352,16 +352,16 @@ impl<T: Client> Io<T> {
     ///
     /// Only as the work function that `defer` sets.
     unsafe extern "C" fn execute(work: *mut bindings::work_struct) {
-        let head = work.cast::<Head<T>>();
+        let head = work.cast::<FrontPad<T>>();
         // INVARIANT: `defer` gave up the request that this work item begins.
         let mut io = Self {
             raw: head.wrapping_add(1).cast(),
-            _client: PhantomData,
+            _owner: PhantomData,
         };
-        // SAFETY: The request counts in `users`, and is not replaced while the client is borrowed.
-        let client = unsafe { &*((*(*head).pool).client.load(Acquire) as *const T) };
+        // SAFETY: The request counts in `users`, and is not replaced while the owner is borrowed.
+        let owner = unsafe { &*((*(*head).pool).owner.load(Acquire) as *const T) };
         let mut result = Ok(());
-        without_io(|| result = client.execute(&mut io));
+        with_noio(|| result = owner.execute(&mut io));
         io.end(result);
     }
 
@@ -374,13 +374,13 @@ impl<T: Client> Io<T> {
         /// # Safety
         ///
         /// Only as the `bi_end_io` of the bio below.
-        unsafe extern "C" fn end_io<T: Client>(raw: *mut bindings::bio) {
+        unsafe extern "C" fn end_io<T: IoOwner>(raw: *mut bindings::bio) {
             // SAFETY: The block layer gives back the bio that `submit` gave up.
             let errno = unsafe { bindings::blk_status_to_errno((*raw).bi_status) };
             // INVARIANT: It is as it was then.
             Io::<T> {
                 raw,
-                _client: PhantomData,
+                _owner: PhantomData,
             }
             .end(to_result(errno));
         }
@@ -406,11 +406,11 @@ impl<T: Client> Io<T> {
     /// `self` must not be used, or dropped, afterwards.
     unsafe fn finish(&mut self, result: Result) {
         // SAFETY: By the type's invariants, all that is released here is ours. The pool and its
-        // client live until `users` is left, which comes last.
+        // owner live until `users` is left, which comes last.
         unsafe {
-            let Head {
-                pool, job, origin, ..
-            } = *Self::head(self.raw);
+            let FrontPad {
+                pool, desc, origin, ..
+            } = *Self::front_pad(self.raw);
             for segment in 0..usize::from((*self.raw).bi_vcnt) {
                 v6blk_put_page((*(*self.raw).bi_io_vec.add(segment)).bv_page);
             }
@@ -419,13 +419,13 @@ impl<T: Client> Io<T> {
             if !origin.is_null() {
                 bindings::bio_endio(origin);
             }
-            (*((*pool).client.load(Acquire) as *const T)).done(job, result);
+            (*((*pool).owner.load(Acquire) as *const T)).done(desc, result);
             (*pool).users.leave();
         }
     }
 }
 
-impl<T: Client> Drop for Io<T> {
+impl<T: IoOwner> Drop for Io<T> {
     fn drop(&mut self) {
         // SAFETY: This is its last use.
         unsafe { self.finish(Err(EIO)) };

@@ -65,7 +65,7 @@ impl Memory {
     }
 
     /// The longest physically contiguous piece that the bytes at `offset` start with.
-    pub(super) fn piece(&self, offset: usize, len: usize) -> Option<bindings::bio_vec> {
+    pub(super) fn bvec_at(&self, offset: usize, len: usize) -> Option<bindings::bio_vec> {
         let address = self.at(offset, len).filter(|_| len > 0)?;
         let (page, offset, len) = if self.head.is_null() {
             // SAFETY: `address` is in the `vmalloc` area that this owns, by the type's invariants.

@@ -8,7 +8,7 @@ use super::helpers::*;
 
 /// What is about to happen, or has. Processes and devices are running at each of these.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Power {
+pub(crate) enum PowerEvent {
     /// Reboot, halt or power-off. It cannot be refused.
     Shutdown,
     /// Suspend, hibernation, or the restoring of a hibernation image. An error refuses it.
@@ -16,11 +16,11 @@ pub(crate) enum Power {
     /// The system runs on after `Sleep`.
     Awake,
     /// The same, with memory perhaps set back to when an image was made.
-    Thawed,
+    PostHibernation,
 }
 
 pub(crate) trait Listener: Send + Sync + 'static {
-    fn notify(&self, power: Power) -> Result;
+    fn notify(&self, power: PowerEvent) -> Result;
 }
 
 #[repr(C)]
@@ -94,7 +94,7 @@ impl<T: Listener> Notifier<T> {
     /// # Safety
     ///
     /// The caller must be a callback, and `raw` its argument.
-    unsafe fn tell(raw: *mut bindings::notifier_block, power: Power) -> Result {
+    unsafe fn tell(raw: *mut bindings::notifier_block, power: PowerEvent) -> Result {
         // SAFETY: `raw` begins a `Block`, and unregistering waits for the caller.
         unsafe { &*raw.cast::<Block<T>>() }.listener.notify(power)
     }
@@ -108,7 +108,7 @@ impl<T: Listener> Notifier<T> {
         _: *mut c_void,
     ) -> c_int {
         // SAFETY: This is a callback. An error would only keep the notifiers after it from running.
-        let _ = unsafe { Self::tell(raw, Power::Shutdown) };
+        let _ = unsafe { Self::tell(raw, PowerEvent::Shutdown) };
         bindings::NOTIFY_OK as c_int
     }
 
@@ -124,14 +124,14 @@ impl<T: Listener> Notifier<T> {
         let power = match event as u32 {
             bindings::PM_SUSPEND_PREPARE
             | bindings::PM_HIBERNATION_PREPARE
-            | bindings::PM_RESTORE_PREPARE => Power::Sleep,
-            bindings::PM_POST_HIBERNATION => Power::Thawed,
-            _ => Power::Awake,
+            | bindings::PM_RESTORE_PREPARE => PowerEvent::Sleep,
+            bindings::PM_POST_HIBERNATION => PowerEvent::PostHibernation,
+            _ => PowerEvent::Awake,
         };
         // SAFETY: This is a callback.
         match unsafe { Self::tell(raw, power) } {
             // As `notifier_from_errno` encodes it.
-            Err(error) if power == Power::Sleep => {
+            Err(error) if power == PowerEvent::Sleep => {
                 bindings::NOTIFY_STOP_MASK as c_int
                     | (bindings::NOTIFY_OK as c_int - error.to_errno())
             }

@@ -27,7 +27,7 @@ impl<'a> Segments<'a> {
 
     /// The first `len` bytes of `memory`, as the source of a `write` or the target of a read.
     pub(crate) fn of(memory: &'a Memory, len: usize, write: bool) -> Result<Self> {
-        Self::collect(len, write, |done| memory.piece(done, len - done))
+        Self::collect(len, write, |done| memory.bvec_at(done, len - done))
     }
 
     /// `len` zeroes to write.

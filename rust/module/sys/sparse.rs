@@ -6,21 +6,21 @@ use kernel::{bindings, error::to_result, page::PAGE_SIZE, prelude::*, types::Opa
 
 use super::{
     helpers::*,
-    io::{Client, Io},
+    io::{Io, IoOwner},
     system::cond_resched,
 };
 
 /// # Invariants
 ///
 /// Each entry of `pages` is a page to which this owns a reference.
-pub(crate) struct Sparse {
+pub(crate) struct SparsePages {
     pages: Pin<KBox<Opaque<bindings::xarray>>>,
 }
 
 // SAFETY: The array and its pages belong to no thread.
-unsafe impl Send for Sparse {}
+unsafe impl Send for SparsePages {}
 
-impl Sparse {
+impl SparsePages {
     pub(crate) fn new() -> Result<Self> {
         // SAFETY: The slot is valid for writing and stays in place.
         let pages = Opaque::ffi_init(|array| unsafe { bindings::xa_init_flags(array, 0) });
@@ -55,9 +55,9 @@ impl Sparse {
     }
 
     /// Does a request's read or write at byte `position`.
-    pub(crate) fn transfer<T: Client>(&mut self, io: &mut Io<T>, mut position: usize) -> Result {
+    pub(crate) fn transfer<T: IoOwner>(&mut self, io: &mut Io<T>, mut position: usize) -> Result {
         let (mut cursor, write) = io.data();
-        let end = position.saturating_add(io.job().extent.bytes() as usize);
+        let end = position.saturating_add(io.desc().extent.bytes() as usize);
         while position < end {
             let (index, offset) = (position / PAGE_SIZE, position % PAGE_SIZE);
             let len = (PAGE_SIZE - offset).min(end - position);
@@ -115,7 +115,7 @@ impl Sparse {
     }
 }
 
-impl Drop for Sparse {
+impl Drop for SparsePages {
     fn drop(&mut self) {
         self.zero(0, usize::MAX / PAGE_SIZE * PAGE_SIZE, true);
         // SAFETY: The array is initialised, and not used again.

@@ -15,7 +15,7 @@ use kernel::{
 use super::helpers::*;
 
 /// What is behind a directory's files.
-pub(crate) trait Files: Send + Sync + 'static {
+pub(crate) trait SysfsOps: Send + Sync + 'static {
     /// Tells the files apart.
     type File: Copy + Send + Sync;
 
@@ -83,7 +83,7 @@ impl Parent<'_> {
 }
 
 #[repr(C)]
-struct Attribute<T: Files> {
+struct Attribute<T: SysfsOps> {
     raw: bindings::kobj_attribute,
     files: *const T,
     file: T::File,
@@ -95,18 +95,18 @@ struct Attribute<T: Files> {
 ///
 /// It owns a reference to `kobject`, whose files are among `attributes`. Those never move, and
 /// point to `_files`.
-pub(crate) struct Directory<T: Files> {
+pub(crate) struct Directory<T: SysfsOps> {
     kobject: NonNull<bindings::kobject>,
     attributes: KVec<Attribute<T>>,
     _files: Arc<T>,
 }
 
 // SAFETY: Any thread may remove a directory, and `T` is `Sync`.
-unsafe impl<T: Files> Send for Directory<T> {}
+unsafe impl<T: SysfsOps> Send for Directory<T> {}
 // SAFETY: Shared use only reads `kobject`.
-unsafe impl<T: Files> Sync for Directory<T> {}
+unsafe impl<T: SysfsOps> Sync for Directory<T> {}
 
-impl<T: Files> Directory<T> {
+impl<T: SysfsOps> Directory<T> {
     pub(crate) fn new(
         parent: Parent<'_>,
         name: &CStr,
@@ -210,7 +210,7 @@ impl<T: Files> Directory<T> {
     }
 }
 
-impl<T: Files> Drop for Directory<T> {
+impl<T: SysfsOps> Drop for Directory<T> {
     fn drop(&mut self) {
         // SAFETY: By the type's invariants. Deleting it waits for every `show` and `store`.
         unsafe {

@@ -49,7 +49,7 @@ pub(crate) fn cond_resched() {
 }
 
 /// Whether a message that could come in floods may be logged now.
-pub(crate) fn may_log() -> bool {
+pub(crate) fn ratelimit() -> bool {
     v6blk_ratelimit()
 }
 

@@ -64,7 +64,7 @@ impl Drop for Queue {
 
 /// Runs `work` as part of the write-back path: its allocations start no I/O, which could come back
 /// to this device, and it is not throttled for the dirty pages that it is there to clean.
-pub(super) fn without_io(work: impl FnOnce()) {
+pub(super) fn with_noio(work: impl FnOnce()) {
     // SAFETY: The flags are the current task's own, and are restored.
     let saved = unsafe {
         v6blk_memalloc_flags_save(bindings::PF_MEMALLOC_NOIO | bindings::PF_LOCAL_THROTTLE)
@@ -117,14 +117,14 @@ impl<T: Work> Worker<T> {
     }
 
     /// Works for `target` until the guard is dropped. A worker can be started once.
-    pub(crate) fn start(self: Arc<Self>, target: Arc<T>) -> Result<Working<T>> {
+    pub(crate) fn start(self: Arc<Self>, target: Arc<T>) -> Result<WorkerGuard<T>> {
         // INVARIANT: The guard keeps `target` until it has disabled `work`.
         let address = Arc::as_ptr(&target) as usize;
         self.target
             .cmpxchg(0, address, Release)
             .map_err(|_| EBUSY)?;
         self.wake();
-        Ok(Working {
+        Ok(WorkerGuard {
             worker: self,
             _target: target,
         })
@@ -149,7 +149,7 @@ impl<T: Work> Worker<T> {
         let worker = unsafe { &*kernel::container_of!(Opaque::cast_from(work), Self, work) };
         // SAFETY: By the type's invariants, as disabling waits for this call too.
         if let Some(target) = unsafe { (worker.target.load(Acquire) as *const T).as_ref() } {
-            without_io(|| target.work());
+            with_noio(|| target.work());
         }
     }
 }
@@ -162,12 +162,12 @@ impl<T: Work> PinnedDrop for Worker<T> {
 }
 
 /// Stops a [`Worker`] for good when dropped.
-pub(crate) struct Working<T: Work> {
+pub(crate) struct WorkerGuard<T: Work> {
     worker: Arc<Worker<T>>,
     _target: Arc<T>,
 }
 
-impl<T: Work> Drop for Working<T> {
+impl<T: Work> Drop for WorkerGuard<T> {
     fn drop(&mut self) {
         self.worker.disable();
     }

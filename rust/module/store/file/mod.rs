@@ -19,7 +19,7 @@ use crate::{
     refusal::unsupported,
     sys::{
         file::{Fallocate, File},
-        io::{Client, Io},
+        io::{Io, IoOwner},
         segments::Segments,
     },
 };
@@ -71,21 +71,21 @@ impl FileStore {
         }
     }
 
-    pub(super) fn execute<T: Client>(&self, io: &mut Io<T>, at: u64) -> Result {
-        let len = io.job().extent.bytes();
-        match io.job().op {
+    pub(super) fn execute<T: IoOwner>(&self, io: &mut Io<T>, at: u64) -> Result {
+        let len = io.desc().extent.bytes();
+        match io.desc().op {
             None => self.flush(),
             Some(Op::Read) => self.transfer(io, at),
             Some(Op::Write) => self.change(at, len, || self.transfer(io, at)),
             Some(Op::Discard) => self.change(at, len, || {
                 self.file.fallocate(Fallocate::PunchHole, at, len)
             }),
-            Some(Op::Zero) => self.change(at, len, || self.zero(at, len, io.keeps_space())),
+            Some(Op::Zero) => self.change(at, len, || self.zero(at, len, io.no_unmap())),
             Some(Op::Drop | Op::Abandon) => Err(unsupported()),
         }
     }
 
-    fn transfer<T: Client>(&self, io: &mut Io<T>, at: u64) -> Result {
+    fn transfer<T: IoOwner>(&self, io: &mut Io<T>, at: u64) -> Result {
         match self.bounce.as_ref().filter(|bounce| bounce.is_needed(io)) {
             Some(bounce) => bounce.transfer(io, at, |segments, at| {
                 self.file.transfer_segments(segments, at)
@@ -107,8 +107,8 @@ impl FileStore {
         }
     }
 
-    fn zero(&self, mut at: u64, len: u64, keep_space: bool) -> Result {
-        let how = if keep_space {
+    fn zero(&self, mut at: u64, len: u64, no_unmap: bool) -> Result {
+        let how = if no_unmap {
             Fallocate::ZeroRange
         } else {
             Fallocate::PunchHole
