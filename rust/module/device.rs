@@ -123,6 +123,7 @@ impl cache::Store<Kernel> for Device {
             op,
             extent: transfer.extent(),
             eager: transfer.is_eager(),
+            fua: transfer.is_fua(),
         };
         let pages_each = self
             .shared
@@ -141,8 +142,9 @@ impl cache::Store<Kernel> for Device {
         }
     }
 
-    fn forward(&self, tag: Tag, bio: &Bio) {
-        self.start(IoDesc::forward(tag, bio), self.pool.forward(tag, bio));
+    fn forward(&self, tag: Tag, bio: &Bio, extent: Extent) {
+        let desc = IoDesc::forward(tag, bio, extent);
+        self.start(desc, self.pool.forward(desc, bio));
     }
 
     fn flush(&self, tag: Tag) {
@@ -151,6 +153,7 @@ impl cache::Store<Kernel> for Device {
             op: None,
             extent: Extent::default(),
             eager: false,
+            fua: false,
         };
         self.start(desc, self.pool.request(desc, 0));
     }

@@ -87,11 +87,12 @@ fn is_healthy(registry: &Registry, device: &Device) -> Result<bool> {
 
 /// The old store must first answer all that it was asked, because it has the buffers' pages.
 fn swap(device: &Device, backend: &mut Backend) -> Result<Rewrite> {
-    let (cache, write_depth) = (&device.cache, backend.write_depth());
+    let cache = &device.cache;
     cache.pause_store();
     let _paused = ScopeGuard::new(|| cache.resume_store());
     poll_killable(|| cache.is_store_idle().then_some(()))?;
     device.store.swap(backend)?;
-    cache.configure(|settings| settings.write_depth = write_depth);
+    let backend = device.store.backend();
+    cache.configure(|settings| backend.describe(settings));
     Ok(cache.store_replaced())
 }

@@ -88,21 +88,19 @@ impl Instance {
         let threads = Threads::new(id, &name)?;
         let pool = IoPool::new(&CString::try_from_fmt(fmt!("v6blk{id}-io"))?)?;
         let sectors = store.size / SECTOR_SIZE as u64;
-        let cache = cache::Device::attach(
-            shared.cache.clone(),
-            sectors,
-            Settings {
-                write_depth: store.backend().write_depth(),
-                ..options.settings
-            },
-            threads.clone(),
-        )?
-        .ok_or_else(|| {
-            refuse!(
-                ENOSPC,
-                "share: that cache has {MAX_DEVICES} devices, which is the limit"
-            )
-        })?;
+        let mut settings = Settings {
+            sector_size: store.sector_size,
+            ..options.settings
+        };
+        store.backend().describe(&mut settings);
+        let cache =
+            cache::Device::attach(shared.cache.clone(), sectors, settings, threads.clone())?
+                .ok_or_else(|| {
+                    refuse!(
+                        ENOSPC,
+                        "share: that cache has {MAX_DEVICES} devices, which is the limit"
+                    )
+                })?;
         cache.set_advising(options.advise)?;
         let device = Arc::new(
             Device {

@@ -67,6 +67,10 @@ impl cache::Platform for Kernel {
         system::now_ms()
     }
 
+    fn now_ns() -> u64 {
+        system::now_ns()
+    }
+
     fn cpus() -> usize {
         nr_cpu_ids() as usize
     }
@@ -86,24 +90,27 @@ impl<T: Unpin> cache::Lock<T> for Pin<KBox<SpinLock<T>>> {
     }
 }
 
-/// Some buffers. With its reference count, this fills most of a page.
+/// Some buffers.
 pub(crate) struct Chunk {
-    headers: [Header; CHUNK_BUFFERS],
+    /// Apart, because they fill a page exactly.
+    headers: KBox<[Header; CHUNK_BUFFERS]>,
     pub(crate) memory: Memory,
 }
 
 impl cache::Chunk for Arc<Chunk> {
     fn new(bytes: usize) -> Result<Self, NoMemory> {
         let memory = Memory::new(bytes).map_err(|_| NoMemory)?;
-        let chunk = init!(Chunk {
-            headers <- pin_init::init_array_from_fn(|_| Header::default()),
-            memory,
-        });
-        Arc::init(chunk, gfp()).map_err(|_| NoMemory)
+        let headers = pin_init::init_array_from_fn(|_| Ok::<_, Error>(Header::default()));
+        let headers = KBox::init(headers, gfp()).map_err(|_: Error| NoMemory)?;
+        Arc::new(Chunk { headers, memory }, gfp()).map_err(|_| NoMemory)
     }
 
     fn headers(&self) -> &[Header; CHUNK_BUFFERS] {
         &self.headers
+    }
+
+    fn copy_from(&self, to: usize, source: &Self, from: usize, len: usize) {
+        self.memory.copy_from(to, &source.memory, from, len);
     }
 }
 
@@ -123,6 +130,10 @@ impl cache::Bio<Arc<Chunk>> for Bio {
     #[inline]
     fn copy(&mut self, chunk: &Arc<Chunk>, offset: usize, len: usize) {
         self.copy(&chunk.memory, offset, len);
+    }
+
+    fn skip(&mut self, len: usize) {
+        self.skip(len);
     }
 
     #[inline]

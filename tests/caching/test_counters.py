@@ -63,9 +63,10 @@ def test_adjacent_blocks_travel_together(lab):
 def test_a_dirty_victim_is_written_before_its_buffer_is_reused(lab):
     device, disk = lab.cached("disk", nbuf=4)
     device.write_each(blocks(0, 8, 2), 1)
-    assert device.tags_of_each(blocks(100, 140)) == {0}
+    device.write_each(blocks(100, 140, 2), 2)
     assert disk.tags_of_each(blocks(0, 8, 2)) == {1}
-    device.assert_stats(writeback_evict=4, flushes=0, evictions=40)
+    assert device["stats/writeback_evict"] >= 20
+    device.assert_stats(flushes=0, evictions=20)
     assert device["stats/waits_free"] > 0
 
 
@@ -78,6 +79,7 @@ def test_gauges_drop_and_reset(lab):
 
     device["reset_stats"] = 1
     left = {name: value for name, value in device.stats().items() if value}
+    assert left.pop("oldest_dirty_ms") > 0 and left.pop("flush_estimate_ms", 0) < 1000
     assert left == {"buffers_free": 60, "buffers_clean": 20, "buffers_dirty": 20}
 
     device["drop"] = 1

@@ -40,6 +40,7 @@ def test_requests_go_around_a_cache_in_which_every_buffer_has_failed(lab, disk):
     with fails(errno.EIO):
         device.fsync()
     assert device.tags(M, BLOCK) == [(1, BLOCK)]
+    assert device.tags(7 * BLOCK, 2 * BLOCK) == [(2, BLOCK), (0, BLOCK)]
     device.write(2 * M, BLOCK, 3)
     assert device.tags(2 * M, BLOCK) == disk.medium.tags(2 * M, BLOCK) == [(3, BLOCK)]
     assert device.tags_of_each(blocks(8)) == {2}
@@ -63,11 +64,10 @@ def test_a_forced_removal_drops_only_what_is_unwritable(lab, disk):
     with fails(errno.EIO):
         device.fsync()
     device.remove(force=True)
-    dropped = f"dropped {5 * BLOCK} bytes in 5 buffers"
+    dropped = f"dropped {5 * SECTOR} bytes in 5 buffers"
     assert any(dropped in line for line in lab.messages())
     for start in extents:
-        assert disk.medium.tags(start, bad) == [(1, bad)]
-        assert disk.medium.tags(start + bad + BLOCK, M - bad - BLOCK) == [(1, M - bad - BLOCK)]
+        assert disk.medium.tags(start, M) == [(1, bad), (0, SECTOR), (1, M - bad - SECTOR)]
 
 
 def test_failed_buffers_travel_together_once_the_disk_is_well(lab, disk):

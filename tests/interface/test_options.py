@@ -32,6 +32,7 @@ DEFAULTS = {
     "bdflush/age_ms": 30000,
     "bdflush/dirty_percent": 40,
     "bdflush/batch": 500,
+    "bdflush/drain_ms": 5000,
 }
 
 # The line, the errno, and what the message must name. /tmp/image is 1 MiB.
@@ -92,6 +93,7 @@ BAD_SETTINGS = [
     ("bdflush/age_ms", str(2**31), ERANGE),
     ("bdflush/dirty_percent", "101", ERANGE),
     ("bdflush/batch", "0", ERANGE),
+    ("bdflush/drain_ms", str(2**31), ERANGE),
 ]
 
 
@@ -253,3 +255,12 @@ def test_numbers_are_the_lowest_free_up_to_the_limit(lab):
         lab.add(nbuf=4)
     lab.write(f"{CONTROL}/remove", 77)
     assert lab.add(nbuf=4).number == 77
+
+
+def test_the_tunables_of_bdflush_are_options_too(lab):
+    tunables = {"interval_ms": 1, "age_ms": 2, "dirty_percent": 3, "batch": 4, "drain_ms": 5}
+    devices = [lab.load(**tunables), lab.add(**tunables)]
+    flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in tunables.items())
+    lab.sh(f"v6blkctl create --id 7 {flags}")
+    for device in *devices, Device(lab, 7):
+        assert {name: device[f"bdflush/{name}"] for name in tunables} == tunables

@@ -32,7 +32,7 @@ class Device(Volume):
     def quiet(self):
         """Forget the partition scan, and keep bdflush from writing of its own accord."""
         self["bdflush/age_ms"] = self["bdflush/interval_ms"] = NEVER_MS
-        self["bdflush/dirty_percent"] = 100
+        self["bdflush/dirty_percent"], self["bdflush/drain_ms"] = 100, 0
         self["drop"] = self["reset_stats"] = 1
         return self
 

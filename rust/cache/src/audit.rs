@@ -22,13 +22,16 @@ impl<P: Platform> Cache<P> {
         for buf in (0..).map_while(|index| table.get(BufId(index))) {
             free += u32::from(place(buf) == Place::Free);
             enlisted += u32::from(place(buf) != Place::Retired);
-            let assigned = !matches!(place(buf), Place::Free | Place::Retired);
+            let assigned =
+                !matches!(place(buf), Place::Free | Place::Retired) && pool.spare() != Some(buf.id);
             require(
                 assigned == (buf.key() != Key::NONE),
                 "a key on an unassigned buffer",
             )?;
             require(
-                !assigned || table.find(buf.key()).map(|found| found.id) == Some(buf.id),
+                !assigned
+                    || buf.state.get().is_orphan()
+                    || table.find(buf.key()).map(|found| found.id) == Some(buf.id),
                 "a block with two buffers, or unhashed",
             )?;
             let state = buf.state.get();

@@ -12,8 +12,8 @@ use super::{
         mailbox::{Mailbox, Tagged},
     },
     request::{Holds, Parked, Request, Turn},
-    Bio, Cache, Daemons, Errno, Estimate, Extent, Flags, Health, Lock, Loss, Mode, NoMemory, Op,
-    Outcome, Platform, Rewrite, Settings, Stat, Store, Tag,
+    Bio, Block, Cache, Daemons, Errno, Estimate, Extent, Flags, Health, Lock, Loss, Mode, NoMemory,
+    Op, Outcome, Platform, Rewrite, Settings, Stat, Store, Tag,
 };
 
 /// The largest capacity, in sectors: that of a file of 2^63 bytes.
@@ -165,7 +165,9 @@ impl<P: Platform> Device<P> {
         while let (Some(Turn::Again), Some(request)) = (turn, &mut running) {
             holds.copy(request);
             turn = self.run_and_schedule(|cache, parked| {
-                holds.release(cache);
+                running
+                    .iter()
+                    .for_each(|request| holds.release(cache, request));
                 advance(cache, parked, &mut running, &mut holds)
             });
         }
@@ -235,7 +237,8 @@ impl<P: Platform> Device<P> {
             Command::Forward(id) => {
                 // Only this thread collects the answer, so the request is back in time.
                 if let Some(request) = self.run_and_schedule(|_, parked| parked.take(id)) {
-                    store.forward(Tagged::Forward(request.id()).into(), request.bio());
+                    let tag = Tagged::Forward(request.id()).into();
+                    store.forward(tag, request.bio(), request.to_forward());
                     self.run_and_schedule(|_, parked| parked.put(request));
                 }
             }
@@ -333,7 +336,7 @@ impl<P: Platform> Device<P> {
     /// Says that another store, with the same data, has taken the place of one that is paused and
     /// idle. What the old one never flushed is written again.
     pub fn store_replaced(&self) -> Rewrite {
-        let (mut next, mut rewrite) = (0, Rewrite::default());
+        let (mut next, mut rewrite) = (Block(0), Rewrite::default());
         while self.run_and_schedule(|cache, _| cache.rewrite_some(&mut next, &mut rewrite)) {
             P::relax();
         }

@@ -3,13 +3,14 @@
 //! Growing and shrinking a cache while it is in use.
 //!
 //! Growing publishes a longer table and then enlists the new buffers. Shrinking lowers `nbuf`
-//! first, after which `pass_on` writes and retires each buffer past it as it comes free; the shorter
-//! table is published when the last has gone.
+//! first, and then empties and retires each buffer past it (`bio::shrink`). The shorter table is
+//! published when the last has gone.
 
 use core::ops::Range;
 
 use super::{
     base::{limits::STRETCH, units::BufId},
+    bio::Common,
     buffer::{header::Headers, table::Table},
     cache::Core,
     parts::order::Ghosts,
@@ -31,13 +32,56 @@ impl From<NoMemory> for ResizeError {
     }
 }
 
+/// How many blocks a shrink moves in one hold of the lock. Each is a copy.
+const MOVES: u32 = 16;
+
+/// A shrink's way round the buffers that are leaving.
+struct Shrink {
+    leaving: Range<u32>,
+    next: u32,
+    /// How many it has looked at since it last retired one.
+    in_vain: u32,
+}
+
 impl<P: Platform> Core<P> {
-    /// Brings one buffer in line with `nbuf`.
-    fn review(&mut self, id: BufId) {
-        let (table, pool) = (&*self.common.table, &mut self.common.pool);
-        if table.get(id).is_some_and(|buf| !pool.review(table, buf)) {
-            self.pass_on(id);
+    /// Takes a shrink a stretch further. Returns `false` if it is over or must wait.
+    fn shrink(&mut self, shrink: &mut Shrink) -> bool {
+        let mut budget = STRETCH;
+        while budget > 0 {
+            let Common { table, pool, .. } = &mut self.common;
+            let excess = pool.excess();
+            if excess == 0 || shrink.in_vain as usize > shrink.leaving.len() {
+                return false;
+            }
+            budget -= 1;
+            if !pool.stock_spare(&**table) {
+                let mut yielded = false;
+                self.each_then_schedule(|cache| yielded = yielded || cache.yield_to_shrink());
+                if !yielded {
+                    return false;
+                }
+                continue;
+            }
+            if !shrink.leaving.contains(&shrink.next) {
+                shrink.next = shrink.leaving.start;
+            }
+            self.pass_on(BufId(shrink.next));
+            shrink.next += 1;
+            shrink.in_vain += 1;
+            if self.common.pool.excess() < excess {
+                shrink.in_vain = 0;
+                budget = budget.saturating_sub(STRETCH / MOVES);
+            }
         }
+        true
+    }
+
+    fn return_spare(&mut self) {
+        let Common { table, pool, .. } = &mut self.common;
+        if let Some(spare) = pool.take_spare().and_then(|id| table.get(id)) {
+            pool.give_back(&**table, spare);
+        }
+        self.each_then_schedule(|_| ());
     }
 }
 
@@ -46,7 +90,7 @@ impl<P: Platform> Cache<P> {
     ///
     /// While a shrink waits for buffers it calls `wait` with their number. That pauses and returns
     /// `true`, or returns `false` to undo the shrink.
-    pub fn resize(&self, nbuf: u32, mut wait: impl FnMut(u32) -> bool) -> Result<(), ResizeError> {
+    pub fn resize(&self, nbuf: u32, wait: impl FnMut(u32) -> bool) -> Result<(), ResizeError> {
         let nbuf = nbuf.clamp(MIN_BUFFERS, MAX_BUFFERS);
         let (before, old) = (self.nbuf(), self.core.lock().common.table.clone());
         if nbuf == before {
@@ -61,15 +105,9 @@ impl<P: Platform> Cache<P> {
             self.set_nbuf(before..nbuf, nbuf);
         } else {
             self.set_nbuf(nbuf..before, nbuf);
-            loop {
-                let left = self.core.lock().common.pool.enlisted().saturating_sub(nbuf);
-                if left == 0 {
-                    break;
-                }
-                if !wait(left) {
-                    self.set_nbuf(nbuf..before, before);
-                    return Err(ResizeError::GaveUp);
-                }
+            if !self.retire(nbuf..before, wait) {
+                self.set_nbuf(nbuf..before, before);
+                return Err(ResizeError::GaveUp);
             }
             self.fit_buckets(nbuf);
             self.publish(&table);
@@ -79,13 +117,34 @@ impl<P: Platform> Cache<P> {
         Ok(())
     }
 
-    /// Sets `nbuf`, which moves the `affected` buffers into or out of the cache.
+    /// Retires the buffers that are `leaving`, unless `wait` gives up.
+    fn retire(&self, leaving: Range<u32>, mut wait: impl FnMut(u32) -> bool) -> bool {
+        let mut shrink = Shrink {
+            next: leaving.start,
+            leaving,
+            in_vain: 0,
+        };
+        let retired = loop {
+            shrink.in_vain = 0;
+            self.in_stretches(|core| core.shrink(&mut shrink));
+            let left = self.core.lock().common.pool.excess();
+            if left == 0 || !wait(left) {
+                break left == 0;
+            }
+        };
+        self.core.lock().return_spare();
+        retired
+    }
+
+    /// Sets `nbuf`, which moves the unassigned ones of the `affected` buffers into or out of the cache.
     pub(super) fn set_nbuf(&self, mut affected: Range<u32>, nbuf: u32) {
         self.in_stretches(|core| {
-            let pool = &mut core.common.pool;
+            let Common { table, pool, .. } = &mut core.common;
             pool.set_size(nbuf, pool.devices());
             let stretch = affected.by_ref().take(STRETCH as usize);
-            stretch.for_each(|index| core.review(BufId(index)));
+            for buf in stretch.filter_map(|index| table.get(BufId(index))) {
+                pool.review(&**table, buf);
+            }
             core.each_then_schedule(|_| ());
             !affected.is_empty()
         });

@@ -84,8 +84,7 @@ impl<const LIVE: bool> Options<LIVE> {
         Flag::all().filter(|flag| match flag.0.spec().scope {
             // `create` has an argument of its own for this.
             _ if flag.0 == Name::Backing => LIVE,
-            Scope::Live => true,
-            Scope::Bdflush => LIVE,
+            Scope::Live | Scope::Bdflush => true,
             _ => !LIVE,
         })
     }

@@ -37,16 +37,21 @@ pub const STATS: &[(&str, &str)] = &[
     ("waits_free", "waits for any buffer"),
     ("handoffs", "buffers passed straight to a waiter"),
     ("bdflush_wakeups", "times that bdflush woke"),
+    ("throttled_ms", "milliseconds in which a writer was held back"),
+    ("read_waits", "reads that had to wait"),
+    ("read_wait_us", "microseconds that they waited in all"),
     ("buffers_free", "buffers with no block"),
     ("buffers_clean", "idle buffers with nothing to write"),
     ("buffers_dirty", "idle buffers with unwritten data"),
     ("buffers_locked", "buffers held or under I/O"),
     ("buffers_shared", "buffers in use and waited for"),
+    ("oldest_dirty_ms", "the age of the oldest dirty buffer, in milliseconds"),
+    ("flush_estimate_ms", "how many milliseconds a flush would take"),
 ];
 
 /// Whether a file of [`STATS`] is a present level rather than a running total.
 pub fn is_gauge(name: &str) -> bool {
-    name.starts_with("buffers_")
+    name.starts_with("buffers_") || matches!(name, "oldest_dirty_ms" | "flush_estimate_ms")
 }
 
 /// A value for each of [`STATS`].
@@ -64,6 +69,12 @@ impl Counts {
 
     pub fn write_hit_ratio(&self) -> Option<f64> {
         self.ratio("write_hits", "write_misses")
+    }
+
+    /// The mean time that a read had to wait, in milliseconds.
+    pub fn read_wait_ms(&self) -> Option<f64> {
+        let waits = self.get("read_waits") as f64;
+        (waits > 0.0).then(|| self.get("read_wait_us") as f64 / waits / 1000.0)
     }
 
     fn ratio(&self, hits: &str, misses: &str) -> Option<f64> {

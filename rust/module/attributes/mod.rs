@@ -65,11 +65,16 @@ const STATS: &[(&CStr, Stat)] = &[
     (c"waits_free", Stat::WaitsFree),
     (c"handoffs", Stat::Handoffs),
     (c"bdflush_wakeups", Stat::BdflushWakeups),
+    (c"throttled_ms", Stat::ThrottledMs),
+    (c"read_waits", Stat::ReadWaits),
+    (c"read_wait_us", Stat::ReadWaitUs),
     (c"buffers_free", Stat::BuffersFree),
     (c"buffers_clean", Stat::BuffersClean),
     (c"buffers_dirty", Stat::BuffersDirty),
     (c"buffers_locked", Stat::BuffersLocked),
     (c"buffers_shared", Stat::BuffersShared),
+    (c"oldest_dirty_ms", Stat::OldestDirtyMs),
+    (c"flush_estimate_ms", Stat::FlushEstimateMs),
 ];
 
 const HITS: [&CStr; CURVE_SIZES.len()] = [

@@ -6,7 +6,7 @@ use kernel::{page::PAGE_SIZE, prelude::*, str::CString, sync::Mutex};
 
 use super::{disk::DiskStore, file::FileStore};
 use crate::{
-    cache::Op,
+    cache::{Op, Settings},
     refusal::unsupported,
     sys::{
         disk::DiskId,
@@ -69,12 +69,14 @@ impl Backend {
         }
     }
 
-    /// How many writes it is given at once.
-    pub(crate) fn write_depth(&self) -> u32 {
-        match &self.medium {
+    /// Tells the cache what it can take.
+    pub(crate) fn describe(&self, settings: &mut Settings) {
+        // For a disk that lacks FUA, the block layer makes the flush that it would for anyone.
+        settings.store_fua = matches!(self.medium, Medium::Disk(_));
+        settings.write_depth = match &self.medium {
             Medium::File(file) => file.write_depth(),
             Medium::Ram(_) | Medium::Disk(_) => u32::MAX,
-        }
+        };
     }
 
     /// In bytes; 0 if it cannot discard.

@@ -40,9 +40,15 @@ impl DiskStore {
     pub(super) fn execute<T: IoOwner>(&self, io: &mut Io<T>, at: u64) -> Result {
         let sectors = io.desc().extent.sectors();
         match io.desc().op {
-            Some(Op::Read | Op::Write) => self.bounce.transfer(io, at, |segments, at| {
-                self.bdev.transfer_segments(segments, at / SECTOR)
-            }),
+            Some(Op::Read | Op::Write) => {
+                self.bounce.transfer(io, at, |segments, at| {
+                    self.bdev.transfer_segments(segments, at / SECTOR)
+                })?;
+                if io.desc().fua {
+                    self.bdev.flush()?;
+                }
+                Ok(())
+            }
             Some(Op::Discard) => self.bdev.discard(at / SECTOR, sectors),
             Some(Op::Zero) => self.bdev.zero(at / SECTOR, sectors, io.no_unmap()),
             _ => Err(unsupported()),

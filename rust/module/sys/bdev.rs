@@ -178,6 +178,12 @@ impl<H: Holder> BlockDevice<H> {
         }
     }
 
+    /// Flushes it, and waits.
+    pub(crate) fn flush(&self) -> Result {
+        // SAFETY: The device is open.
+        to_result(unsafe { bindings::blkdev_issue_flush(self.bdev) })
+    }
+
     /// Discards sectors, and waits.
     pub(crate) fn discard(&self, sector: u64, sectors: u64) -> Result {
         // SAFETY: The device is open.

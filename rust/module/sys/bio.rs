@@ -12,7 +12,7 @@ use crate::cache::{Extent, Flags, Op};
 const OP_MASK: u32 = (1 << bindings::REQ_OP_BITS) - 1;
 pub(super) const REQ_PREFLUSH: u32 = 1 << bindings::req_flag_bits___REQ_PREFLUSH;
 pub(super) const REQ_SWAP: u32 = 1 << bindings::req_flag_bits___REQ_SWAP;
-const REQ_FUA: u32 = 1 << bindings::req_flag_bits___REQ_FUA;
+pub(super) const REQ_FUA: u32 = 1 << bindings::req_flag_bits___REQ_FUA;
 const SECTOR_SHIFT: u32 = bindings::SECTOR_SHIFT;
 
 /// The block layer's code for an operation. It never sends the two that are private to drivers.
@@ -204,6 +204,13 @@ impl Bio {
                 (*self.raw).bi_status = bindings::errno_to_blk_status(EIO.to_errno())
             },
         }
+        self.extent.start = self.extent.start.saturating_add(len as u64 >> SECTOR_SHIFT);
+    }
+
+    /// Passes over the next `len` bytes, a whole number of sectors.
+    pub(crate) fn skip(&mut self, len: usize) {
+        // SAFETY: The bio has not ended.
+        unsafe { self.cursor.advance(len, |_, _, _| ()) };
         self.extent.start = self.extent.start.saturating_add(len as u64 >> SECTOR_SHIFT);
     }
 

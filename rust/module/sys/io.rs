@@ -19,7 +19,7 @@ use kernel::{
 };
 
 use super::{
-    bio::{code, Bio, REQ_PREFLUSH, REQ_SWAP},
+    bio::{code, Bio, REQ_FUA, REQ_PREFLUSH, REQ_SWAP},
     cursor::BvecCursor,
     gate::Gate,
     helpers::*,
@@ -46,17 +46,30 @@ pub(crate) struct IoDesc {
     pub(crate) extent: Extent,
     /// Starting it must not sleep, for memory or for room in a disk's queue.
     pub(crate) eager: bool,
+    /// A disk must make the write durable. Other stores are flushed instead.
+    pub(crate) fua: bool,
 }
 
 impl IoDesc {
-    /// What is left of `bio`.
-    pub(crate) fn forward(tag: Tag, bio: &Bio) -> Self {
+    /// For the next sectors of `bio`, which are `extent`.
+    pub(crate) fn forward(tag: Tag, bio: &Bio, extent: Extent) -> Self {
         Self {
             tag,
             op: Some(bio.op()),
-            extent: bio.extent(),
+            extent,
             eager: false,
+            fua: bio.op() == Op::Write && bio.flags().fua,
         }
+    }
+
+    /// The block layer's operation and flags.
+    fn opf(self) -> u32 {
+        let opf = match self.op {
+            None => code(Op::Write) | REQ_URGENT | REQ_PREFLUSH,
+            Some(Op::Write) => code(Op::Write) | REQ_URGENT,
+            Some(op) => code(op),
+        };
+        opf | if self.fua { REQ_FUA } else { 0 } | if self.eager { REQ_NOWAIT } else { 0 }
     }
 }
 
@@ -171,35 +184,30 @@ impl<T: IoOwner> IoPool<T> {
 
     /// A flush, or a read or write to which `segments` pieces of memory can be added.
     pub(crate) fn request(&self, desc: IoDesc, segments: u32) -> Result<Io<T>> {
-        let opf = match desc.op {
-            Some(Op::Read) => code(Op::Read),
-            Some(_) => code(Op::Write) | REQ_URGENT,
-            None => code(Op::Write) | REQ_URGENT | REQ_PREFLUSH,
-        };
-        let (opf, gfp) = if desc.eager {
-            (opf | REQ_NOWAIT, bindings::GFP_NOWAIT)
+        let gfp = if desc.eager {
+            bindings::GFP_NOWAIT
         } else {
-            (opf, V6BLK_GFP_NOIO)
+            V6BLK_GFP_NOIO
         };
         let segments = segments.min(bindings::BIO_MAX_VECS) as u16;
         // SAFETY: The set is initialised, and has vectors for up to `BIO_MAX_VECS` segments.
         self.make(desc, null_mut(), |set| unsafe {
-            bindings::bio_alloc_bioset(null_mut(), segments, opf, gfp, set)
+            bindings::bio_alloc_bioset(null_mut(), segments, desc.opf(), gfp, set)
         })
     }
 
-    /// What is left of `bio`, without its flushes. `bio` cannot complete before the request ends.
-    pub(crate) fn forward(&self, tag: Tag, bio: &Bio) -> Result<Io<T>> {
+    /// The next sectors of `bio`, as many as `desc` has. `bio` cannot complete before they end.
+    pub(crate) fn forward(&self, desc: IoDesc, bio: &Bio) -> Result<Io<T>> {
         let (origin, copied) = bio.raw();
         // SAFETY: `origin` is valid, the clone is ours, and `copied` is within both. The extra
         // completion that `origin` now needs comes from `finish`.
-        self.make(IoDesc::forward(tag, bio), origin, |set| unsafe {
+        self.make(desc, origin, |set| unsafe {
             let raw = bindings::bio_alloc_clone(null_mut(), origin, V6BLK_GFP_NOIO, set);
             if !raw.is_null() {
-                let urgent = if bio.op() == Op::Write { REQ_URGENT } else { 0 };
-                (*raw).bi_opf =
-                    code(bio.op()) | urgent | ((*raw).bi_opf & (REQ_SWAP | REQ_NOUNMAP));
+                (*raw).bi_opf = desc.opf() | ((*raw).bi_opf & (REQ_SWAP | REQ_NOUNMAP));
                 bindings::__bio_advance(raw, copied);
+                let size = &mut (*raw).bi_iter.bi_size;
+                *size = u64::from(*size).min(desc.extent.bytes()) as u32;
                 v6blk_bio_inc_remaining(origin);
             }
             raw

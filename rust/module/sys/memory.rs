@@ -64,6 +64,14 @@ impl Memory {
         (offset.checked_add(len)? <= self.len).then(|| self.address.as_ptr().wrapping_add(offset))
     }
 
+    /// Copies `len` bytes at `from` in `source` to `to`, if they lie within both.
+    pub(crate) fn copy_from(&self, to: usize, source: &Self, from: usize, len: usize) {
+        if let Some((to, from)) = self.at(to, len).zip(source.at(from, len)) {
+            // SAFETY: `at` has checked the bounds, and no reference to either exists.
+            unsafe { core::ptr::copy(from, to, len) };
+        }
+    }
+
     /// The longest physically contiguous piece that the bytes at `offset` start with.
     pub(super) fn bvec_at(&self, offset: usize, len: usize) -> Option<bindings::bio_vec> {
         let address = self.at(offset, len).filter(|_| len > 0)?;

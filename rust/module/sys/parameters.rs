@@ -30,28 +30,7 @@ struct ForLoader<T>(T);
 // SAFETY: Parameters have no sysfs file, so nothing changes between loading and unloading.
 unsafe impl<T> Sync for ForLoader<T> {}
 
-const fn is_parameter(name: Name) -> bool {
-    !matches!(name.spec().scope, Scope::Bdflush)
-}
-
-const COUNT: usize = {
-    let (mut count, mut index) = (0, 0);
-    while index < Name::ALL.len() {
-        count += is_parameter(Name::ALL[index]) as usize;
-        index += 1;
-    }
-    count
-};
-
-const NAMES: [Name; COUNT] = {
-    let (mut names, mut count, mut index) = ([Name::Backing; COUNT], 0, 0);
-    while count < COUNT {
-        names[count] = Name::ALL[index];
-        count += is_parameter(Name::ALL[index]) as usize;
-        index += 1;
-    }
-    names
-};
+const COUNT: usize = Name::ALL.len();
 
 static GIVEN: ForLoader<[UnsafeCell<Given>; COUNT]> = ForLoader(
     [const {
@@ -77,7 +56,7 @@ static PARAMETERS: ForLoader<[bindings::kernel_param; COUNT]> = {
     let mut index = 0;
     while index < COUNT {
         let parameter = &mut all[index];
-        parameter.name = NAMES[index].word().to_bytes_with_nul().as_ptr();
+        parameter.name = Name::ALL[index].word().to_bytes_with_nul().as_ptr();
         parameter.mod_ = &raw mut __this_module;
         parameter.ops = &OPERATIONS.0;
         parameter.level = -1;
@@ -95,7 +74,7 @@ static MODINFO: [u8; modinfo::<0>().1] = modinfo().0;
 const fn modinfo<const N: usize>() -> ([u8; N], usize) {
     let (mut bytes, mut len, mut index) = ([0; N], 0, 0);
     while index < COUNT {
-        let spec = NAMES[index].spec();
+        let spec = Name::ALL[index].spec();
         let (word, help) = (spec.word.to_bytes(), spec.help.as_bytes());
         let help = match spec.scope {
             Scope::AddOnly => b"Refused here: only for /sys/kernel/v6blk/add",
@@ -146,7 +125,7 @@ unsafe extern "C" fn set(value: *const c_char, kp: *const bindings::kernel_param
 
 /// The name and value of each parameter, as often as it was given, with its last value each time.
 pub(crate) fn given() -> impl Iterator<Item = (&'static [u8], Option<&'static [u8]>)> {
-    NAMES.iter().zip(&GIVEN.0).flat_map(|(name, given)| {
+    Name::ALL.iter().zip(&GIVEN.0).flat_map(|(name, given)| {
         // SAFETY: The loader has done with it. The value is a C string, unless it is null.
         let (times, value) = unsafe {
             let Given { value, times } = *given.get();

@@ -24,6 +24,13 @@ pub(crate) fn now_ms() -> u64 {
     (jiffies() as u64).wrapping_mul(1000) / u64::from(bindings::CONFIG_HZ)
 }
 
+/// An exact one.
+#[inline]
+pub(crate) fn now_ns() -> u64 {
+    // SAFETY: No precondition.
+    unsafe { bindings::ktime_get() as u64 }
+}
+
 pub(crate) fn sleep_ms(ms: u32) {
     fsleep(Delta::from_millis(ms.into()));
 }

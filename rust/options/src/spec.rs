@@ -34,7 +34,7 @@ pub enum Scope {
     AddOnly,
     /// Only as a module parameter.
     ModuleOnly,
-    /// Only to its file in `cache/bdflush/`.
+    /// As `Live`, with its file in `cache/bdflush/`.
     Bdflush,
 }
 

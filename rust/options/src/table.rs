@@ -83,6 +83,9 @@ options! {
         => dirty_percent = value::percent;
     Batch(c"batch", Number, Bdflush, "How many buffers bdflush takes at a time (500)")
         => batch = value::positive;
+    DrainMs(c"drain_ms", Number, Bdflush,
+        "An idle store is written until a flush would take no longer; 0 is off (5000)")
+        => drain_ms = value::age;
 }
 
 impl Name {
@@ -94,15 +97,12 @@ impl Name {
     /// Those that `add` takes.
     pub fn for_add() -> impl Iterator<Item = Self> {
         let all = Self::ALL.iter().copied();
-        all.filter(|name| !matches!(name.spec().scope, ModuleOnly | Bdflush))
+        all.filter(|name| name.spec().scope != ModuleOnly)
     }
 
     /// Reads a name that `add` or the module's parameters know, in either case.
     pub(super) fn parse(text: &[u8]) -> Result<Self, Fault> {
-        let mut known = Self::ALL
-            .iter()
-            .copied()
-            .filter(|name| name.spec().scope != Bdflush);
+        let mut known = Self::ALL.iter().copied();
         let text = text.trim_ascii();
         known
             .find(|name| name.word().to_bytes().eq_ignore_ascii_case(text))

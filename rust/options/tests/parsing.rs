@@ -142,10 +142,10 @@ fn removal_takes_a_device_and_perhaps_force() {
 #[test]
 fn an_unknown_option_is_answered_with_those_that_add_takes() {
     assert_eq!(
-        refusal("age_ms=1"),
-        "age_ms=1: unknown option; the options are backing, offset, size, cache_size, nbuf, \
-         block_size, sector_size, mode, readahead, policy, bypass, direct, readonly, advise, share \
-         and id"
+        refusal("age=1"),
+        "age=1: unknown option; the options are backing, offset, size, cache_size, nbuf, \
+         block_size, sector_size, mode, readahead, policy, bypass, direct, readonly, advise, share, \
+         id, interval_ms, age_ms, dirty_percent, batch and drain_ms"
     );
 }
 

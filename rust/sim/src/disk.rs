@@ -13,8 +13,8 @@ use super::host::{Host, Memory, Receipt, Request};
 
 enum Data {
     Buffers(Vec<(Memory, usize, usize)>),
-    /// A request's own, from this sector on.
-    Request(Arc<Receipt>, usize),
+    /// These sectors of a request's own.
+    Request(Arc<Receipt>, std::ops::Range<usize>),
     None,
 }
 
@@ -25,7 +25,7 @@ impl Data {
                 .iter()
                 .flat_map(|(m, at, len)| m.sectors(*at, *len))
                 .collect(),
-            Self::Request(receipt, done) => receipt.data[*done..].iter().collect(),
+            Self::Request(receipt, part) => receipt.data[part.clone()].iter().collect(),
             Self::None => vec![],
         }
     }
@@ -38,12 +38,18 @@ impl Data {
     }
 }
 
+#[derive(Clone, Copy, Default)]
+struct How {
+    eager: bool,
+    fua: bool,
+}
+
 struct Pending {
     tag: Tag,
     /// `None` for a flush.
     op: Option<Op>,
     extent: Extent,
-    eager: bool,
+    how: How,
     data: Data,
     /// What there was when it began: in memory for a write, and else on the disk.
     at_start: Vec<u32>,
@@ -58,6 +64,7 @@ pub struct State {
     pub log: Vec<(Option<Op>, Extent)>,
     /// Only the worker may start a read.
     pub sleeps: bool,
+    pub takes_fua: bool,
     pending: Vec<Pending>,
 }
 
@@ -85,7 +92,7 @@ impl Disk {
         self.state().pending.len()
     }
 
-    fn begin(&self, tag: Tag, op: Option<Op>, extent: Extent, eager: bool, data: Data) {
+    fn begin(&self, tag: Tag, op: Option<Op>, extent: Extent, how: How, data: Data) {
         let mut state = self.state();
         assert!(
             state.pending.iter().all(|other| other.tag != tag),
@@ -101,7 +108,7 @@ impl Disk {
             tag,
             op,
             extent,
-            eager,
+            how,
             data,
             at_start,
         });
@@ -110,7 +117,7 @@ impl Disk {
     /// Forgets the pending request with this index, if it is eager. A striped disk may have done
     /// part of it by then.
     pub fn refuse(&self, index: usize) -> Option<Tag> {
-        let eager = self.state().pending[index].eager;
+        let eager = self.state().pending[index].how.eager;
         eager.then(|| self.finish(index, |_| true).0)
     }
 
@@ -123,7 +130,7 @@ impl Disk {
             extent,
             data,
             at_start,
-            ..
+            how,
         } = state.pending.remove(index);
         let failed = fails(extent);
         let reached = span(extent).take(if failed {
@@ -153,6 +160,19 @@ impl Disk {
             }
             Some(_) => reached.for_each(|sector| state.current[sector] = 0),
         }
+        if how.fua && !failed {
+            // A flush that began before must not undo it.
+            let State {
+                current,
+                durable,
+                pending,
+                ..
+            } = &mut *state;
+            let flushes = pending.iter_mut().filter(|other| other.op.is_none());
+            for image in flushes.map(|flush| &mut flush.at_start).chain([durable]) {
+                image[span(extent)].copy_from_slice(&current[span(extent)]);
+            }
+        }
         (tag, if failed { Err(Errno::IO) } else { Ok(()) })
     }
 }
@@ -175,22 +195,31 @@ impl Store<Host> for Disk {
             tag,
             Some(op),
             transfer.extent(),
-            transfer.is_eager(),
+            How {
+                eager: transfer.is_eager(),
+                fua: transfer.is_fua(),
+            },
             Data::Buffers(segments.collect()),
         );
     }
 
-    fn forward(&self, tag: Tag, bio: &Request) {
+    fn forward(&self, tag: Tag, bio: &Request, extent: Extent) {
+        assert_eq!(extent.start, bio.extent().start);
+        let how = How {
+            eager: false,
+            fua: bio.flags().fua && self.state().takes_fua,
+        };
+        let part = bio.done()..bio.done() + extent.sectors() as usize;
         self.begin(
             tag,
             Some(bio.op()),
-            bio.extent(),
-            false,
-            Data::Request(bio.receipt.clone(), bio.done()),
+            extent,
+            how,
+            Data::Request(bio.receipt.clone(), part),
         );
     }
 
     fn flush(&self, tag: Tag) {
-        self.begin(tag, None, Extent::default(), false, Data::None);
+        self.begin(tag, None, Extent::default(), How::default(), Data::None);
     }
 }

@@ -67,6 +67,10 @@ impl Platform for Host {
         clock::now().as_millis() as u64
     }
 
+    fn now_ns() -> u64 {
+        clock::now().as_nanos() as u64
+    }
+
     fn cpus() -> usize {
         CPUS
     }
@@ -136,6 +140,12 @@ impl Chunk for Memory {
     fn headers(&self) -> &[Header; CHUNK_BUFFERS] {
         work::note_header();
         &self.0 .0
+    }
+
+    fn copy_from(&self, to: usize, source: &Self, from: usize, len: usize) {
+        for (to, from) in self.sectors(to, len).iter().zip(source.sectors(from, len)) {
+            to.store(from.load(Relaxed), Relaxed);
+        }
     }
 }
 
@@ -221,8 +231,7 @@ impl Bio<Memory> for Request {
     fn copy(&mut self, chunk: &Memory, offset: usize, len: usize) {
         let buffer = chunk.sectors(offset, len);
         if self.receipt.data.is_empty() {
-            self.extent.start += buffer.len() as u64;
-            return;
+            return self.skip(len);
         }
         let data = &self.receipt.data[self.done()..][..buffer.len()];
         let (from, to) = if self.op == Op::Write {
@@ -240,7 +249,11 @@ impl Bio<Memory> for Request {
             assert_eq!(buffer[index].load(Relaxed), before, "a held buffer changed");
             to[index].store(from[index].load(Relaxed), Relaxed);
         }
-        self.extent.start += buffer.len() as u64;
+        self.skip(len);
+    }
+
+    fn skip(&mut self, len: usize) {
+        self.extent.start += (len / SECTOR_SIZE) as u64;
     }
 
     fn end(self, outcome: Outcome) {

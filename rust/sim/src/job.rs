@@ -7,6 +7,10 @@ use std::{ops::Range, time::Duration};
 use fastrand::Rng;
 use v6blk_cache::{Flags, Op, SECTOR_SIZE};
 
+pub const K: u64 = 1 << 10;
+pub const M: u64 = 1 << 20;
+pub const G: u64 = 1 << 30;
+
 /// A program that keeps some requests open, and starts another when one ends.
 #[derive(Clone, Debug)]
 pub struct Job {

@@ -15,5 +15,6 @@ pub mod host;
 pub mod job;
 pub mod model;
 pub mod rig;
+pub mod seeds;
 pub mod timed;
 pub mod work;

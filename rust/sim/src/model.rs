@@ -51,6 +51,14 @@ impl Model {
         depth: 128,
     };
     pub const ALL: [Self; 3] = [Self::FIFO, Self::ROTATING, Self::NETWORK];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Fifo { .. } => "a FIFO",
+            Self::Rotating { .. } => "a rotating disk",
+            Self::Network { .. } => "a network disk",
+        }
+    }
 }
 
 /// A disk at work.

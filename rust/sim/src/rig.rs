@@ -45,9 +45,11 @@ impl Rig {
     pub fn on(cache: &Arc<Cache<Host>>, sectors: u64, settings: Settings) -> Self {
         let bells = Bells::default();
         let device = Device::attach(cache.clone(), sectors, settings, bells.clone());
+        let disk = Disk::new(sectors);
+        disk.state().takes_fua = settings.store_fua;
         Self {
             device: device.unwrap().unwrap(),
-            disk: Disk::new(sectors),
+            disk,
             bells,
         }
     }

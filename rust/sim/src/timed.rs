@@ -79,9 +79,9 @@ impl Store<Host> for TimedStore {
         world.start(Some(op), transfer.extent(), Action::Answer(tag));
     }
 
-    fn forward(&self, tag: Tag, bio: &Request) {
+    fn forward(&self, tag: Tag, bio: &Request, extent: Extent) {
         let mut world = self.0.borrow_mut();
-        world.start(Some(bio.op()), bio.extent(), Action::Answer(tag));
+        world.start(Some(bio.op()), extent, Action::Answer(tag));
     }
 
     fn flush(&self, tag: Tag) {
@@ -133,6 +133,10 @@ impl Simulation {
     pub fn cached(model: Model, bytes: u64, nbuf: u32, settings: Settings) -> Self {
         let cache = Cache::binit(BlockSize::DEFAULT, nbuf).expect("the host has memory");
         let (bells, sectors) = (Bells::default(), bytes / SECTOR_SIZE as u64);
+        let settings = Settings {
+            store_fua: true,
+            ..settings
+        };
         let device = Device::attach(Arc::new(cache), sectors, settings, bells.clone());
         let cached = Cached {
             device: device.ok().flatten().expect("a new cache has room"),
@@ -176,7 +180,7 @@ impl Simulation {
 
     /// Runs until a job has ended.
     pub fn finish(&mut self, id: JobId) -> Latencies {
-        let give_up = now() + Duration::from_secs(100_000);
+        let give_up = now() + Duration::from_secs(1000);
         while self.latencies(id).count < self.jobs[id.0].job.count {
             assert!(self.step(give_up), "{:?} hangs", self.jobs[id.0].job);
         }
@@ -198,11 +202,15 @@ impl Simulation {
     /// Resizes the cache while the jobs run, as the module does.
     pub fn resize(&mut self, nbuf: u32) {
         if let Some(cache) = self.device().map(|device| device.cache().clone()) {
-            let resized = cache.resize(nbuf, |_| {
+            let (mut fewest, mut progress) = (u32::MAX, now());
+            let resized = cache.resize(nbuf, |left| {
+                if left < fewest {
+                    (fewest, progress) = (left, now());
+                }
                 self.run_for(ms(2));
-                true
+                now() - progress < ms(30_000)
             });
-            resized.expect("the host has memory");
+            resized.expect("a shrink makes progress");
         }
     }
 

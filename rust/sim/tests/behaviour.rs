@@ -139,16 +139,22 @@ fn a_miss_gets_a_buffer_although_others_keep_all_of_them_busy() {
 }
 
 #[test]
-fn reads_hit_while_the_store_is_stalled_and_a_miss_waits() {
-    let rig = Rig::new(4, 8, plain());
+fn reads_hit_and_misses_go_around_while_every_buffer_waits_for_the_store() {
+    let settings = Settings {
+        dirty_percent: 100,
+        ..plain()
+    };
+    let rig = Rig::new(4, 8, settings);
     rig.write(blocks(0..4), 1);
-    let miss = rig.start_read(block(7));
+    let (write, miss) = (rig.start_write(block(6), 2), rig.start_read(block(7)));
     rig.work();
     for _ in 0..1000 {
         assert_eq!(rig.start_read(blocks(0..4)).outcome(), Some(Ok(())));
     }
-    assert_eq!(miss.outcome(), None);
-    rig.complete(miss);
+    rig.finish(1, |_| false);
+    rig.work();
+    assert_eq!((write.outcome(), miss.outcome()), (None, Some(Ok(()))));
+    rig.complete(write);
 }
 
 #[test]

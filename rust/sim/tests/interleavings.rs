@@ -17,7 +17,7 @@ use std::{
 
 use fastrand::Rng;
 use v6blk_cache::*;
-use v6blk_sim::{clock, history::History, host::*, rig::Rig};
+use v6blk_sim::{clock, history::History, host::*, rig::Rig, seeds};
 
 /// Under a scheduler that favours nobody, a request that has seen this many others end is starving.
 const STARVING: u64 = 3000;
@@ -68,7 +68,12 @@ impl World {
         let subjects = (0..rng.choice([1, 1, 1, 2, 3, 6]).unwrap()).map(|_| {
             let blocks = rng.choice([3, 8, 30, 150]).unwrap();
             let sectors = blocks * block + rng.u64(0..block);
-            let rig = Rig::on(&cache, sectors, Settings::default());
+            let settings = Settings {
+                store_fua: rng.bool(),
+                sector_size: 512,
+                ..Settings::default()
+            };
+            let rig = Rig::on(&cache, sectors, settings);
             rig.disk.state().sleeps = rng.u8(..4) == 0;
             Subject {
                 rig,
@@ -229,6 +234,7 @@ impl World {
 
     fn complete(&self, subject: &Subject) {
         let pending = subject.rig.disk.pending() as u64;
+        clock::advance(std::time::Duration::from_micros(self.below(2000)));
         if pending > 0 && self.below(8) == 0 {
             subject.rig.refuse(self.below(pending) as usize);
         } else if pending > 0 {
@@ -298,11 +304,12 @@ impl World {
                         WriteThrough,
                         WriteAround,
                     ]),
-                    policy: self.one_of(&[Policy::Lru, Policy::Lirs]),
+                    policy: self.one_of(&Policy::ALL),
                     readahead: self.one_of(&[0, 1 << 20]),
                     bypass: self.one_of(&[0, 0, 8192]),
                     age_ms: self.one_of(&[0, 500, 30_000]),
                     dirty_percent: self.one_of(&[0, 40, 100]),
+                    drain_ms: self.one_of(&[0, 1, 5000]),
                     batch: self.one_of(&[1, 7, 500]),
                     write_depth: self.one_of(&[2, 8, u32::MAX]),
                     ..*settings
@@ -371,23 +378,5 @@ fn explore(seed: u64) {
 
 #[test]
 fn every_seed_keeps_the_invariants_and_the_data() {
-    let seeds = std::env::var("SEEDS").unwrap_or("0..500".into());
-    let (from, to) = seeds.split_once("..").expect("SEEDS is from..to");
-    let seeds = from.parse::<u64>().unwrap()..to.parse().unwrap();
-    let threads = std::thread::available_parallelism().unwrap().get();
-    std::thread::scope(|scope| {
-        for share in 0..threads {
-            // By hundreds, so that the long ones are shared out too.
-            let mine = seeds
-                .clone()
-                .filter(move |seed| (seed + seed / 100) as usize % threads == share);
-            scope.spawn(move || {
-                for seed in mine {
-                    // A thread of its own gives each seed the same clock, however it is reached.
-                    let passed = std::thread::spawn(move || explore(seed)).join().is_ok();
-                    assert!(passed, "repeat with SEEDS={seed}..{}", seed + 1);
-                }
-            });
-        }
-    });
+    seeds::each(0..500, explore);
 }

@@ -7,11 +7,9 @@
 use std::time::Duration;
 
 use v6blk_cache::{Op, Settings};
-use v6blk_sim::{job::Job, model::Model, timed::Simulation};
+use v6blk_sim::{job::*, model::Model, timed::Simulation};
 
-const K: u64 = 1 << 10;
-const M: u64 = 1 << 20;
-const DISK: u64 = 1 << 33;
+const DISK: u64 = 8 * G;
 
 fn cached(model: Model) -> Simulation {
     Simulation::cached(model, DISK, 8192, Settings::default())

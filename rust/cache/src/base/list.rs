@@ -129,6 +129,12 @@ impl List {
         decrement(&mut self.len, "a list's length");
     }
 
+    /// Puts `index` where the element that has `old` is, which must be on this list.
+    pub(crate) fn replace<'a>(&mut self, old: &TwoWay, index: u32, links: impl Links<'a>) {
+        self.remove(old, links);
+        self.link_between(old.prev.get(), index, old.next.get(), links);
+    }
+
     /// Makes `index`, which must be on this list and have `link`, the newest.
     #[inline(always)]
     pub(crate) fn renew<'a>(&mut self, index: u32, link: &TwoWay, links: impl Links<'a>) {

@@ -62,7 +62,7 @@ pub enum Cause {
     Evict,
     /// It has been dirty for long enough, or its last write failed.
     Age,
-    /// Too much of the cache is dirty.
+    /// Too much is dirty: for the cache, or for a flush to be quick.
     Pressure,
     /// A flush, a FUA write, or a request going around the cache needs it on the store.
     Flush,

@@ -25,6 +25,11 @@ pub enum Policy {
     Lirs,
 }
 
+impl Policy {
+    /// Each of them.
+    pub const ALL: [Self; 2] = [Self::Lru, Self::Lirs];
+}
+
 /// The settings of one device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -42,6 +47,10 @@ pub struct Settings {
     pub age_ms: u32,
     /// The dirty share of the cache that wakes `bdflush`.
     pub dirty_percent: u32,
+    /// On an idle store, `bdflush` writes until a flush would take no longer than this; 0 is off.
+    pub drain_ms: u32,
+    /// The store takes FUA writes, and need not be flushed for them.
+    pub store_fua: bool,
     /// How many writes the store is given at once, if it wants fewer than the cache would give.
     pub write_depth: u32,
     /// The smallest write that the store takes, in bytes.
@@ -62,6 +71,8 @@ impl Default for Settings {
             interval_ms: 5_000,
             age_ms: 30_000,
             dirty_percent: 40,
+            drain_ms: 5_000,
+            store_fua: false,
             write_depth: u32::MAX,
             sector_size: 4096,
             batch: 500,

@@ -33,12 +33,17 @@ pub enum Stat {
     WaitsFree,
     Handoffs,
     BdflushWakeups,
+    ThrottledMs,
+    ReadWaits,
+    ReadWaitUs,
     // The gauges, which are worked out when they are read.
     BuffersFree,
     BuffersClean,
     BuffersDirty,
     BuffersLocked,
     BuffersShared,
+    OldestDirtyMs,
+    FlushEstimateMs,
 }
 
 impl From<Cause> for Stat {

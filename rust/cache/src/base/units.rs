@@ -203,6 +203,16 @@ impl Key {
         Block(self.0 & ((1 << Self::BLOCK_BITS) - 1))
     }
 
+    /// That of the next block.
+    pub(crate) fn next(self) -> Self {
+        Self(self.0.wrapping_add(1))
+    }
+
+    /// That of the block before. Before block 0 it is one that no buffer is hashed under.
+    pub(crate) fn previous(self) -> Self {
+        Self(self.0.wrapping_sub(1))
+    }
+
     /// A hash in which every bit depends on every bit of the key.
     pub(crate) fn scramble(self) -> u64 {
         let round = |x: u64| (x ^ (x >> 32)).wrapping_mul(0x9e37_79b9_7f4a_7c15);

@@ -8,6 +8,7 @@ use super::{
     buffer::{header::Buf, platform::Platform},
     parts::{
         dirty::{has_failed, status, Status},
+        index::{set_of, Set},
         order::{place, Place},
         waiters::has_waiters,
     },
@@ -75,9 +76,9 @@ impl<'a, P: Platform> Locked<'a, P> {
             "a status that its sectors belie",
         )?;
         let awaited = has_waiters(buf) || status(buf) == Status::Due;
-        let out = matches!(place(buf), Place::Isolated | Place::Reclaim);
+        let out = place(buf) == Place::Isolated && !state.is_dirty();
         require(
-            !(awaited || out) || state.is_wanted(),
+            !(awaited || out || state.is_orphan()) || state.is_wanted(),
             "a release that would go unheard",
         )?;
         require(!awaited || state.is_busy(), "a lost wake-up")?;
@@ -87,6 +88,15 @@ impl<'a, P: Platform> Locked<'a, P> {
         require(
             place(buf) != Place::Reclaim || writable,
             "a buffer to reclaim that is not to be written",
+        )?;
+        let has_data = !state.valid().is_empty() || state.is_filling();
+        let filed = match set_of(buf) {
+            None => !has_data || state.is_orphan(),
+            Some(set) => (set == Set::Delayed) == writable && !state.is_orphan(),
+        };
+        require(
+            filed && self.dev.index.is_sound(self.table(), buf),
+            "the index",
         )?;
         require(
             waiters.of(buf).all(|id| waiters[id].block == buf.block()),

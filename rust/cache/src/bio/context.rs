@@ -7,24 +7,30 @@
 use super::{
     base::{
         heap::NoMemory,
+        limits::STRETCH,
         ops::Event,
         settings::Settings,
         stats::{Counters, Loss, Stat},
         units::{Block, BlockSize, BufId, DevId, Extent, Key},
     },
+    bdflush::Bdflush,
     buffer::{
         header::{Buf, Headers},
         platform::{Daemons, Platform},
         table::Table,
     },
     parts::{
+        admission::Admission,
         curve::Curve,
         dirty::Dirty,
         epochs::Epochs,
         flush::{Rounds, StoreFlush},
+        index::Index,
         io::Io,
+        meter::Meter,
         order::{Ghosts, Order, Pool, Rules},
         streams::Streams,
+        throttle::Throttle,
         waiters::{WaitQueue, Waiters},
     },
     strategy::Dispatch,
@@ -49,27 +55,35 @@ pub(crate) struct DevState<P: Platform> {
     /// What the daemons were last told.
     pub(super) failing: bool,
 
-    /// How many holds the locked side has given out.
+    /// How many holds the locked side has given out, and how many of them to writers.
     pub(super) held: u32,
+    pub(super) held_for_writing: u32,
+    pub(super) index: Index,
     pub(super) order: Order,
     pub(super) streams: Streams<P>,
     pub(super) dirty: Dirty,
     pub(super) writeback: Writeback<P>,
+    pub(super) bdflush: Bdflush,
+    pub(super) throttle: Throttle,
     pub(super) rounds: Rounds,
     pub(super) store_flush: StoreFlush,
     pub(super) epochs: Epochs,
     pub(super) io: Io<P>,
+    pub(super) meter: Meter<P>,
     pub(super) dispatch: Dispatch,
 
     pub(super) waiters: Waiters<P>,
-    /// Bios for which there is no slot yet.
-    pub(super) backlog: P::Backlog,
-    /// Requests that wait for a free buffer: V6's `B_WANTED` on `bfreelist`.
-    pub(super) free_waiters: WaitQueue,
+    pub(super) admission: Admission<P::Backlog>,
+    /// Requests that wait for a free buffer: V6's `B_WANTED` on `bfreelist`. The two take turns.
+    pub(super) free_readers: WaitQueue,
+    pub(super) free_writers: WaitQueue,
+    pub(super) writers_next: bool,
     /// The search for their buffer was cut short, and the worker must go on with it.
     pub(super) searching: bool,
     /// How often a busy buffer has gone to someone else since the first of them was last served.
     pub(super) overtaken: u32,
+    /// How many buffers misses have taken that a shrink was waiting for.
+    pub(super) shrink_credit: u32,
 
     pub(super) counters: Counters,
     pub(super) curve: Option<Curve<P>>,
@@ -91,24 +105,41 @@ impl<P: Platform> DevState<P> {
             working: false,
             failing: false,
             held: 0,
+            held_for_writing: 0,
+            index: Index::default(),
             order: Order::default(),
             streams: Streams::new()?,
             dirty: Dirty::default(),
             writeback: Writeback::new()?,
+            bdflush: Bdflush::new(),
+            throttle: Throttle::default(),
             rounds: Rounds::default(),
             store_flush: StoreFlush::default(),
             epochs: Epochs::new(),
             io: Io::new(size, whole)?,
+            meter: Meter::new()?,
             dispatch: Dispatch::default(),
             waiters: Waiters::new()?,
-            backlog: P::Backlog::default(),
-            free_waiters: WaitQueue::default(),
+            admission: Admission::default(),
+            free_readers: WaitQueue::default(),
+            free_writers: WaitQueue::default(),
+            writers_next: false,
             searching: false,
             overtaken: 0,
+            shrink_credit: 0,
             counters: Counters::default(),
             curve: None,
             dropped: Loss::default(),
         })
+    }
+
+    pub(super) fn free_waiters(&mut self, write: bool) -> (&mut Waiters<P>, &mut WaitQueue) {
+        let queue = if write {
+            &mut self.free_writers
+        } else {
+            &mut self.free_readers
+        };
+        (&mut self.waiters, queue)
     }
 
     pub(crate) fn is_failing(&self) -> bool {
@@ -125,6 +156,8 @@ pub(crate) struct Locked<'a, P: Platform> {
     pub(super) dev: &'a mut DevState<P>,
     /// The devices before and after this one.
     pub(super) others: [&'a mut [Option<DevState<P>>]; 2],
+    /// How many more buffers the search for victims may pass by in this hold of the lock.
+    pub(super) budget: u32,
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
@@ -144,6 +177,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             ghosts: &mut common.ghosts,
             dev: dev.as_mut()?,
             others: [before, after],
+            budget: STRETCH,
         })
     }
 
@@ -176,12 +210,18 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.table().get(id)
     }
 
-    pub(crate) fn owns(&self, buf: Buf<'_>) -> bool {
+    #[cfg(feature = "audit")]
+    pub(super) fn owns(&self, buf: Buf<'_>) -> bool {
         buf.key().dev() == self.id
     }
 
+    /// The first buffer with data, or about to have some, at or after `block`.
+    pub(crate) fn next_incore(&self, block: Block) -> Option<Buf<'a>> {
+        self.dev.index.next(self.table(), self.key(block))
+    }
+
     /// How many buffers hold the device's blocks.
-    pub(crate) fn owned(&self) -> u32 {
+    pub(super) fn owned(&self) -> u32 {
         self.dev.order.owned()
     }
 

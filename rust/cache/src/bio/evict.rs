@@ -9,8 +9,6 @@
 //! only clean ones. A device waits for its own buffers alone, and goes around the cache if it has
 //! none. So no device's progress depends on another's, even when one is stacked on the other.
 
-use core::mem::take;
-
 use super::{
     base::{
         limits::STRETCH,
@@ -22,10 +20,13 @@ use super::{
     parts::{
         dirty::{self, Status},
         order::{place, Order, Place},
-        waiters::{has_waiters, Wake, Want},
+        waiters::{has_waiters, Wake},
     },
-    Locked,
+    DevState, Locked,
 };
+
+/// How many of another device's buffers a search passes by before it takes one of its own.
+const NEIGHBOURLY: u32 = 8;
 
 /// How a search ended.
 enum Search<'a> {
@@ -38,54 +39,86 @@ enum Search<'a> {
 
 impl<'a, P: Platform> Locked<'a, P> {
     /// Gives `block` an empty buffer, unless that means waiting or jumping the queue.
-    pub(super) fn recycle(&mut self, block: Block) -> Option<Buf<'a>> {
-        if !self.dev.free_waiters.is_empty() {
+    pub(super) fn recycle(&mut self, block: Block, write: bool) -> Option<Buf<'a>> {
+        if self.has_free_waiters() {
             return None;
         }
-        match self.search() {
+        match self.search(write) {
             Search::Found(buf) => Some(self.assign(buf, block)),
             Search::Exhausted | Search::CutShort => None,
         }
     }
 
+    /// The same for a writer, without a block yet.
+    pub(super) fn find_unassigned(&mut self) -> Option<Buf<'a>> {
+        match (!self.has_free_waiters()).then(|| self.search(true))? {
+            Search::Found(buf) => Some(buf),
+            Search::Exhausted | Search::CutShort => None,
+        }
+    }
+
+    /// Whether a search has failed only because it has held the lock long enough.
+    pub(crate) fn is_out_of_time(&self) -> bool {
+        self.budget == 0
+    }
+
+    pub(super) fn has_free_waiters(&self) -> bool {
+        !(self.dev.free_readers.is_empty() && self.dev.free_writers.is_empty())
+    }
+
     /// Serves the requests that wait for a free buffer, in order, as far as possible.
     pub(super) fn serve_free_waiters(&mut self) {
         self.dev.searching = false;
-        while let Some(id) = self.dev.free_waiters.first() {
-            let block = self.dev.waiters[id].block;
-            let found = match self.incore(block) {
-                Some(buf) => Some(buf),
-                None => match self.search() {
-                    Search::Found(buf) => Some(self.assign(buf, block)),
-                    Search::CutShort => {
-                        self.dev.searching = true;
-                        return;
-                    }
-                    Search::Exhausted if self.dev.dirty.failed() == self.owned() => None,
-                    Search::Exhausted => return,
-                },
-            };
-            self.dev.waiters.pop(&mut self.dev.free_waiters);
-            self.dev.overtaken = 0;
-            match found {
-                Some(buf) => self.enqueue(id, buf),
-                None => self.dev.waiters.wake(id, Wake::Uncached),
+        while self.has_free_waiters() && !self.dev.searching {
+            let first = self.dev.writers_next;
+            if !(self.serve_free_waiter(first) || self.serve_free_waiter(!first)) {
+                break;
             }
         }
     }
 
-    fn assign(&mut self, buf: Buf<'a>, block: Block) -> Buf<'a> {
+    /// Serves the first reader or writer, if there is one and it can be.
+    fn serve_free_waiter(&mut self, write: bool) -> bool {
+        let Some(id) = self.dev.free_waiters(write).1.first() else {
+            return false;
+        };
+        // A writer waits for buffers that are being written. A reader does not.
+        let dirty = &self.dev.dirty;
+        let lost = if write { dirty.failed() } else { dirty.count() };
+        let block = self.dev.waiters[id].block;
+        let found = match self.incore(block) {
+            Some(buf) => Some(buf),
+            None => match self.search(write) {
+                Search::Found(buf) => Some(self.assign(buf, block)),
+                Search::Exhausted if lost == self.owned() => None,
+                unsuccessful => {
+                    self.dev.searching |= matches!(unsuccessful, Search::CutShort);
+                    return false;
+                }
+            },
+        };
+        let (waiters, queue) = self.dev.free_waiters(write);
+        waiters.pop(queue);
+        (self.dev.overtaken, self.dev.writers_next) = (0, !write);
+        match found {
+            Some(buf) => self.enqueue(id, buf),
+            None => self.dev.waiters.wake(id, Wake::Uncached),
+        }
+        true
+    }
+
+    pub(super) fn assign(&mut self, buf: Buf<'a>, block: Block) -> Buf<'a> {
         let (table, rules) = (self.table(), self.rules());
         table.hash(buf, self.key(block));
-        dirty::assigned(buf);
+        dirty::mark_durable(buf);
         self.dev.order.insert(table, buf, rules, self.ghosts);
         buf
     }
 
-    fn search(&mut self) -> Search<'a> {
+    fn search(&mut self, write: bool) -> Search<'a> {
         match self.take_free().or_else(|| self.take_from_others()) {
             Some(buf) => Search::Found(buf),
-            None => self.evict_oldest(),
+            None => self.evict_oldest(write),
         }
     }
 
@@ -105,7 +138,14 @@ impl<'a, P: Platform> Locked<'a, P> {
         let [before, after] = &mut self.others;
         let others = (0..).zip(before.iter_mut());
         for (id, dev) in others.chain((self.id.0 + 1..).zip(after.iter_mut())) {
-            let Some(dev) = dev.as_mut().filter(|dev| dev.order.owned() > plenty) else {
+            let can_give =
+                |dev: &&mut DevState<P>| dev.order.owned() > plenty.max(dev.dirty.count());
+            // Half of the budget is left for its own buffers.
+            let Some(dev) = dev
+                .as_mut()
+                .filter(can_give)
+                .filter(|_| self.budget > STRETCH / 2)
+            else {
                 continue;
             };
             let mut theirs = Locked {
@@ -115,12 +155,14 @@ impl<'a, P: Platform> Locked<'a, P> {
                 ghosts: &mut *self.ghosts,
                 dev,
                 others: [&mut [], &mut []],
+                budget: NEIGHBOURLY,
             };
-            let found = match theirs.evict_oldest() {
+            let found = match theirs.evict_oldest(false) {
                 Search::Found(buf) => Some(buf.id),
                 Search::Exhausted | Search::CutShort => None,
             };
             theirs.wake_worker_if_needed();
+            self.budget -= NEIGHBOURLY - theirs.budget;
             if let Some(id) = found {
                 return self.buf(id);
             }
@@ -149,7 +191,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         if self.owned() <= self.pool.share() || self.pool.free() >= self.unmet_reserves() {
             return false;
         }
-        let Search::Found(buf) = self.evict_oldest() else {
+        let Search::Found(buf) = self.evict_oldest(false) else {
             return false;
         };
         self.pool.give_back(self.table(), buf);
@@ -157,38 +199,47 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Takes the first buffer in this device's order that is clean and unused.
-    fn evict_oldest(&mut self) -> Search<'a> {
+    fn evict_oldest(&mut self, can_wait: bool) -> Search<'a> {
         let (table, rules) = (self.table(), self.rules());
-        for _ in 0..STRETCH {
-            let Some(buf) = self.dev.order.oldest(table, self.dev.dirty.failed(), rules) else {
+        let stuck = can_wait.then_some(self.dev.dirty.failed());
+        while self.budget > 0 {
+            let Some(buf) = self.dev.order.oldest(table, stuck, rules) else {
                 return Search::Exhausted;
             };
-            if !has_waiters(buf) && self.try_evict(buf) {
-                if !self.pool.is_leaving(buf) {
-                    return Search::Found(buf);
-                }
-                self.pool.give_back(table, buf);
-                continue;
+            if self.evict_or_skip(buf) {
+                self.dev.shrink_credit = (self.dev.shrink_credit + 1).min(self.pool.excess());
+                return Search::Found(buf);
             }
-            let to_write = dirty::status(buf) == Status::Delayed && !dirty::has_failed(buf);
-            self.dev.order.skip(table, buf, to_write);
-            buf.state.set_wanted();
-            // Its holder may have let go before it could see the flag.
-            self.restore(buf);
+            self.budget -= 1;
         }
         Search::CutShort
+    }
+
+    /// Evicts the buffer whose turn it is. If it is in use or dirty, takes it out of the order
+    /// instead, and a delayed one is then written.
+    pub(super) fn evict_or_skip(&mut self, buf: Buf<'a>) -> bool {
+        let evicted = !has_waiters(buf) && self.try_evict(buf);
+        if !evicted {
+            let to_write = dirty::status(buf) == Status::Delayed && !dirty::has_failed(buf);
+            self.dev.order.skip(self.table(), buf, to_write);
+            self.restore(buf);
+        }
+        evicted
     }
 
     /// Puts a buffer that the search took out back in the order, once nothing stands in the way,
     /// and opens it to the hit path again.
     pub(super) fn restore(&mut self, buf: Buf<'a>) {
-        if has_waiters(buf) || dirty::status(buf) == Status::Due || self.pool.is_leaving(buf) {
+        if has_waiters(buf) || dirty::status(buf) == Status::Due {
             return;
         }
-        if let skipped @ (Place::Isolated | Place::Reclaim) = place(buf) {
-            let state = buf.state.get();
-            let awaits_write = skipped == Place::Reclaim || dirty::has_failed(buf);
-            if state.is_busy() || (state.is_dirty() && awaits_write) {
+        // A dirty one is put back by the end of its write, and can be hit until then.
+        let skipped = matches!(place(buf), Place::Isolated | Place::Reclaim);
+        let waits_for_write = place(buf) == Place::Reclaim || dirty::has_failed(buf);
+        if skipped && !waits_for_write && dirty::status(buf) != Status::Writing {
+            // Flag first, or its holder could let go unheard.
+            buf.state.set_wanted();
+            if buf.state.get().is_busy() {
                 return;
             }
             self.dev.order.put_back(self.table(), buf, self.rules());
@@ -219,6 +270,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.dev.epochs.note_uncached(dirty::written_in(buf));
         }
         self.dev.order.remove(self.table(), buf);
+        self.dev.index.file(self.table(), buf, None);
         self.table().unhash(buf);
         true
     }
@@ -230,22 +282,5 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.pool.give_back(self.table(), buf);
         }
         freed
-    }
-
-    /// Takes a buffer out of a shrinking cache. Those who wait for it get another.
-    pub(super) fn try_retire(&mut self, buf: Buf<'a>) -> bool {
-        if !self.try_evict(buf) {
-            return false;
-        }
-        let waiters = &mut self.dev.waiters;
-        let mut queue = waiters.with_queue(buf, |_, queue| take(queue));
-        while let Some(id) = waiters.pop(&mut queue) {
-            match waiters[id].want {
-                Want::Hold(_) => waiters.push(&mut self.dev.free_waiters, id),
-                Want::Clean | Want::Invalidate { .. } => waiters.wake(id, Wake::Done),
-            }
-        }
-        self.pool.give_back(self.table(), buf);
-        true
     }
 }

@@ -12,6 +12,7 @@ use super::{
     buffer::platform::Platform,
     parts::{
         curve::{Curve, Estimate},
+        dirty::age_at,
         waiters::ReqId,
     },
     Locked,
@@ -30,8 +31,26 @@ impl<P: Platform> Locked<'_, P> {
             Stat::BuffersDirty => dirty.into(),
             Stat::BuffersLocked => locked.into(),
             Stat::BuffersShared => self.shared_buffers() as u64,
+            Stat::OldestDirtyMs => self.oldest_dirty_ms(),
+            Stat::FlushEstimateMs => self.time_to_write_ms(dev.dirty.count() - dev.dirty.delayed()),
             _ => dev.counters.get(stat),
         }
+    }
+
+    /// Of the buffers that have failed or are being written, only the first of each kind or transfer
+    /// is looked at.
+    fn oldest_dirty_ms(&self) -> u64 {
+        let (dev, table) = (&*self.dev, self.table());
+        let firsts = [
+            dev.dirty.by_age(table).next(),
+            dev.dirty.by_failure(table).next(),
+        ];
+        let candidates = firsts
+            .into_iter()
+            .flatten()
+            .chain(dev.io.first_writes(table));
+        let ages = candidates.map(|buf| age_at(buf, P::now_ms()));
+        ages.max().unwrap_or(0).max(0) as u64
     }
 
     /// Counts the buffers in contention, by the first contended waiter of each.

@@ -7,14 +7,14 @@
 
 use super::{
     base::{
-        ops::{Cause, Errno, Event},
+        invariant::decrement,
+        ops::{Errno, Event},
         stats::Stat,
         units::{Block, Mask, SECTOR_SIZE},
     },
     buffer::{header::Buf, platform::Platform, state::Access},
     parts::{
-        dirty,
-        io::{read_kind, ReadKind},
+        io::{read_kind, ReadKind, WriteQueue},
         waiters::{first_waiter, has_waiters, ReqId, Waiter, Waiters, Wake, Want},
     },
     Held, Locked,
@@ -27,10 +27,13 @@ const PATIENCE: u32 = 64;
 impl<'a, P: Platform> Locked<'a, P> {
     /// Whether a newcomer may use `buf` without jumping a queue.
     pub(super) fn is_next_in_line(&mut self, buf: Buf<'a>, access: Access) -> bool {
+        let state = buf.state.get();
+        if !access.write && state.awaits_store() && state.valid().covers(access.sectors) {
+            return true;
+        }
         if has_waiters(buf) || self.must_give_way(buf, access) {
             return false;
         }
-        let state = buf.state.get();
         if state.is_busy() || state.is_wanted() {
             self.overtake();
         }
@@ -38,10 +41,29 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     pub(super) fn try_hold(&mut self, buf: Buf<'a>, access: Access) -> Option<Held> {
-        buf.state.try_hold(access).then(|| {
-            self.dev.held += 1;
-            Held { id: buf.id, access }
-        })
+        buf.state
+            .try_hold(access)
+            .then(|| self.count_hold(buf, access))
+    }
+
+    pub(super) fn count_hold(&mut self, buf: Buf<'a>, access: Access) -> Held {
+        self.dev.held += 1;
+        self.dev.held_for_writing += u32::from(access.write);
+        Held { id: buf.id, access }
+    }
+
+    pub(super) fn uncount_hold(&mut self, access: Access) {
+        decrement(&mut self.dev.held, "the count of holds");
+        if access.write {
+            decrement(&mut self.dev.held_for_writing, "the count of writers");
+        }
+    }
+
+    /// Notes that the writer of a held buffer wants it durable.
+    pub(crate) fn require_fua(&mut self, held: &Held) {
+        if let Some(buf) = self.buf(held.id) {
+            self.dev.dirty.require_fua(buf);
+        }
     }
 
     pub(super) fn read_if_next_in_line(&mut self, buf: Buf<'a>, access: Access) {
@@ -74,9 +96,13 @@ impl<'a, P: Platform> Locked<'a, P> {
             });
             self.trace(Event::Wait { block, free });
         }
-        match buf {
-            Some(buf) => self.enqueue(id, buf),
-            None => self.dev.waiters.push(&mut self.dev.free_waiters, id),
+        let dev = &mut *self.dev;
+        match (buf, want) {
+            (Some(buf), _) => self.enqueue(id, buf),
+            (None, Want::Hold(access)) if !access.write => {
+                dev.waiters.push(&mut dev.free_readers, id)
+            }
+            (None, _) => dev.waiters.push(&mut dev.free_writers, id),
         }
     }
 
@@ -101,21 +127,17 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// Passes a buffer on: to its write if that is due, then to its first waiter, and failing
     /// those back to the order of replacement. It does no harm to call this at any time.
-    pub(crate) fn pass_on(&mut self, buf: Buf<'a>) {
-        let leaving = self.pool.is_leaving(buf);
-        if leaving {
-            buf.state.set_wanted();
-            if self.try_retire(buf) {
-                return;
-            }
-            if !dirty::has_failed(buf) {
-                self.bawrite(buf, Cause::Evict);
-            }
+    pub(crate) fn pass_on(&mut self, mut buf: Buf<'a>) {
+        if buf.state.get().is_orphan() {
+            return self.try_free_orphan(buf);
         }
-        self.write_if_due(buf);
+        if self.pool.is_leaving(buf) {
+            buf = self.try_relocate(buf).unwrap_or(buf);
+        }
+        self.write_if_due(buf, WriteQueue::Direct);
         self.hand_off(buf);
-        let useless = buf.state.get().valid().is_empty() || leaving;
-        if !(useless && !has_waiters(buf) && self.try_free(buf)) {
+        let empty = buf.state.get().valid().is_empty();
+        if !(empty && !has_waiters(buf) && self.try_free(buf)) {
             self.restore(buf);
         }
     }
@@ -154,6 +176,7 @@ impl<'a, P: Platform> Locked<'a, P> {
                 }
                 held.map(|held| Wake::Holding(held.id, held.access))
             }
+            Want::Room(_) | Want::Forward(..) => Some(Wake::Done),
             Want::Clean => self.bwrite(buf).then_some(Wake::Done),
             Want::Invalidate { sectors, dirty_too } => {
                 let was_dirty = buf.state.try_invalidate(sectors, dirty_too)?.dirty();
@@ -200,7 +223,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     fn overtake(&mut self) {
-        if !self.dev.free_waiters.is_empty() {
+        if self.has_free_waiters() {
             self.dev.overtaken = self.dev.overtaken.saturating_add(1);
         }
     }

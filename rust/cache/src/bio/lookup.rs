@@ -2,6 +2,8 @@
 
 //! A request's first look at its blocks: what is counted, what is read, and what is read ahead.
 
+use core::ops::Range;
+
 use super::{
     base::{
         limits::STRETCH,
@@ -33,6 +35,9 @@ impl<'a, P: Platform> Locked<'a, P> {
     pub(crate) fn route(&mut self, write: bool, extent: Extent) -> Route {
         let size = self.block_size();
         let bypass = self.dev.settings.bypass;
+        if write {
+            self.dev.meter.note_writer(extent.bytes());
+        }
         let window = if write { 0 } else { self.largest_window() };
         if window == 0 && bypass == 0 {
             return Route::PLAIN;
@@ -64,15 +69,15 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// How many blocks a read may look up before it has copied the first.
     pub(crate) fn read_window(&self) -> u32 {
-        (self.dev.order.room(self.rules()) / 2).clamp(1, STRETCH)
+        (self.pool.share() / 2).clamp(1, STRETCH)
     }
 
     /// Looks up a block for a reader, and starts its read if it is missing. Unless the reader
     /// `waits` for a buffer, a block that can have none is left for later, uncounted.
     pub(crate) fn prefetch(&mut self, block: Block, sectors: Mask, waits: bool) -> Option<Found> {
         let found = self.incore(block);
-        let buf = found.or_else(|| self.recycle(block));
-        if buf.is_none() && !waits {
+        let buf = found.or_else(|| self.recycle(block, false));
+        if buf.is_none() && (!waits || self.is_out_of_time()) {
             return None;
         }
         if self.note_lookup(found, block, Access::read(sectors)) {
@@ -85,6 +90,22 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.queue_read(buf, ReadKind::Asked);
         }
         Some(Found::Miss)
+    }
+
+    /// How far into `blocks` the store is known to be current.
+    pub(crate) fn end_of_clean(&self, blocks: Range<Block>) -> Block {
+        let mut block = blocks.start;
+        for _ in 0..=STRETCH {
+            match self
+                .next_incore(block)
+                .filter(|buf| buf.block() < blocks.end)
+            {
+                None => return blocks.end,
+                Some(buf) if buf.state.get().is_dirty() => return buf.block(),
+                Some(buf) => block = buf.block().next(),
+            }
+        }
+        block
     }
 
     /// Accounts for a request's first look at a block, and says whether it is a hit.
@@ -114,10 +135,19 @@ impl<'a, P: Platform> Locked<'a, P> {
         hit
     }
 
+    /// Accounts for a read that has had to wait for so long.
+    pub(crate) fn note_read_wait(&mut self, ns: u64) {
+        self.count(Stat::ReadWaits);
+        self.add(Stat::ReadWaitUs, ns / 1000);
+    }
+
     /// Accounts for a hit that took no lock, a while ago.
     #[inline(always)]
     pub(crate) fn note_hit(&mut self, id: BufId, key: Key, write: bool) {
-        if let Some(buf) = self.buf(id).filter(|buf| buf.key() == key) {
+        if let Some(buf) = self
+            .buf(id)
+            .filter(|buf| buf.key() == key && !buf.state.get().is_orphan())
+        {
             self.dev.order.touch(self.table(), buf, false, self.rules());
         }
         self.note_use(key.block(), write, true);

@@ -13,13 +13,15 @@
 //! with what it asked for, so it need not try again.
 //!
 //! The other files here are what these are built on: finding a victim (`evict`), passing a buffer
-//! to its next user (`handoff`), choosing what to write (`writeback`), talking to the store
-//! (`strategy`), and setting all that going before the lock is released (`schedule`).
+//! to its next user (`handoff`), choosing what to write (`writeback`, `bdflush`), slowing writers
+//! (`throttle`), talking to the store (`strategy`), and setting all that going before the lock is
+//! released (`schedule`).
 
 use super::{base, buffer, parts};
 
 #[cfg(feature = "audit")]
 mod audit;
+mod bdflush;
 mod context;
 mod evict;
 mod gauges;
@@ -27,7 +29,10 @@ mod handoff;
 mod lookup;
 mod replace;
 mod schedule;
+mod shadow;
+mod shrink;
 mod strategy;
+mod throttle;
 mod writeback;
 
 use core::ops::Range;
@@ -42,14 +47,21 @@ pub(crate) use self::{
 };
 use super::{
     base::{
-        invariant::decrement,
         limits::STRETCH,
         ops::{Cause, Event},
         stats::Stat,
         units::{Block, BufId, Mask},
     },
-    buffer::{header::Buf, platform::Platform, state::Access},
-    parts::{dirty, io::ReadKind, waiters::ReqId},
+    buffer::{
+        header::{Buf, Headers},
+        platform::Platform,
+        state::Access,
+    },
+    parts::{
+        index::Set,
+        io::{ReadKind, WriteQueue},
+        waiters::ReqId,
+    },
 };
 
 /// A hold on a buffer: V6's `B_BUSY`. Only [`Locked::brelse`] ends it.
@@ -67,7 +79,10 @@ enum IoResult {
     ReadFailed {
         surely: bool,
     },
-    Written,
+    /// `durable` if all of its data went as FUA.
+    Written {
+        durable: bool,
+    },
     WriteFailed,
 }
 
@@ -81,11 +96,14 @@ impl<'a, P: Platform> Locked<'a, P> {
     ///
     /// `None` if the buffer is busy, if others wait for it already, or if none is free.
     pub(crate) fn getblk(&mut self, block: Block, access: Access) -> Option<Held> {
-        let buf = self.incore(block).or_else(|| self.recycle(block))?;
+        let buf = self
+            .incore(block)
+            .or_else(|| self.recycle(block, access.write))?;
         if !self.is_next_in_line(buf, access) {
             return None;
         }
         self.try_hold(buf, access)
+            .or_else(|| self.try_shadow(buf, access))
     }
 
     /// A hold on the buffer of `block`, with `sectors` valid. If they are not, starts their read.
@@ -104,7 +122,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         let mut count = 0;
         while blocks.start < end {
             if self.incore(blocks.start).is_none() {
-                let Some(buf) = self.recycle(blocks.start) else {
+                let Some(buf) = self.recycle(blocks.start, false) else {
                     blocks.start = blocks.end;
                     break;
                 };
@@ -124,7 +142,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         let Some(buf) = self.buf(held.id) else {
             return;
         };
-        decrement(&mut self.dev.held, "the count of holds");
+        self.uncount_hold(held.access);
         let was_dirty = buf.state.release(held.access).is_dirty();
         if held.access.write && !was_dirty {
             self.bdwrite(buf);
@@ -135,16 +153,14 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// Makes a buffer that has just become dirty a delayed write. `bdflush` will see to it.
     fn bdwrite(&mut self, buf: Buf<'a>) {
         self.dev.dirty.insert(self.table(), buf, P::now_ms());
+        self.dev.index.file(self.table(), buf, Some(Set::Delayed));
         self.trace(Event::Bdwrite { block: buf.block() });
         self.alert_bdflush_if_too_dirty();
     }
 
     /// Starts the write of a delayed buffer, now or as soon as its holder lets go.
     pub(crate) fn bawrite(&mut self, buf: Buf<'a>, cause: Cause) {
-        if self.dev.dirty.make_due(self.table(), buf, cause) {
-            self.dev.order.end_reclaim(self.table(), buf);
-            self.write_when_free(buf);
-        }
+        self.start_write(buf, cause, WriteQueue::Direct);
     }
 
     /// Starts the write of a buffer, and says whether it is over. If not, the request sleeps.
@@ -159,10 +175,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         match result {
             IoResult::Read => (),
             IoResult::ReadFailed { surely } => self.fail_readers(buf, surely),
-            IoResult::Written => {
-                self.count(dirty::cause(buf).into());
-                self.mark_clean(buf);
-            }
+            IoResult::Written { durable } => self.note_written(buf, durable),
             IoResult::WriteFailed => self.keep_for_retry(buf),
         }
         self.pass_on(buf);

@@ -6,7 +6,7 @@
 //! is written again. If some is not, the next flush fails.
 
 use super::{
-    base::{limits::STRETCH, units::BufId},
+    base::{limits::STRETCH, units::Block},
     buffer::platform::Platform,
     parts::dirty,
     Locked,
@@ -23,17 +23,14 @@ pub struct Rewrite {
 
 impl<P: Platform> Locked<'_, P> {
     /// Makes dirty the unflushed buffers among the next few. Returns whether there are more.
-    pub(crate) fn rewrite_some(&mut self, next: &mut u32, rewrite: &mut Rewrite) -> bool {
+    pub(crate) fn rewrite_some(&mut self, next: &mut Block, rewrite: &mut Rewrite) -> bool {
         for _ in 0..STRETCH {
-            let Some(buf) = self.buf(BufId(*next)) else {
+            let Some(buf) = self.next_incore(*next) else {
                 rewrite.lost = self.dev.epochs.store_replaced();
-                self.dev.writeback.retry_now();
+                self.dev.bdflush.retry_now();
                 return false;
             };
-            *next += 1;
-            if !self.owns(buf) {
-                continue;
-            }
+            *next = buf.block().next();
             // A dirty buffer's other sectors may have been written just before.
             let state = buf.state.get();
             let unflushed =

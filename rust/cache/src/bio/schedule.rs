@@ -6,11 +6,8 @@
 //! the lock calls [`schedule`](Locked::schedule) last, and no wake-up can be lost.
 
 use super::{
-    base::{
-        limits::SLOTS,
-        ops::{Errno, Outcome},
-    },
-    buffer::platform::{Backlog, Daemons, Platform},
+    base::ops::{Errno, Op, Outcome},
+    buffer::platform::{Bio, Daemons, Platform},
     parts::waiters::{ReqId, Wake},
     Locked,
 };
@@ -19,6 +16,7 @@ impl<P: Platform> Locked<'_, P> {
     /// Does whatever has become possible.
     pub(crate) fn schedule(&mut self) {
         self.serve_free_waiters();
+        self.serve_throttled_writers();
         self.advance_flush_rounds();
         self.review_health();
         self.wake_worker_if_needed();
@@ -62,30 +60,25 @@ impl<P: Platform> Locked<'_, P> {
 
     /// Gives a new bio a slot, or leaves it in the backlog.
     pub(crate) fn admit(&mut self, bio: P::Bio) -> Option<(ReqId, P::Bio)> {
-        if self.dev.backlog.is_empty() {
-            if let Some(id) = self.dev.waiters.occupy() {
-                return Some((id, bio));
-            }
-        }
-        self.dev.backlog.push(bio);
-        None
+        let read = bio.op() == Op::Read;
+        let bio = self.dev.admission.admit(bio, read)?;
+        Some((self.dev.waiters.occupy()?, bio))
     }
 
     pub(crate) fn can_take_backlog(&self) -> bool {
-        !self.dev.backlog.is_empty() && self.dev.waiters.vacancies() > 0
+        self.dev.admission.has_next()
     }
 
-    /// Gives the oldest bio in the backlog a slot, if there is one.
+    /// Gives the oldest bio in a backlog a slot, if there is one.
     pub(crate) fn take_backlog(&mut self) -> Option<(ReqId, P::Bio)> {
-        if !self.can_take_backlog() {
-            return None;
-        }
-        self.dev.waiters.occupy().zip(self.dev.backlog.pop())
+        let bio = self.dev.admission.take_next()?;
+        Some((self.dev.waiters.occupy()?, bio))
     }
 
     /// Frees the slot of a request that is over.
-    pub(crate) fn retire_request(&mut self, id: ReqId) {
+    pub(crate) fn retire_request(&mut self, id: ReqId, op: Op) {
         self.dev.waiters.vacate(id);
+        self.dev.admission.release(op == Op::Read);
     }
 
     /// Has the worker carry on with a request that is on no queue.
@@ -104,8 +97,7 @@ impl<P: Platform> Locked<'_, P> {
     /// Whether the device has neither a request nor I/O in progress.
     pub(crate) fn is_idle(&self) -> bool {
         let dev = &*self.dev;
-        dev.waiters.vacancies() == SLOTS.into()
-            && dev.backlog.is_empty()
+        dev.admission.is_empty()
             && dev.io.filling() + dev.io.cleaning() == 0
             && !dev.store_flush.is_in_flight()
     }

@@ -2,12 +2,13 @@
 
 //! Talking to the store: V6's `strategy`, and the way back to `iodone`.
 //!
+//! Reads, and writes that a request waits for, go to the store at once, as they would without the
+//! cache. Write-back goes only as far as the `meter` says that there is room.
+//!
 //! Starting a buffer's I/O only queues it. The worker takes runs of adjacent buffers off the
 //! queues, and each run is one transfer. A submitter whose read is the only one takes that itself,
 //! to save waking the worker. Such an *eager* transfer may not sleep, so the store can turn it down,
 //! and then it goes back on the queue.
-
-use core::mem::take;
 
 use super::{
     base::{
@@ -23,10 +24,14 @@ use super::{
         store::{Run, Tag, Transfer},
     },
     parts::{
-        io::{Cutting, ReadKind},
+        dirty::needs_fua,
+        index::{set_of, Set},
+        io::{Cutting, ReadKind, WriteQueue},
         mailbox::Tagged,
-        waiters::{ReqId, WaitQueue},
+        meter::Load,
+        waiters::{ReqId, WaitQueue, Want},
     },
+    writeback::Demand,
     IoResult, Locked,
 };
 
@@ -36,7 +41,7 @@ const DEPTH: u32 = TRANSFERS as u32 / 2;
 /// Something to ask of the store.
 pub(crate) enum Command<P: Platform> {
     Transfer(Tag, Transfer<P>),
-    /// Carry out the rest of this request as it stands.
+    /// Hand this request to the store.
     Forward(ReqId),
     Flush,
 }
@@ -47,22 +52,34 @@ pub(super) struct Dispatch {
     paused: bool,
     /// What cannot be written now is about to be dropped.
     abandoning: bool,
+    /// How many requests are in the middle of queuing reads, which wait for the rest.
+    plugs: u32,
     /// Requests that are ready to go around the cache.
     forwards: WaitQueue,
-    /// How many are at the store.
-    forwarding: u32,
-    /// Write-back may add to the queue although it is not empty. A turn for each finished write
-    /// keeps a stream of FUA writes from holding up a flush.
-    write_back_turn: bool,
+    /// Write-back is next. It takes turns with the other writes, so that neither can starve.
+    write_back_next: bool,
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
     pub(super) fn queue_read(&mut self, buf: Buf<'a>, kind: ReadKind) {
         self.dev.io.queue_read(self.table(), buf, kind);
+        if set_of(buf).is_none() {
+            self.dev.index.file(self.table(), buf, Some(Set::Other));
+        }
+    }
+
+    /// Holds reads back until [`Locked::unplug`], which the caller must reach without waiting.
+    pub(crate) fn plug(&mut self) {
+        self.dev.dispatch.plugs += 1;
+    }
+
+    pub(crate) fn unplug(&mut self) {
+        decrement(&mut self.dev.dispatch.plugs, "the count of plugs");
     }
 
     /// Has a request handed to the store. It sleeps until [`Locked::forward_done`].
-    pub(crate) fn forward(&mut self, id: ReqId) {
+    pub(crate) fn forward(&mut self, id: ReqId, op: Op, extent: Extent) {
+        self.dev.waiters[id].want = Want::Forward(op, extent.bytes().min(u32::MAX.into()) as u32);
         self.dev.waiters.push(&mut self.dev.dispatch.forwards, id);
     }
 
@@ -88,22 +105,26 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     pub(crate) fn is_store_idle(&self) -> bool {
-        let dev = &*self.dev;
-        dev.io.reads_in_flight() + dev.io.writes_in_flight() + dev.dispatch.forwarding == 0
-            && !dev.store_flush.is_in_flight()
-    }
-
-    pub(super) fn write_depth(&self) -> u32 {
-        self.dev.settings.write_depth.clamp(1, DEPTH)
+        self.dev.meter.in_flight() == 0
     }
 
     fn can_read(&self) -> bool {
-        self.dev.io.has_reads() && self.dev.io.reads_in_flight() < DEPTH
+        self.dev.io.has_reads()
+            && self.dev.io.reads_in_flight() < DEPTH
+            && self.dev.dispatch.plugs == 0
     }
 
     fn can_write(&self) -> bool {
         let io = &self.dev.io;
-        io.writes_in_flight() < self.write_depth() && (io.has_writes() || self.wants_to_write())
+        let queued = io.has_writes(WriteQueue::Direct) || io.has_writes(WriteQueue::WriteBack);
+        (queued || self.room_for_write_back().is_some())
+            && io.writes_in_flight() < self.dev.settings.write_depth.clamp(1, DEPTH)
+    }
+
+    /// Who wants write-back, and how many bytes it may have now.
+    fn room_for_write_back(&self) -> Option<(Demand, u64)> {
+        let demand = self.demand()?;
+        Some((demand, self.dev.meter.room(demand.urgency())?))
     }
 
     pub(super) fn has_commands(&self) -> bool {
@@ -142,29 +163,60 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     fn next_read(&mut self, eager: bool) -> Option<Command<P>> {
         let started = self.dev.io.start_read(self.table(), eager)?;
-        Some(self.transfer(started))
+        Some(self.transfer(started, Load::Read))
     }
 
     fn next_write(&mut self) -> Option<Command<P>> {
-        if take(&mut self.dev.dispatch.write_back_turn) || !self.dev.io.has_writes() {
-            self.write_next();
-        }
+        let (queue, load) = if self.is_write_back_next() {
+            (WriteQueue::WriteBack, Load::WriteBack)
+        } else {
+            (WriteQueue::Direct, Load::Write)
+        };
+        self.dev.dispatch.write_back_next = queue == WriteQueue::Direct;
         let cutting = Cutting {
             smallest: (u64::from(self.dev.settings.sector_size) / SECTOR_SIZE as u64).max(1),
             last_chance: self.is_last_chance(),
         };
-        let started = self.dev.io.start_write(self.table(), cutting)?;
-        Some(self.transfer(started))
+        let (table, size) = (self.table(), self.block_size());
+        let (index, mut run) = self.dev.io.start_write(table, queue, cutting)?;
+        if self.dev.dirty.any_needs_fua() && run.parts(table, size).any(|(buf, _)| needs_fua(buf)) {
+            run.fua = true;
+            self.dev.io.set_fua(index);
+        }
+        Some(self.transfer((index, run), load))
     }
 
-    fn transfer(&self, (index, run): (usize, Run)) -> Command<P> {
-        let transfer = Transfer::new(run, self.shared_table());
-        Command::Transfer(Tagged::Transfer(index).into(), transfer)
+    /// Has write-back pick a cluster, if it is its turn and there is room.
+    fn is_write_back_next(&mut self) -> bool {
+        if !self.dev.dispatch.write_back_next && self.dev.io.has_writes(WriteQueue::Direct) {
+            return false;
+        }
+        if !self.dev.io.has_writes(WriteQueue::WriteBack) {
+            if let Some((demand, bytes)) = self.room_for_write_back() {
+                self.write_next(demand, bytes);
+            }
+        }
+        self.dev.io.has_writes(WriteQueue::WriteBack)
+    }
+
+    fn transfer(&mut self, (index, run): (usize, Run), load: Load) -> Command<P> {
+        let tag = Tagged::Transfer(index).into();
+        self.dev
+            .meter
+            .start(tag, load, run.extent.bytes(), P::now_ns());
+        Command::Transfer(tag, Transfer::new(run, self.shared_table()))
     }
 
     fn next_forward(&mut self) -> Option<Command<P>> {
         let id = self.dev.waiters.pop(&mut self.dev.dispatch.forwards)?;
-        self.dev.dispatch.forwarding += 1;
+        let (load, bytes) = match self.dev.waiters[id].want {
+            Want::Forward(Op::Read, bytes) => (Load::Read, bytes.into()),
+            Want::Forward(Op::Write, bytes) => (Load::Write, bytes.into()),
+            _ => (Load::Other, 0),
+        };
+        self.dev
+            .meter
+            .start(Tagged::Forward(id).into(), load, bytes, P::now_ns());
         Some(Command::Forward(id))
     }
 
@@ -172,6 +224,9 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.dev.store_flush.is_wanted().then(|| {
             self.dev.store_flush.start();
             self.dev.epochs.flush_started();
+            self.dev
+                .meter
+                .start(Tagged::Flush.into(), Load::Other, 0, P::now_ns());
             Command::Flush
         })
     }
@@ -189,23 +244,26 @@ impl<'a, P: Platform> Locked<'a, P> {
         let Some(run) = self.dev.io.complete(index) else {
             return;
         };
+        self.time(Tagged::Transfer(index), outcome);
         if run.eager && outcome == Err(Errno::AGAIN) {
             return self.dev.io.requeue(table, run);
         }
         if run.write {
-            self.dev.dispatch.write_back_turn = true;
-            self.account(Op::Write, run.extent, outcome);
+            self.account(Op::Write, run.extent, run.fua, outcome);
             let last_chance = self.is_last_chance();
             let answer = self.dev.io.judge_write(table, run, outcome, last_chance);
             for part in run.parts(table, size) {
                 match self.dev.io.finish_write(table, part, answer) {
-                    Some(true) => self.iodone(part.0, IoResult::Written),
+                    Some(true) => {
+                        let durable = run.fua && part.1.covers(part.0.state.get().valid());
+                        self.iodone(part.0, IoResult::Written { durable });
+                    }
                     Some(false) => self.iodone(part.0, IoResult::WriteFailed),
                     None => (),
                 }
             }
         } else {
-            self.account(Op::Read, run.extent, outcome);
+            self.account(Op::Read, run.extent, false, outcome);
             let surely = run.buffers == 1;
             let result = outcome.map_or(IoResult::ReadFailed { surely }, |()| IoResult::Read);
             for part in run.parts(table, size) {
@@ -218,6 +276,7 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// The same for a flush.
     pub(crate) fn flush_done(&mut self, outcome: Outcome) {
+        self.time(Tagged::Flush, outcome);
         self.trace(Event::Iodone {
             op: None,
             extent: Extent::default(),
@@ -233,20 +292,33 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// The same for a request that went around the cache, which is then ready.
-    pub(crate) fn forward_done(&mut self, id: ReqId, op: Op, extent: Extent, outcome: Outcome) {
-        decrement(&mut self.dev.dispatch.forwarding, "the count of forwards");
-        self.account(op, extent, outcome);
+    pub(crate) fn forward_done(
+        &mut self,
+        id: ReqId,
+        op: Op,
+        extent: Extent,
+        fua: bool,
+        outcome: Outcome,
+    ) {
+        self.time(Tagged::Forward(id), outcome);
+        self.account(op, extent, fua, outcome);
         if matches!(op, Op::Read | Op::Write) {
             self.add(Stat::Bypassed, self.block_size().blocks_in(extent));
         }
-        if matches!(op, Op::Write | Op::Zero) && outcome.is_ok() {
+        if matches!(op, Op::Write | Op::Zero) && outcome.is_ok() && !fua {
             self.dev.epochs.note_uncached(self.dev.epochs.current());
         }
         self.make_ready(id);
     }
 
+    fn time(&mut self, tagged: Tagged, outcome: Outcome) {
+        self.dev
+            .meter
+            .finish(tagged.into(), outcome.is_ok(), P::now_ns());
+    }
+
     /// Counts and reports something that the store has finished.
-    fn account(&mut self, op: Op, extent: Extent, outcome: Outcome) {
+    fn account(&mut self, op: Op, extent: Extent, fua: bool, outcome: Outcome) {
         self.trace(Event::Iodone {
             op: Some(op),
             extent,
@@ -255,7 +327,9 @@ impl<'a, P: Platform> Locked<'a, P> {
         let (transfers, bytes, errors) = if op == Op::Read {
             (Stat::BackingReads, Stat::BackingReadBytes, Stat::ReadErrors)
         } else {
-            self.dev.store_flush.note_write();
+            if !(fua && outcome.is_ok()) {
+                self.dev.store_flush.note_write();
+            }
             (
                 Stat::BackingWrites,
                 Stat::BackingWriteBytes,

@@ -1,97 +1,277 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Write-back: which dirty buffer to write next, and `bdflush`.
+//! Write-back: which dirty buffer to write next.
 //!
-//! Buffers are picked only as the store has room for them, because a writer must wait for a buffer
-//! from the moment it is picked. Failed ones are retried with back-off.
+//! Whoever wants dirty buffers written is a [`Demand`], and the most urgent one is served. Buffers
+//! are picked only as the store has room for them, and each takes its dirty neighbours along.
+//!
+//! One *sweep* serves every demand. It goes through the dirty buffers in ascending order and starts
+//! again at the end. Two things interrupt it with a *batch*, which is the oldest buffers of some
+//! kind, sorted: a demand for so few buffers that the sweep cannot find them quickly, and buffers
+//! that are past their age. Those get a batch after every [`TURN`] transfers of the sweep, whatever
+//! the load.
 
 use super::{
     base::{
         heap::NoMemory,
+        limits::MAX_CLUSTER_BYTES,
         ops::{Cause, Event},
-        stats::Stat,
         units::Block,
     },
-    buffer::{
-        header::Buf,
-        platform::{Daemons, Platform},
-    },
+    buffer::{header::Buf, platform::Platform},
     parts::{
         batch::Batch,
         dirty::{self, age_at, has_failed, status, Status},
+        index::Set,
+        io::WriteQueue,
+        meter::Urgency,
+        order::{place, Place},
         waiters::Want,
     },
     Locked,
 };
 
-/// `bdflush` leaves the rest of the store's queue, and half at least, to writes that someone is
-/// waiting for.
-const BACKGROUND_DEPTH: u32 = 16;
-const FIRST_RETRY_MS: u64 = 100;
-const LAST_RETRY_MS: u64 = 3200;
+/// Long enough that the seek to a batch and back costs little.
+const TURN: u32 = 128;
+/// How many runs the sweep passes by before it gives up.
+const PATIENCE: u32 = 16;
 
-/// Where the next buffer to write comes from.
-enum Source {
+/// Who wants dirty buffers written, the most urgent first.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Demand {
+    /// A flush, those that it owes.
     Flush,
-    Reclaim,
-    Background,
+    /// Writers that wait for room, any.
+    Writers,
+    /// The order of replacement, those whose turn has come.
+    Victims,
+    /// The mode `writebehind`, all.
+    Behind,
+    /// `bdflush`, those that are old or have failed, and any while there are too many.
+    Bdflush,
+}
+
+impl Demand {
+    pub(super) fn urgency(self) -> Urgency {
+        match self {
+            Self::Flush => Urgency::Flush,
+            Self::Writers => Urgency::Writers,
+            Self::Victims | Self::Behind | Self::Bdflush => Urgency::Background,
+        }
+    }
 }
 
 pub(super) struct Writeback<P: Platform> {
-    /// The blocks to write next, and why.
+    /// Where the sweep goes on.
+    position: Block,
+    /// How many transfers it has left before the old buffers get a look.
+    turn: u32,
     batch: Batch<P>,
     batch_cause: Cause,
-    /// `bdflush` has been woken for the dirty share, and has not run yet.
-    alerted: bool,
-    /// When `bdflush` started the pass that is under way.
-    pass: Option<u64>,
-    /// How many failed buffers that pass has yet to take.
-    to_retry: u32,
-    retry_at_ms: u64,
-    backoff_ms: u64,
+    /// A writer in the mode `writebehind` has left buffers to be written.
+    behind: bool,
 }
 
 impl<P: Platform> Writeback<P> {
     pub(super) fn new() -> Result<Self, NoMemory> {
         Ok(Self {
+            position: Block(0),
+            turn: 0,
             batch: Batch::new()?,
             batch_cause: Cause::Age,
-            alerted: false,
-            pass: None,
-            to_retry: 0,
-            retry_at_ms: 0,
-            backoff_ms: FIRST_RETRY_MS,
+            behind: false,
         })
     }
 
     /// Forgets what was to be written next.
     pub(super) fn restart(&mut self) {
+        self.position = Block(0);
         self.batch.clear();
     }
 
-    /// Has the next run of `bdflush` try the failed buffers.
-    pub(super) fn retry_now(&mut self) {
-        (self.retry_at_ms, self.backoff_ms) = (0, FIRST_RETRY_MS);
-    }
-
-    fn fill<'a>(&mut self, cause: Cause, bufs: impl Iterator<Item = Buf<'a>>) -> u32 {
+    /// Makes a batch of `bufs`, and returns how many of them it covers.
+    pub(super) fn fill<'a>(&mut self, cause: Cause, bufs: impl Iterator<Item = Buf<'a>>) -> u32 {
         self.batch_cause = cause;
         self.batch.fill(bufs.map(|buf| buf.block()))
     }
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
-    /// Queues the write of a due buffer, or has it queued by the release of its holder.
-    pub(super) fn write_when_free(&mut self, buf: Buf<'a>) {
-        if !self.write_if_due(buf) {
-            buf.state.set_wanted();
-            // Its holder may have let go before it could see the flag.
-            self.write_if_due(buf);
+    /// Has every delayed buffer written as soon as the store has room.
+    pub(crate) fn write_behind(&mut self) {
+        self.dev.writeback.behind = self.dev.dirty.delayed() > 0;
+    }
+
+    #[inline]
+    pub(super) fn demand(&self) -> Option<Demand> {
+        let (dev, table) = (&*self.dev, self.table());
+        let owed = |first: Option<Buf<'_>>| first.is_some_and(|buf| dev.dirty.is_owed(buf));
+        let any = dev.dirty.delayed() > 0;
+        if dev.dirty.owed() > 0
+            && (owed(dev.dirty.by_failure(table).next()) || owed(dev.dirty.by_age(table).next()))
+        {
+            Some(Demand::Flush)
+        } else if any && (dev.throttle.has_waiters() || !dev.free_writers.is_empty()) {
+            Some(Demand::Writers)
+        } else if dev.order.has_reclaim() {
+            Some(Demand::Victims)
+        } else if any && dev.writeback.behind {
+            Some(Demand::Behind)
+        } else {
+            (dev.bdflush.is_under_way() || !dev.writeback.batch.is_empty())
+                .then_some(Demand::Bdflush)
         }
     }
 
-    pub(super) fn write_if_due(&mut self, buf: Buf<'a>) -> bool {
-        let started = status(buf) == Status::Due && self.dev.io.queue_write(self.table(), buf);
+    /// Starts the write of the next buffer and its dirty neighbours, `bytes` at most.
+    pub(super) fn write_next(&mut self, demand: Demand, bytes: u64) {
+        let reach = self.block_size().fitting(bytes.min(MAX_CLUSTER_BYTES)) as u32;
+        let reach = reach.clamp(1, self.dev.io.cluster_limit());
+        if let Some(seed) = self.next_in_batch() {
+            return self.write_around(seed, reach);
+        }
+        if !(self.batch_retries(demand) || self.batch_overdue(demand)) {
+            let cause = match demand {
+                Demand::Flush => Some(Cause::Flush),
+                Demand::Writers | Demand::Victims => Some(Cause::Evict),
+                Demand::Behind => Some(Cause::Mode),
+                Demand::Bdflush => self.next_for_bdflush(),
+            };
+            match cause.map(|cause| (cause, self.sweep(demand))) {
+                Some((cause, Some(first))) => return self.write_swept(first, reach, cause),
+                Some((cause, None)) => self.batch_wanted(demand, cause),
+                None => (),
+            }
+        }
+        if let Some(seed) = self.next_in_batch() {
+            self.write_around(seed, reach);
+        }
+    }
+
+    /// The next buffer on the sweep's way that `demand` wants, if one is near.
+    fn sweep(&mut self, demand: Demand) -> Option<Buf<'a>> {
+        let (table, mut from) = (self.table(), self.dev.writeback.position);
+        for _ in 0..PATIENCE {
+            let next = self.dev.index.next_delayed(table, self.key(from));
+            let wanted = |&buf: &Buf<'_>| match demand {
+                Demand::Flush => self.dev.dirty.is_owed(buf),
+                Demand::Victims => place(buf) == Place::Reclaim,
+                Demand::Writers | Demand::Behind | Demand::Bdflush => true,
+            };
+            if let Some(buf) = next.filter(wanted) {
+                return Some(buf);
+            }
+            from = next.map_or(Block(0), |buf| buf.block().next());
+        }
+        None
+    }
+
+    /// Makes a batch of what the sweep could not find.
+    fn batch_wanted(&mut self, demand: Demand, cause: Cause) {
+        let (table, dev) = (self.table(), &mut *self.dev);
+        if demand == Demand::Flush {
+            let owed = dev
+                .dirty
+                .by_age(table)
+                .take_while(|&buf| dev.dirty.is_owed(buf));
+            dev.writeback.fill(cause, owed);
+        } else {
+            dev.writeback.fill(cause, dev.order.to_reclaim(table));
+        }
+    }
+
+    /// Makes a batch of failed buffers, if a flush owes some or `bdflush` wants them tried.
+    fn batch_retries(&mut self, demand: Demand) -> bool {
+        let (table, dev) = (self.table(), &mut *self.dev);
+        let failed = dev.dirty.by_failure(table);
+        if demand == Demand::Flush {
+            let owed = failed.take_while(|&buf| dev.dirty.is_owed(buf));
+            return dev.writeback.fill(Cause::Flush, owed) > 0;
+        }
+        let most = dev.bdflush.take_retries(dev.settings.batch);
+        most > 0 && dev.writeback.fill(Cause::Age, failed.take(most as usize)) > 0
+    }
+
+    /// Makes a batch of the buffers that are past their age, if it is their turn.
+    fn batch_overdue(&mut self, demand: Demand) -> bool {
+        let (table, dev) = (self.table(), &mut *self.dev);
+        let alone = demand == Demand::Bdflush && !dev.bdflush.is_sweeping();
+        if dev.writeback.turn > 0 && !alone {
+            return false;
+        }
+        dev.writeback.turn = TURN;
+        let (now, age) = (P::now_ms(), i64::from(dev.settings.age_ms));
+        let oldest = dev.dirty.by_age(table).take(dev.settings.batch as usize);
+        let overdue = oldest.take_while(|&buf| age_at(buf, now) >= age);
+        dev.writeback.fill(Cause::Age, overdue) > 0
+    }
+
+    fn next_in_batch(&mut self) -> Option<Buf<'a>> {
+        loop {
+            let block = self.dev.writeback.batch.pop()?;
+            if let Some(buf) = self
+                .incore(block)
+                .filter(|&buf| status(buf) == Status::Delayed)
+            {
+                return Some(buf);
+            }
+        }
+    }
+
+    fn write_swept(&mut self, first: Buf<'a>, reach: u32, cause: Cause) {
+        let written = self.write_cluster(first, reach, cause);
+        let writeback = &mut self.dev.writeback;
+        writeback.position = first.block().plus(written);
+        writeback.turn = writeback.turn.saturating_sub(1);
+        self.dev.bdflush.note_swept(written);
+    }
+
+    /// Writes the cluster that a buffer of the batch is in.
+    fn write_around(&mut self, seed: Buf<'a>, reach: u32) {
+        let below = (0..seed.block().0).rev().take(reach as usize - 1);
+        let below = below.map_while(|block| self.neighbour(seed, Block(block)));
+        let first = below.last().unwrap_or(seed);
+        self.write_cluster(first, reach, self.dev.writeback.batch_cause);
+    }
+
+    /// Writes up to `reach` adjacent buffers, and returns their number.
+    fn write_cluster(&mut self, first: Buf<'a>, reach: u32, cause: Cause) -> u32 {
+        let (mut next, mut written) = (Some(first), 0);
+        while let Some(buf) = next.filter(|_| written < reach) {
+            next = self.neighbour(buf, buf.block().next());
+            self.start_write(buf, cause, WriteQueue::WriteBack);
+            written += 1;
+        }
+        self.dev.writeback.behind &= self.dev.dirty.delayed() > 0;
+        written
+    }
+
+    /// The buffer of `block`, if it can travel with `buf`.
+    fn neighbour(&self, buf: Buf<'a>, block: Block) -> Option<Buf<'a>> {
+        self.incore(block).filter(|&other| {
+            status(other) == Status::Delayed && has_failed(other) == has_failed(buf)
+        })
+    }
+
+    /// Makes a delayed buffer due, and queues its write or has the release of its holder do that.
+    pub(super) fn start_write(&mut self, buf: Buf<'a>, cause: Cause, queue: WriteQueue) {
+        let table = self.table();
+        if !self.dev.dirty.make_due(table, buf, cause) {
+            return;
+        }
+        self.dev.index.file(table, buf, Some(Set::Other));
+        self.dev.order.end_reclaim(table, buf);
+        if !self.write_if_due(buf, queue) {
+            buf.state.set_wanted();
+            // Its holder may have let go before it could see the flag.
+            self.write_if_due(buf, queue);
+        }
+    }
+
+    #[inline]
+    pub(super) fn write_if_due(&mut self, buf: Buf<'a>, queue: WriteQueue) -> bool {
+        let started =
+            status(buf) == Status::Due && self.dev.io.queue_write(self.table(), buf, queue);
         if started {
             dirty::write_started(buf);
             self.trace(Event::Writeback {
@@ -103,163 +283,35 @@ impl<'a, P: Platform> Locked<'a, P> {
         started
     }
 
+    pub(super) fn note_written(&mut self, buf: Buf<'a>, durable: bool) {
+        self.count(dirty::cause(buf).into());
+        if buf.state.get().is_orphan() {
+            return self.orphan_done(buf, true);
+        }
+        self.mark_clean(buf);
+        if durable {
+            dirty::mark_durable(buf);
+        }
+    }
+
     /// Accounts for a buffer whose last dirty sector has been written or dropped.
     pub(super) fn mark_clean(&mut self, buf: Buf<'a>) {
         let (table, epoch) = (self.table(), self.dev.epochs.current());
+        if status(buf) == Status::Delayed && !has_failed(buf) {
+            self.dev.index.file(table, buf, Some(Set::Other));
+            self.dev.order.end_reclaim(table, buf);
+        }
         self.dev.dirty.remove(table, buf, epoch);
-        self.dev.order.end_reclaim(table, buf);
+        self.note_cleaned();
     }
 
     /// Keeps a buffer that the store refused, and fails those who wait for its write.
     pub(super) fn keep_for_retry(&mut self, buf: Buf<'a>) {
+        if buf.state.get().is_orphan() {
+            return self.orphan_done(buf, false);
+        }
         self.dev.dirty.write_failed(self.table(), buf);
-        self.dev.writeback.to_retry = 0;
+        self.dev.bdflush.stop_retrying();
         self.fail_waiters(buf, |waiter| waiter.want == Want::Clean);
-    }
-
-    pub(super) fn alert_bdflush_if_too_dirty(&mut self) {
-        let writeback = &self.dev.writeback;
-        if !writeback.alerted && writeback.pass.is_none() && self.is_too_dirty() {
-            self.dev.writeback.alerted = true;
-            self.dev.daemons.wake_bdflush();
-        }
-    }
-
-    fn is_too_dirty(&self) -> bool {
-        let limit = u64::from(self.pool.share()) * u64::from(self.dev.settings.dirty_percent);
-        u64::from(self.dev.dirty.delayed()) * 100 > limit
-    }
-
-    /// Starts a pass over the old and the failed buffers. Returns the time until the next.
-    pub(crate) fn bdflush(&mut self) -> u32 {
-        self.count(Stat::BdflushWakeups);
-        let (now, dev) = (P::now_ms(), &mut *self.dev);
-        let (writeback, interval) = (&mut dev.writeback, dev.settings.interval_ms);
-        writeback.alerted = false;
-        if dev.dirty.count() > 0 {
-            writeback.pass = Some(now);
-        }
-        if !dev.failing {
-            return interval;
-        }
-        if now >= writeback.retry_at_ms {
-            writeback.to_retry = dev.dirty.retries();
-            writeback.backoff_ms = (writeback.backoff_ms * 2).min(LAST_RETRY_MS);
-            writeback.retry_at_ms = now + writeback.backoff_ms;
-            dev.store_flush.retry();
-        }
-        interval.min((writeback.retry_at_ms - now) as u32)
-    }
-
-    /// Tells the daemons when the store begins or ceases to fail.
-    pub(super) fn review_health(&mut self) {
-        let dev = &mut *self.dev;
-        let failing = dev.dirty.failed() > 0 || dev.store_flush.has_failed();
-        if failing != dev.failing {
-            dev.failing = failing;
-            dev.daemons.set_failing(failing);
-            if failing {
-                dev.writeback.backoff_ms = FIRST_RETRY_MS;
-                dev.writeback.retry_at_ms = P::now_ms() + FIRST_RETRY_MS;
-                dev.daemons.wake_bdflush();
-            }
-        }
-    }
-
-    pub(super) fn wants_to_write(&self) -> bool {
-        self.source().is_some()
-    }
-
-    fn source(&self) -> Option<Source> {
-        let (dev, table) = (&*self.dev, self.table());
-        let owed = |first: Option<Buf<'_>>| first.is_some_and(|buf| dev.dirty.is_owed(buf));
-        if dev.dirty.owed() > 0
-            && (owed(dev.dirty.by_failure(table).next()) || owed(dev.dirty.by_age(table).next()))
-        {
-            Some(Source::Flush)
-        } else if dev.order.has_reclaim() {
-            Some(Source::Reclaim)
-        } else {
-            let depth = BACKGROUND_DEPTH.min(self.write_depth().div_ceil(2));
-            let has_room = dev.io.writes_in_flight() < depth;
-            (dev.writeback.pass.is_some() && has_room).then_some(Source::Background)
-        }
-    }
-
-    /// Starts the write of the most urgent buffer and its dirty neighbours.
-    pub(super) fn write_next(&mut self) {
-        let next = match self.source() {
-            None => None,
-            Some(Source::Reclaim) => {
-                let first = self.dev.order.to_reclaim(self.table()).next();
-                first.map(|buf| (buf, Cause::Evict))
-            }
-            Some(source) => self.next_in_batch().or_else(|| {
-                match source {
-                    Source::Flush => self.batch_owed(),
-                    _ => self.batch_background(),
-                }
-                self.next_in_batch()
-            }),
-        };
-        if let Some((buf, cause)) = next {
-            self.write_cluster(buf, cause);
-        }
-    }
-
-    fn write_cluster(&mut self, seed: Buf<'a>, cause: Cause) {
-        let (reach, failed) = (self.dev.io.cluster_limit(), has_failed(seed));
-        let joins = |&buf: &Buf<'_>| status(buf) == Status::Delayed && has_failed(buf) == failed;
-        let below = (0..seed.block().0).rev().take(reach as usize - 1);
-        let below = below.map_while(|block| self.incore(Block(block)).filter(joins));
-        let first = below.last().unwrap_or(seed).block();
-        for offset in 0..reach {
-            match self.incore(first.plus(offset)).filter(joins) {
-                Some(buf) => self.bawrite(buf, cause),
-                None => break,
-            }
-        }
-    }
-
-    fn next_in_batch(&mut self) -> Option<(Buf<'a>, Cause)> {
-        loop {
-            let block = self.dev.writeback.batch.pop()?;
-            if let Some(buf) = self
-                .incore(block)
-                .filter(|&buf| status(buf) == Status::Delayed)
-            {
-                return Some((buf, self.dev.writeback.batch_cause));
-            }
-        }
-    }
-
-    fn batch_owed(&mut self) {
-        let (table, dirty, writeback) = (self.table(), &self.dev.dirty, &mut self.dev.writeback);
-        let owed = |&buf: &Buf<'_>| dirty.is_owed(buf);
-        if writeback.fill(Cause::Flush, dirty.by_failure(table).take_while(owed)) == 0 {
-            writeback.fill(Cause::Flush, dirty.by_age(table).take_while(owed));
-        }
-    }
-
-    /// Makes the next batch of `bdflush`'s pass, or ends the pass.
-    fn batch_background(&mut self) {
-        let (table, too_dirty) = (self.table(), self.is_too_dirty());
-        let (dirty, writeback) = (&self.dev.dirty, &mut self.dev.writeback);
-        let (batch, age) = (self.dev.settings.batch, i64::from(self.dev.settings.age_ms));
-        let pass = writeback.pass;
-        let is_old = |&buf: &Buf<'_>| pass.is_some_and(|began| age_at(buf, began) >= age);
-        let oldest = || dirty.by_age(table).take(batch as usize);
-
-        let retries = dirty
-            .by_failure(table)
-            .take(batch.min(writeback.to_retry) as usize);
-        let retried = writeback.fill(Cause::Age, retries);
-        writeback.to_retry -= retried;
-        let filled = retried > 0
-            || writeback.fill(Cause::Age, oldest().take_while(is_old)) > 0
-            || (too_dirty && writeback.fill(Cause::Pressure, oldest()) > 0);
-        if !filled {
-            writeback.pass = None;
-        }
     }
 }

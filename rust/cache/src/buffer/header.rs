@@ -20,9 +20,11 @@
 //! | failed        | yes           | may fill | `Delayed` | `Cold`, `Hot`, `Isolated`            |
 //! | due           | yes           | may fill | `Due`     | `Cold`, `Hot`, `Isolated`            |
 //! | cleaning      | yes           | a write  | `Writing` | `Cold`, `Hot`, `Isolated`            |
+//! | an orphan     | until written | a write  | `Writing` | `Isolated`, and it is not hashed     |
 //!
-//! A buffer that is due, or has waiters, is busy. Those, and a busy one that is `Isolated`, are
-//! `WANTED`, so that the release that ends the wait is heard.
+//! A buffer that is due, or has waiters, is busy. Those, an orphan, and a clean one that is
+//! `Isolated` are `WANTED`, so that the release that ends the wait is heard. Every buffer that has
+//! a block and data, or is filling, is in `parts::index`: as `Set::Delayed` in the row "delayed".
 
 use core::{
     ops::Deref,
@@ -56,6 +58,12 @@ impl Marks {
             .store(others | (value << field.trailing_zeros()), Relaxed);
     }
 
+    /// Moves all of them to another header.
+    pub(crate) fn move_to(&self, other: &Self) {
+        other.set(u8::MAX, self.get(u8::MAX));
+        self.set(u8::MAX, 0);
+    }
+
     #[inline(always)]
     pub(crate) fn has(&self, flag: u8) -> bool {
         self.get(flag) != 0
@@ -82,6 +90,9 @@ pub struct Header {
     pub(crate) dirty_stamp: Guarded,
     pub(crate) dirty_marks: Marks,
 
+    // `index`'s.
+    pub(crate) index_links: [Guarded; 2],
+
     // `io`'s.
     pub(crate) io_link: OneWay,
     pub(crate) io_marks: Marks,
@@ -90,9 +101,9 @@ pub struct Header {
     pub(crate) waiter_marks: Marks,
 }
 
-// With more, a chunk's headers would no longer fit one page.
+// A cache line each, and a page for a chunk's.
 #[cfg(not(loom))]
-const _: () = assert!(size_of::<Header>() == 56);
+const _: () = assert!(size_of::<Header>() == 64);
 
 impl Default for Header {
     fn default() -> Self {
@@ -107,6 +118,7 @@ impl Default for Header {
             dirty_link: TwoWay::default(),
             dirty_stamp: Guarded::default(),
             dirty_marks: Marks::default(),
+            index_links: Default::default(),
             io_link: OneWay::default(),
             io_marks: Marks::default(),
             waiter_marks: Marks::default(),
@@ -145,8 +157,10 @@ impl Deref for Buf<'_> {
     }
 }
 
-/// Buffers by their index: all that a part sees of the table.
+/// Buffers by their index or their key: all that a part sees of the table.
 pub(crate) trait Headers {
+    /// Needs the lock.
+    fn find(&self, key: Key) -> Option<Buf<'_>>;
     fn get(&self, id: BufId) -> Option<Buf<'_>>;
 }
 
@@ -169,6 +183,10 @@ impl TestTable {
 
 #[cfg(test)]
 impl Headers for TestTable {
+    fn find(&self, key: Key) -> Option<Buf<'_>> {
+        self.get(BufId(key.0.try_into().ok()?))
+    }
+
     fn get(&self, id: BufId) -> Option<Buf<'_>> {
         let header = self.0.get(id.0 as usize)?;
         Some(Buf { id, header })

@@ -24,6 +24,8 @@ pub trait Bio<C> {
     fn extent(&self) -> Extent;
     /// Copies its next `len` bytes, from the chunk for a read and to it for a write.
     fn copy(&mut self, chunk: &C, offset: usize, len: usize);
+    /// Passes over its next `len` bytes, which the store has moved.
+    fn skip(&mut self, len: usize);
     /// Completes it.
     fn end(self, outcome: Outcome);
 }
@@ -44,6 +46,8 @@ pub trait Chunk: Clone {
     fn new(bytes: usize) -> Result<Self, NoMemory>;
     /// The headers.
     fn headers(&self) -> &[Header; CHUNK_BUFFERS];
+    /// Copies `len` bytes at `from` in `source` to `to` in this chunk. They do not overlap.
+    fn copy_from(&self, to: usize, source: &Self, from: usize, len: usize);
 }
 
 /// A lock that does not sleep.
@@ -102,6 +106,8 @@ pub trait Platform: Sized {
 
     /// A cheap, coarse, monotonic clock.
     fn now_ms() -> u64;
+    /// An exact one, for timing the store.
+    fn now_ns() -> u64;
     /// The number of CPUs.
     fn cpus() -> usize;
     /// The CPU that the caller was on a moment ago.

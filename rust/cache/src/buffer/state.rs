@@ -9,6 +9,7 @@
 //! | nobody    | yes              | yes               | yes           |
 //! | readers   | yes              | no                | yes           |
 //! | I/O       | yes              | no                | no            |
+//! | its orphan| yes              | yes               | no            |
 //! | a writer  | no               | no                | no            |
 //!
 //! Readers and I/O can overlap because readers take only valid sectors, which a read from the store
@@ -31,7 +32,12 @@ const WANTED: u64 = 1 << 51;
 /// Read ahead, and not asked for yet.
 const AHEAD: u64 = 1 << 52;
 
-const NO_IO: u64 = WRITER | FILLING | CLEANING;
+/// Its block has moved to another buffer.
+const ORPHAN: u64 = 1 << 53;
+/// The buffer that had its block before is still being written.
+const SHADOWED: u64 = 1 << 54;
+
+const NO_IO: u64 = WRITER | FILLING | CLEANING | SHADOWED;
 const BUSY: u64 = NO_IO | READERS;
 
 /// Access to some adjacent sectors of a buffer.
@@ -79,6 +85,20 @@ impl State {
         self.any(FILLING)
     }
 
+    pub(crate) fn is_cleaning(self) -> bool {
+        self.any(CLEANING)
+    }
+
+    /// Whether it is kept from its waiters by a write to the store. Readers may then pass them:
+    /// that delays nobody, however long the store takes.
+    pub(crate) fn awaits_store(self) -> bool {
+        self.any(CLEANING | SHADOWED)
+    }
+
+    pub(crate) fn is_orphan(self) -> bool {
+        self.any(ORPHAN)
+    }
+
     pub(crate) fn is_wanted(self) -> bool {
         self.any(WANTED)
     }
@@ -94,7 +114,7 @@ impl State {
     /// The state with one more holder, if that is allowed.
     fn held(self, access: Access) -> Option<u64> {
         if access.write {
-            (!self.is_busy()).then_some(self.0 | WRITER)
+            (!self.any(BUSY & !SHADOWED)).then_some(self.0 | WRITER)
         } else {
             // Readers are bounded by the lanes and request slots, far below the field's limit.
             (!self.any(WRITER) && self.valid().covers(access.sectors)).then_some(self.0 + READER)
@@ -128,7 +148,11 @@ impl StateWord {
     /// that is dirty already. An unassigned buffer is neither.
     pub(crate) fn try_hit(&self, access: Access) -> bool {
         self.try_change(|state| {
-            let plain = !state.any(WANTED | AHEAD) && (!access.write || state.is_dirty());
+            let plain = if access.write {
+                !state.any(WANTED) && state.is_dirty()
+            } else {
+                !state.any(WANTED | AHEAD) || (state.awaits_store() && !state.is_orphan())
+            };
             state.held(access).filter(|_| plain)
         })
         .is_some()
@@ -150,6 +174,34 @@ impl StateWord {
     /// Empties a clean buffer that nobody is using. Returns the state before.
     pub(crate) fn try_claim(&self) -> Option<State> {
         self.try_change(|state| (!state.is_busy() && !state.is_dirty()).then_some(0))
+    }
+
+    /// Empties a buffer that nobody is using, for a move. Returns the state before.
+    pub(crate) fn try_vacate(&self) -> Option<State> {
+        self.try_change(|state| (!state.is_busy()).then_some(0))
+    }
+
+    /// Gives an empty buffer the state that another has vacated.
+    pub(crate) fn restore(&self, state: State) {
+        self.change(|_| state.0);
+    }
+
+    pub(crate) fn set_orphan(&self) {
+        self.0.fetch_or(ORPHAN | WANTED, AcqRel);
+    }
+
+    /// Forgets what an orphan failed to write.
+    pub(crate) fn empty_orphan(&self) {
+        self.change(|state| state.with_masks(Mask::NONE, Mask::NONE));
+    }
+
+    /// Gives an empty buffer the sectors of an `orphan`, and a writer's hold.
+    pub(crate) fn start_shadowed(&self, orphan: State) {
+        self.change(|empty| empty.with_masks(orphan.valid(), orphan.dirty()) | WRITER | SHADOWED);
+    }
+
+    pub(crate) fn clear_shadowed(&self) {
+        self.take(SHADOWED);
     }
 
     /// Makes `sectors` invalid in a buffer that nobody is using, sparing dirty ones unless

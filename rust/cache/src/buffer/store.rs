@@ -21,8 +21,9 @@ pub trait Store<P: Platform> {
     fn takes_eager_reads(&self) -> bool;
     /// Reads or writes a run of buffers.
     fn transfer(&self, tag: Tag, transfer: &Transfer<P>);
-    /// Carries out the rest of a request as it stands.
-    fn forward(&self, tag: Tag, bio: &P::Bio);
+    /// Carries out the next sectors of a request, which are `extent`, on the request's own memory.
+    /// It honours the request's FUA flag if `Settings::store_fua` is set, and no other flag.
+    fn forward(&self, tag: Tag, bio: &P::Bio, extent: Extent);
     /// Makes every completed write durable.
     fn flush(&self, tag: Tag);
 }
@@ -32,6 +33,7 @@ pub trait Store<P: Platform> {
 pub(crate) struct Run {
     pub(crate) write: bool,
     pub(crate) eager: bool,
+    pub(crate) fua: bool,
     pub(crate) first: BufId,
     pub(crate) buffers: u32,
     pub(crate) extent: Extent,
@@ -73,6 +75,11 @@ impl<P: Platform> Transfer<P> {
     /// sleep.
     pub fn is_eager(&self) -> bool {
         self.run.eager
+    }
+
+    /// Whether it must be durable before it is answered.
+    pub fn is_fua(&self) -> bool {
+        self.run.fua
     }
 
     /// Where on the device.

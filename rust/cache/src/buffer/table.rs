@@ -35,6 +35,10 @@ pub(crate) struct Table<P: Platform> {
 }
 
 impl<P: Platform> Headers for Table<P> {
+    fn find(&self, key: Key) -> Option<Buf<'_>> {
+        self.search(key, usize::MAX)
+    }
+
     fn get(&self, id: BufId) -> Option<Buf<'_>> {
         let index = id.0 as usize;
         let chunk = self.chunks.get(index / CHUNK_BUFFERS)?;
@@ -64,11 +68,6 @@ impl<P: Platform> Table<P> {
         })
     }
 
-    /// The number of headers, retired ones included.
-    pub(crate) fn capacity(&self) -> u32 {
-        (self.chunks.len() * CHUNK_BUFFERS) as u32
-    }
-
     /// The chunk that holds a buffer's data, and the data's offset in it.
     pub(crate) fn data(&self, id: BufId) -> Option<(&P::Chunk, usize)> {
         let index = id.0 as usize;
@@ -82,6 +81,13 @@ impl<P: Platform> Table<P> {
         if let Some((chunk, start)) = self.data(id) {
             let (offset, len) = access.sectors.bytes();
             bio.copy(chunk, start + offset, len);
+        }
+    }
+
+    /// Copies all of a buffer that cannot change to one that nobody else can reach.
+    pub(crate) fn copy_buffer(&self, from: BufId, to: BufId) {
+        if let Some(((source, from), (chunk, to))) = self.data(from).zip(self.data(to)) {
+            chunk.copy_from(to, source, from, self.block_size.bytes() as usize);
         }
     }
 
@@ -126,11 +132,6 @@ impl<P: Platform> Table<P> {
         None
     }
 
-    /// The buffer that has `key`. Needs the lock.
-    pub(crate) fn find(&self, key: Key) -> Option<Buf<'_>> {
-        self.search(key, usize::MAX)
-    }
-
     /// A buffer that had `key` a moment ago, if one is found quickly.
     pub(crate) fn guess(&self, key: Key) -> Option<Buf<'_>> {
         self.search(key, UNLOCKED_STEPS)
@@ -145,6 +146,12 @@ impl<P: Platform> Table<P> {
     }
 
     pub(crate) fn unhash(&self, buf: Buf<'_>) {
+        self.unlink(buf);
+        buf.set_key(Key::NONE);
+    }
+
+    /// Keeps a buffer from being found, if it could be. It keeps its key.
+    pub(crate) fn unlink(&self, buf: Buf<'_>) {
         let mut link = self.bucket(buf.key());
         while let Some(here) = link {
             if here.load(Relaxed) == buf.id.0 {
@@ -153,7 +160,6 @@ impl<P: Platform> Table<P> {
             }
             link = self.follow(here).map(|next| &next.header.chain);
         }
-        buf.set_key(Key::NONE);
     }
 
     /// Adds or removes one bucket on the way to `target`. Returns `false` once it is there.

@@ -12,7 +12,7 @@ use super::base::{
 };
 
 /// The most blocks in a batch.
-const CAPACITY: usize = 512;
+pub(crate) const CAPACITY: usize = 512;
 
 pub(crate) struct Batch<H: Heap> {
     /// Each of the first `len` is no greater than those at twice its index plus 1 and plus 2.
@@ -30,17 +30,28 @@ impl<H: Heap> Batch<H> {
         self.len = 0;
     }
 
-    /// Replaces the batch with as many of `blocks` as fit, and returns their number.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// Replaces the batch with up to [`CAPACITY`] of `blocks`, and returns their number.
+    ///
+    /// A block that directly follows the one before is mostly left out, as it will travel with it.
     pub(crate) fn fill(&mut self, blocks: impl Iterator<Item = Block>) -> u32 {
+        let (mut taken, mut following) = (0, None);
         self.len = 0;
-        for (entry, block) in self.heap.iter_mut().zip(blocks) {
-            *entry = block;
-            self.len += 1;
+        for block in blocks.take(CAPACITY) {
+            let follows = following.replace(block.next()) == Some(block) && block.0 % 32 != 0;
+            if let Some(entry) = self.heap.get_mut(self.len).filter(|_| !follows) {
+                *entry = block;
+                self.len += 1;
+            }
+            taken += 1;
         }
         for index in (0..self.len / 2).rev() {
             self.sink(index);
         }
-        self.len as u32
+        taken
     }
 
     pub(crate) fn pop(&mut self) -> Option<Block> {

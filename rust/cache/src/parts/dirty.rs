@@ -29,6 +29,7 @@ const STATUS: u8 = 0b0000_0011;
 const CAUSE: u8 = 0b0001_1100;
 const FAILED: u8 = 0b0010_0000;
 const ERA: u8 = 0b0100_0000;
+const FUA: u8 = 0b1000_0000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Status {
@@ -60,6 +61,11 @@ pub(crate) fn has_failed(buf: Buf<'_>) -> bool {
     buf.dirty_marks.has(FAILED)
 }
 
+/// Whether a FUA write has changed it, so that it is clean only once it is durable.
+pub(crate) fn needs_fua(buf: Buf<'_>) -> bool {
+    buf.dirty_marks.has(FUA)
+}
+
 /// Why a buffer that is not delayed is being written.
 pub(crate) fn cause(buf: Buf<'_>) -> Cause {
     match buf.dirty_marks.get(CAUSE) {
@@ -81,8 +87,8 @@ pub(crate) fn written_in(buf: Buf<'_>) -> Epoch {
     Epoch(buf.dirty_stamp.get())
 }
 
-/// Notes that a buffer has a new block, which it has never written.
-pub(crate) fn assigned(buf: Buf<'_>) {
+/// Notes that a clean buffer has nothing that the store could still lose.
+pub(crate) fn mark_durable(buf: Buf<'_>) {
     buf.dirty_stamp.set(Epoch::NEVER.0);
 }
 
@@ -104,6 +110,7 @@ fn buffers(list: List, bufs: &impl Headers) -> impl Iterator<Item = Buf<'_>> {
 pub(crate) struct Dirty {
     count: u32,
     failed: u32,
+    fua: u32,
     /// The delayed ones that have not failed, in the order they became dirty.
     delayed: List,
     /// The delayed ones that have, in the order they failed.
@@ -154,6 +161,26 @@ impl Dirty {
         self.delay(bufs, buf);
     }
 
+    /// Marks a buffer that a FUA write holds.
+    pub(crate) fn require_fua(&mut self, buf: Buf<'_>) {
+        self.fua += u32::from(!needs_fua(buf));
+        buf.dirty_marks.set(FUA, 1);
+    }
+
+    pub(crate) fn any_needs_fua(&self) -> bool {
+        self.fua > 0
+    }
+
+    /// Has `new` take the place of `old`, dirty or not.
+    pub(crate) fn relocate(&mut self, bufs: &impl Headers, old: Buf<'_>, new: Buf<'_>) {
+        if status(old) == Status::Delayed {
+            self.list_of(old)
+                .replace(&old.dirty_link, new.id.0, links(bufs));
+        }
+        new.dirty_stamp.set(old.dirty_stamp.get());
+        old.dirty_marks.move_to(&new.dirty_marks);
+    }
+
     /// Makes a delayed buffer due. Returns `false` for any other.
     pub(crate) fn make_due(&mut self, bufs: &impl Headers, buf: Buf<'_>, cause: Cause) -> bool {
         let delayed = status(buf) == Status::Delayed;
@@ -175,7 +202,10 @@ impl Dirty {
         if has_failed(buf) {
             decrement(&mut self.failed, "the count of failed buffers");
         }
-        buf.dirty_marks.set(STATUS | FAILED, 0);
+        if needs_fua(buf) {
+            decrement(&mut self.fua, "the count of FUA buffers");
+        }
+        buf.dirty_marks.set(STATUS | FAILED | FUA, 0);
         buf.dirty_stamp.set(epoch.0);
     }
 

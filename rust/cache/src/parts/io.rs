@@ -55,6 +55,14 @@ fn links(bufs: &impl Headers) -> impl Links<'_, OneWay> {
     |index| Some(&bufs.get(BufId(index))?.header.io_link)
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum WriteQueue {
+    /// Writes that go as soon as they can, as they would to the bare disk.
+    Direct,
+    /// The cluster that write-back has just picked.
+    WriteBack,
+}
+
 /// How a write is to be cut up.
 #[derive(Clone, Copy)]
 pub(crate) struct Cutting {
@@ -77,7 +85,8 @@ pub(crate) struct Io<H: Heap> {
     /// All of the device's sectors.
     whole: Extent,
     reads: List,
-    writes: List,
+    direct: List,
+    write_back: List,
     /// How many buffers are being read, and written, queued ones included.
     filling: u32,
     cleaning: u32,
@@ -95,7 +104,8 @@ impl<H: Heap> Io<H> {
             size,
             whole,
             reads: List::default(),
-            writes: List::default(),
+            direct: List::default(),
+            write_back: List::default(),
             filling: 0,
             cleaning: 0,
             in_flight: H::slice(TRANSFERS, || None)?,
@@ -126,8 +136,22 @@ impl<H: Heap> Io<H> {
         !self.reads.is_empty()
     }
 
-    pub(crate) fn has_writes(&self) -> bool {
-        !self.writes.is_empty()
+    pub(crate) fn has_writes(&self, queue: WriteQueue) -> bool {
+        match queue {
+            WriteQueue::Direct => !self.direct.is_empty(),
+            WriteQueue::WriteBack => !self.write_back.is_empty(),
+        }
+    }
+
+    /// The first buffer of each write that is in flight or next in line.
+    pub(crate) fn first_writes<'a>(
+        &'a self,
+        bufs: &'a impl Headers,
+    ) -> impl Iterator<Item = Buf<'a>> {
+        let in_flight = self.in_flight.iter().flatten().filter(|run| run.write);
+        let queued = [self.direct.first(), self.write_back.first()].map(BufId);
+        let firsts = in_flight.map(|run| run.first).chain(queued);
+        firsts.filter_map(|id| bufs.get(id))
     }
 
     pub(crate) fn next_read<'a>(&self, bufs: &'a impl Headers) -> Option<Buf<'a>> {
@@ -159,11 +183,16 @@ impl<H: Heap> Io<H> {
     }
 
     /// Queues the write of a buffer's dirty sectors, with the same exceptions.
-    pub(crate) fn queue_write(&mut self, bufs: &impl Headers, buf: Buf<'_>) -> bool {
+    pub(crate) fn queue_write(
+        &mut self,
+        bufs: &impl Headers,
+        buf: Buf<'_>,
+        queue: WriteQueue,
+    ) -> bool {
         let started = buf.state.try_start_cleaning();
         if started {
             self.cleaning += 1;
-            self.push_write(bufs, buf, Split::Whole);
+            self.push_write(bufs, buf, Split::Whole, queue);
         }
         started
     }
@@ -188,19 +217,27 @@ impl<H: Heap> Io<H> {
     pub(crate) fn start_write(
         &mut self,
         bufs: &impl Headers,
+        from: WriteQueue,
         cutting: Cutting,
     ) -> Option<(usize, Run)> {
-        let how = split(bufs.get(BufId(self.writes.first()))?);
+        let mut queue = *self.writes(from);
+        let how = split(bufs.get(BufId(queue.first()))?);
         let most = self.splitter.limit(how, cutting.last_chance);
-        let mut queue = self.writes;
         let sectors = |buf| (split(buf) == how).then(|| unwritten(buf));
         let mut run = self.take_run(bufs, &mut queue, most.min(self.cluster_limit()), sectors);
         if matches!(how, Split::Sectors { .. }) {
             run.extent.end = run.extent.end.min(run.extent.start + cutting.smallest);
         }
-        self.writes = queue;
+        *self.writes(from) = queue;
         self.writes_in_flight += 1;
         self.launch(Run { write: true, ..run })
+    }
+
+    /// Notes that a write in flight is FUA.
+    pub(crate) fn set_fua(&mut self, index: usize) {
+        if let Some(Some(run)) = self.in_flight.get_mut(index) {
+            run.fua = true;
+        }
     }
 
     /// Forgets a transfer that the store has answered.
@@ -278,16 +315,23 @@ impl<H: Heap> Io<H> {
         let clean = moved.covers(buf.state.get().dirty());
         buf.state.mark_synced(moved, again.is_none());
         if let Some(split) = again {
-            self.push_write(bufs, buf, split);
+            self.push_write(bufs, buf, split, WriteQueue::Direct);
             return None;
         }
         decrement(&mut self.cleaning, "the count of buffers being written");
         Some(clean)
     }
 
-    fn push_write(&mut self, bufs: &impl Headers, buf: Buf<'_>, split: Split) {
+    fn push_write(&mut self, bufs: &impl Headers, buf: Buf<'_>, split: Split, queue: WriteQueue) {
         buf.io_marks.set(SPLIT, split.into());
-        self.writes.push_back(buf.id.0, links(bufs));
+        self.writes(queue).push_back(buf.id.0, links(bufs));
+    }
+
+    fn writes(&mut self, queue: WriteQueue) -> &mut List {
+        match queue {
+            WriteQueue::Direct => &mut self.direct,
+            WriteQueue::WriteBack => &mut self.write_back,
+        }
     }
 
     /// Takes buffers off `queue` while the `sectors` of each follow those of the last.
@@ -301,6 +345,7 @@ impl<H: Heap> Io<H> {
         let mut run = Run {
             write: false,
             eager: false,
+            fua: false,
             first: BufId(queue.first()),
             buffers: 0,
             extent: Extent::default(),
@@ -370,9 +415,9 @@ mod tests {
     fn a_buffer_goes_round_once_for_each_run_of_dirty_sectors() {
         let (bufs, mut io) = (TestTable::new(1), io(8));
         bufs.buf(0).state.test_write(0b0100_0110);
-        assert!(io.queue_write(&bufs, bufs.buf(0)));
+        assert!(io.queue_write(&bufs, bufs.buf(0), WriteQueue::Direct));
         for (sectors, ending) in [(1..3, None), (6..7, Some(true))] {
-            let (index, run) = io.start_write(&bufs, CUTTING).unwrap();
+            let (index, run) = io.start_write(&bufs, WriteQueue::Direct, CUTTING).unwrap();
             assert_eq!(run.extent.start..run.extent.end, sectors);
             io.complete(index);
             let answer = io.judge_write(&bufs, run, Ok(()), false);

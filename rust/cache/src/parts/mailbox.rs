@@ -7,14 +7,12 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::{
     base::{
         atomic::{AtomicI16, AtomicU64},
-        limits::{SLOTS, TRANSFERS},
+        limits::{TAGS, TRANSFERS},
         ops::{Errno, Outcome},
     },
     buffer::store::Tag,
     waiters::ReqId,
 };
-
-const TAGS: usize = TRANSFERS + 1 + SLOTS as usize;
 
 /// What a tag stands for.
 pub(crate) enum Tagged {

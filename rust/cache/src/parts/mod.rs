@@ -7,14 +7,18 @@
 
 use super::{base, buffer};
 
+pub(crate) mod admission;
 pub(crate) mod batch;
 pub(crate) mod curve;
 pub(crate) mod dirty;
 pub(crate) mod epochs;
 pub(crate) mod flush;
+pub(crate) mod index;
 pub(crate) mod io;
 pub(crate) mod mailbox;
+pub(crate) mod meter;
 pub(crate) mod order;
 mod split;
 pub(crate) mod streams;
+pub(crate) mod throttle;
 pub(crate) mod waiters;

@@ -13,7 +13,7 @@ use super::{
         invariant::broken,
         limits::SLOTS,
         list::{Links, List, OneWay},
-        ops::{Errno, Outcome},
+        ops::{Errno, Op, Outcome},
         units::{Block, BufId, Mask},
     },
     buffer::{header::Buf, state::Access},
@@ -35,6 +35,10 @@ pub(crate) enum Want {
     Clean,
     /// That some sectors become invalid.
     Invalidate { sectors: Mask, dirty_too: bool },
+    /// Nothing: it waits until it may make so many dirty.
+    Room(u32),
+    /// Nothing: it waits to hand so many bytes to the store.
+    Forward(Op, u32),
 }
 
 /// Why a request was woken.
@@ -44,7 +48,8 @@ pub(crate) enum Wake {
     Done,
     /// It holds this buffer now.
     Holding(BufId, Access),
-    /// The device has no buffer but failed ones, and can get none: the request must do without.
+    /// No buffer can be had but by waiting for writes that it has nothing to do with, or that
+    /// fail: the request must do without.
     Uncached,
     Failed(Errno),
 }
@@ -97,6 +102,11 @@ pub(crate) fn has_waiters(buf: Buf<'_>) -> bool {
 
 pub(crate) fn first_waiter(buf: Buf<'_>) -> Option<ReqId> {
     buf.waiter_marks.get(FIRST).checked_sub(1).map(ReqId)
+}
+
+/// Has the waiters of `old` wait for `new`.
+pub(crate) fn relocate(old: Buf<'_>, new: Buf<'_>) {
+    old.waiter_marks.move_to(&new.waiter_marks);
 }
 
 struct Slot {
@@ -154,10 +164,6 @@ impl<H: Heap> Waiters<H> {
     pub(crate) fn vacate(&mut self, id: ReqId) {
         // At the front, so that a lone submitter keeps reusing one warm slot.
         self.vacant.push_front(id.0.into(), links(&self.slots));
-    }
-
-    pub(crate) fn vacancies(&self) -> u32 {
-        self.vacant.len()
     }
 
     pub(crate) fn push(&mut self, queue: &mut WaitQueue, id: ReqId) {

@@ -2,8 +2,10 @@
 
 //! The copy stage: a request takes its buffers a few at a time, and copies with the lock released.
 
+use core::ops::Range;
+
 use super::{
-    base::{limits::COPY_BATCH, ops::Op, units::Block},
+    base::{limits::COPY_BATCH, ops::Op, settings::Mode, units::Block},
     bio::{Found, Held, Locked},
     buffer::{
         platform::{Bio, Platform},
@@ -40,6 +42,12 @@ impl<P: Platform> Holds<P> {
         }
     }
 
+    /// The first of `blocks` that it does not hold, if there is room for it.
+    fn next_of(&self, blocks: &Range<Block>) -> Option<Block> {
+        let next = blocks.start.plus(self.len as u32);
+        (self.len < COPY_BATCH && next < blocks.end).then_some(next)
+    }
+
     /// Needs no lock, and must have none: it may free a table that a shrink has left behind.
     pub(crate) fn copy(&mut self, request: &mut Request<P>) {
         if let Some(table) = self.table.take() {
@@ -49,9 +57,13 @@ impl<P: Platform> Holds<P> {
         }
     }
 
-    pub(crate) fn release(&mut self, cache: &mut Locked<'_, P>) {
-        for entry in self.held.iter_mut().take(core::mem::take(&mut self.len)) {
-            entry.take().into_iter().for_each(|held| cache.brelse(held));
+    pub(crate) fn release(&mut self, cache: &mut Locked<'_, P>, request: &Request<P>) {
+        let entries = self.held.iter_mut().take(core::mem::take(&mut self.len));
+        for held in entries.filter_map(Option::take) {
+            if request.fua {
+                cache.require_fua(&held);
+            }
+            cache.brelse(held);
         }
     }
 }
@@ -63,61 +75,155 @@ impl<P: Platform> Request<P> {
         cache: &mut Locked<'_, P>,
         holds: &mut Holds<P>,
     ) -> Progress {
-        let size = cache.block_size();
-        let (extent, write) = (self.bio.extent(), self.bio.op() == Op::Write);
+        let extent = self.bio.extent();
         if extent.is_empty() {
             return Progress::Finished;
         }
-        let (first, end) = (size.block_of(extent.start), size.block_after(extent));
-        let access = |block| Access {
-            write,
-            sectors: size.mask(block, extent),
-        };
-
-        if !write {
-            self.prefetch(cache, first, end);
-            if self.seen >= end && !self.ahead.is_empty() {
-                cache.breada(&mut self.ahead);
-                if !self.ahead.is_empty() && holds.len == 0 {
-                    return Progress::Unlock;
-                }
-            }
+        let size = cache.block_size();
+        let blocks = size.block_of(extent.start)..size.block_after(extent);
+        if self.bio.op() == Op::Write {
+            self.hold_to_write(cache, holds, blocks)
+        } else {
+            self.hold_to_read(cache, holds, blocks)
         }
-        while holds.len < COPY_BATCH && first.plus(holds.len as u32) < end {
-            let block = first.plus(holds.len as u32);
-            let held = if write {
-                if block >= self.seen {
-                    self.seen = block.next();
-                    cache.note_lookup(cache.incore(block), block, access(block));
+    }
+
+    fn access(&self, cache: &Locked<'_, P>, block: Block) -> Access {
+        Access {
+            write: self.bio.op() == Op::Write,
+            sectors: cache.block_size().mask(block, self.bio.extent()),
+        }
+    }
+
+    fn hold_to_write(
+        &mut self,
+        cache: &mut Locked<'_, P>,
+        holds: &mut Holds<P>,
+        blocks: Range<Block>,
+    ) -> Progress {
+        // A write that waits for the store cannot outrun it.
+        let (flags, settings) = (self.bio.flags(), cache.settings());
+        let waits = flags.fua || flags.postflush || settings.mode == Mode::WriteThrough;
+        // Decided once. Around dirty blocks of its own range it would have to wait for their writes.
+        if self.seen <= blocks.start
+            && self.bio.extent() == self.range
+            && cache.is_too_dirty_to_write(blocks.end.since(blocks.start), waits)
+            && cache.end_of_clean(blocks.clone()) == blocks.end
+        {
+            self.stages.write_around();
+            return Progress::Unlock;
+        }
+        while let Some(block) = holds.next_of(&blocks) {
+            let (found, access) = (cache.incore(block), self.access(cache, block));
+            if block >= self.seen {
+                self.seen = block.next();
+                cache.note_lookup(found, block, access);
+            }
+            let is_dirty = found.is_some_and(|buf| buf.state.get().is_dirty());
+            if !(waits || is_dirty || cache.may_dirty(self.id)) {
+                if holds.len > 0 {
+                    break;
                 }
-                cache.getblk(block, access(block))
-            } else if block < self.seen {
-                cache.bread(block, access(block).sectors)
-            } else {
-                None
-            };
-            match held {
+                cache.wait_for_room(self.id, blocks);
+                return Progress::Asleep;
+            }
+            match cache.getblk(block, access) {
                 Some(held) => holds.push(cache, held),
                 None => break,
             }
         }
-        if holds.len > 0 {
-            return Progress::Unlock;
+        self.copy_or_sleep(cache, holds, blocks.start)
+    }
+
+    fn hold_to_read(
+        &mut self,
+        cache: &mut Locked<'_, P>,
+        holds: &mut Holds<P>,
+        blocks: Range<Block>,
+    ) -> Progress {
+        let (first, end) = (blocks.start, blocks.end);
+        let resumed = core::mem::take(&mut self.plugged);
+        if resumed {
+            cache.unplug();
         }
-        let own_io = self.missed.contains(&first);
-        cache.sleep(self.id, first, Want::Hold(access(first)), own_io);
-        Progress::Asleep
+        self.around |= self.seen <= first
+            && cache.is_too_busy_to_read(end.since(first))
+            && cache.incore(first).is_none();
+        if self.around {
+            return self.read_around(cache, holds, blocks);
+        }
+        let window = cache.read_window();
+        if resumed || self.seen.since(first) <= u64::from(window / 2) {
+            let limit = end.min(first.plus(window));
+            self.prefetch(cache, first, limit);
+            if self.seen < limit && self.seen > first && cache.is_out_of_time() && holds.len == 0 {
+                self.plugged = true;
+                cache.plug();
+                return Progress::Unlock;
+            }
+        }
+        if self.seen >= end && !self.ahead.is_empty() {
+            cache.breada(&mut self.ahead);
+            if !self.ahead.is_empty() && holds.len == 0 {
+                return Progress::Unlock;
+            }
+        }
+        while let Some(block) = holds.next_of(&(first..self.seen)) {
+            match cache.bread(block, self.access(cache, block).sectors) {
+                Some(held) => holds.push(cache, held),
+                None => break,
+            }
+        }
+        self.copy_or_sleep(cache, holds, first)
+    }
+
+    /// Copies the blocks that have a buffer. From the first that has none, it hands the store all
+    /// up to the next dirty one, so it never waits for a write.
+    fn read_around(
+        &mut self,
+        cache: &mut Locked<'_, P>,
+        holds: &mut Holds<P>,
+        blocks: Range<Block>,
+    ) -> Progress {
+        while let Some(block) = holds.next_of(&blocks) {
+            let (found, access) = (cache.incore(block), self.access(cache, block));
+            if found.is_none() && holds.len == 0 {
+                let end = cache
+                    .block_size()
+                    .start_of(cache.end_of_clean(block..blocks.end));
+                self.forward_end = end.min(self.range.end);
+                cache.forward(self.id, Op::Read, self.to_forward());
+                return Progress::Asleep;
+            }
+            if found.is_some() && block >= self.seen {
+                self.seen = block.next();
+                cache.note_lookup(found, block, access);
+            }
+            match found.and_then(|_| cache.bread(block, access.sectors)) {
+                Some(held) => holds.push(cache, held),
+                None => break,
+            }
+        }
+        self.copy_or_sleep(cache, holds, blocks.start)
+    }
+
+    fn copy_or_sleep(&self, cache: &mut Locked<'_, P>, holds: &Holds<P>, first: Block) -> Progress {
+        if holds.len > 0 {
+            Progress::Unlock
+        } else if cache.is_out_of_time() {
+            Progress::Yield
+        } else {
+            let want = Want::Hold(self.access(cache, first));
+            cache.sleep(self.id, first, want, self.missed.contains(&first));
+            Progress::Asleep
+        }
     }
 
     /// Looks up a window of a read's blocks, and starts reading all that are missing, so that they
     /// travel together. Look-ups keep their order, and with it the order of replacement.
     fn prefetch(&mut self, cache: &mut Locked<'_, P>, first: Block, end: Block) {
-        let window = cache.read_window();
-        if self.seen.since(first) > u64::from(window / 2) {
-            return;
-        }
         self.seen = self.seen.max(first);
-        while self.seen < end.min(first.plus(window)) {
+        while self.seen < end {
             let block = self.seen;
             let sectors = cache.block_size().mask(block, self.range);
             let Some(found) = cache.prefetch(block, sectors, block == first) else {

@@ -12,11 +12,8 @@ mod stages;
 
 use core::ops::Range;
 
+use self::stages::{Stage, Stages};
 pub(crate) use self::{copy::Holds, parked::Parked};
-use self::{
-    range::Cursor,
-    stages::{Stage, Stages},
-};
 use super::{
     base::{
         ops::{Errno, Op, Outcome},
@@ -41,7 +38,18 @@ pub(crate) struct Request<P: Platform> {
     outcome: Outcome,
     /// The generation of the store when it began to make its flushes.
     generation: u32,
-    cursor: Cursor,
+    /// The next block of a walk over `range`, if one is under way.
+    cursor: Block,
+    /// A read takes no buffer for a block that has none.
+    around: bool,
+    /// It holds reads back, to add more of its own.
+    plugged: bool,
+    /// The store takes its FUA flag.
+    fua: bool,
+    /// The sector after the last that it has handed to the store.
+    forward_end: u64,
+    /// When a read first had to wait.
+    waiting_since_ns: Option<u64>,
     /// Blocks before this one have been counted as a hit or a miss.
     seen: Block,
     /// The blocks that it has had read, from the first to the last.
@@ -103,7 +111,12 @@ impl<P: Platform> Request<P> {
             stages,
             outcome: Ok(()),
             generation: cache.store_generation(),
-            cursor: Cursor::default(),
+            cursor: Block(0),
+            around,
+            plugged: false,
+            fua: op == Op::Write && flags.fua && cache.settings().store_fua,
+            forward_end: range.end,
+            waiting_since_ns: None,
             seen: Block(0),
             missed: Range::default(),
             ahead,
@@ -118,6 +131,14 @@ impl<P: Platform> Request<P> {
         &self.bio
     }
 
+    /// What it hands to the store.
+    pub(crate) fn to_forward(&self) -> Extent {
+        Extent {
+            start: self.bio.extent().start,
+            end: self.forward_end,
+        }
+    }
+
     pub(crate) fn end(self) {
         self.bio.end(self.outcome);
     }
@@ -127,9 +148,9 @@ impl<P: Platform> Request<P> {
         match wake {
             Wake::Done => (),
             Wake::Holding(id, access) => holds.push(cache, Held { id, access }),
+            Wake::Uncached if self.bio.op() == Op::Read => self.around = true,
             Wake::Uncached => {
-                self.stages.finish_current();
-                self.stages.go_around(self.bio.op());
+                self.stages.write_around();
             }
             Wake::Failed(_) if self.bio.op() == Op::Abandon => (),
             Wake::Failed(errno) => {
@@ -147,8 +168,12 @@ impl<P: Platform> Request<P> {
                 Stage::StartWrites | Stage::AwaitWrites | Stage::Truncate | Stage::Invalidate => {
                     self.walk_range(cache, stage)
                 }
+                Stage::WriteBehind => {
+                    cache.write_behind();
+                    Progress::Finished
+                }
                 Stage::Forward => {
-                    cache.forward(self.id);
+                    cache.forward(self.id, self.bio.op(), self.to_forward());
                     Progress::Asleep
                 }
                 Stage::Preflush | Stage::Postflush => self.wait_once(cache.bflush(self.id)),
@@ -163,18 +188,34 @@ impl<P: Platform> Request<P> {
                     cache.make_ready(self.id);
                     return Turn::Waits;
                 }
-                Progress::Asleep => return Turn::Waits,
+                Progress::Asleep => {
+                    cache.end_turn(self.id);
+                    if self.bio.op() == Op::Read {
+                        self.waiting_since_ns.get_or_insert_with(P::now_ns);
+                    }
+                    return Turn::Waits;
+                }
             }
         }
-        cache.retire_request(self.id);
+        if let Some(since) = self.waiting_since_ns {
+            cache.note_read_wait(P::now_ns().saturating_sub(since));
+        }
+        cache.end_turn(self.id);
+        cache.retire_request(self.id, self.bio.op());
         Turn::Over
     }
 
     /// Acts on the store's answer to it, after it went around the cache.
     pub(crate) fn forwarded(&mut self, cache: &mut Locked<'_, P>, outcome: Outcome) {
-        cache.forward_done(self.id, self.bio.op(), self.bio.extent(), outcome);
+        let (op, extent) = (self.bio.op(), self.to_forward());
+        cache.forward_done(self.id, op, extent, self.fua, outcome);
         self.outcome = outcome;
-        self.stages.finish_current();
+        if op == Op::Read {
+            // It is still in its copy stage.
+            self.bio.skip(extent.bytes() as usize);
+        } else {
+            self.stages.finish_current();
+        }
         if outcome.is_err() {
             self.stages.abort(true);
         }
@@ -216,13 +257,16 @@ impl<P: Platform> Request<P> {
     fn finish(&mut self, cache: &mut Locked<'_, P>, stage: Stage) {
         self.stages.finish_current();
         let (flags, settings) = (self.bio.flags(), cache.settings());
+        let flush_for_fua = flags.fua && !self.fua;
         match (stage, self.bio.op()) {
             (Stage::Copy, Op::Write) => {
                 self.stages.after_copy(settings.mode, flags);
-                self.stages.after_write(flags, settings.powering_down);
+                self.stages
+                    .after_write(flags.postflush || settings.powering_down, flush_for_fua);
             }
             (Stage::Invalidate, Op::Write | Op::Zero | Op::Discard) if self.outcome.is_ok() => {
-                self.stages.after_write(flags, settings.powering_down);
+                self.stages
+                    .after_write(flags.postflush || settings.powering_down, flush_for_fua);
             }
             (Stage::Invalidate, Op::Drop) => cache.forget_streams(),
             (Stage::Truncate, Op::Abandon) => cache.end_abandon(),

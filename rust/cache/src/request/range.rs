@@ -6,7 +6,7 @@ use super::{
     base::{
         limits::STRETCH,
         ops::{Cause, Op},
-        units::BufId,
+        units::Block,
     },
     bio::Locked,
     buffer::{
@@ -17,52 +17,24 @@ use super::{
     Progress, Request, Stage,
 };
 
-/// How far a walk has come.
-///
-/// A range can be far larger than the cache, and is then walked by buffer rather than by block. A
-/// buffer assigned behind such a walk belongs to a concurrent request, which may come second.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Cursor {
-    by_buffer: bool,
-    visited: u64,
-}
-
 impl<P: Platform> Request<P> {
+    /// A buffer assigned behind the walk belongs to a concurrent request, which may come second.
     pub(super) fn walk_range(&mut self, cache: &mut Locked<'_, P>, stage: Stage) -> Progress {
-        let blocks = cache.block_size().blocks_in(self.range);
-        let buffers = cache.table().capacity().into();
-        if self.cursor.visited == 0 {
-            self.cursor.by_buffer = blocks > buffers;
-        }
-        let end = if self.cursor.by_buffer {
-            buffers
-        } else {
-            blocks
-        };
+        let size = cache.block_size();
+        let end = size.block_after(self.range);
+        self.cursor = self.cursor.max(size.block_of(self.range.start));
         for _ in 0..STRETCH {
-            if self.cursor.visited >= end || cache.owned() == 0 {
-                self.cursor = Cursor::default();
+            let next = (self.cursor < end).then(|| cache.next_incore(self.cursor));
+            let Some(buf) = next.flatten().filter(|buf| buf.block() < end) else {
+                self.cursor = Block(0);
                 return Progress::Finished;
-            }
-            let buf = self.buffer_to_visit(cache);
-            self.cursor.visited += 1;
-            if buf.is_some_and(|buf| !self.visit(cache, buf, stage)) {
+            };
+            self.cursor = buf.block().next();
+            if !self.visit(cache, buf, stage) {
                 return Progress::Asleep;
             }
         }
         Progress::Yield
-    }
-
-    fn buffer_to_visit<'a>(&self, cache: &Locked<'a, P>) -> Option<Buf<'a>> {
-        let Cursor { by_buffer, visited } = self.cursor;
-        if by_buffer {
-            cache
-                .buf(BufId(visited as u32))
-                .filter(|&buf| cache.owns(buf))
-        } else {
-            let first = cache.block_size().block_of(self.range.start);
-            cache.incore(first.plus(visited as u32))
-        }
     }
 
     /// Does a stage's work on one buffer. Returns `false` if the request now sleeps on it.

@@ -14,8 +14,10 @@ pub(super) enum Stage {
     Preflush,
     /// The store's flush after that.
     PreflushStore,
-    /// Copy to or from the buffers.
+    /// Copy to or from the buffers. A read may also hand parts of itself to the store.
     Copy,
+    /// Have write-back take what it wrote, without waiting.
+    WriteBehind,
     /// `bawrite` the dirty buffers in the request's range.
     StartWrites,
     /// Wait until those are clean. With `StartWrites`, this is `bwrite`.
@@ -34,10 +36,11 @@ pub(super) enum Stage {
 
 use Stage::*;
 
-const ORDER: [Stage; 10] = [
+const ORDER: [Stage; 11] = [
     Preflush,
     PreflushStore,
     Copy,
+    WriteBehind,
     StartWrites,
     AwaitWrites,
     Truncate,
@@ -63,8 +66,9 @@ impl Stages {
             Op::Abandon => stages.add(&[Truncate]),
             _ if !has_sectors => (),
             Op::Discard => stages.add(&[Truncate, Forward, Invalidate]),
-            Op::Read | Op::Write if !around => stages.add(&[Copy]),
-            Op::Read | Op::Write | Op::Zero => stages.go_around(op),
+            Op::Read => stages.add(&[Copy]),
+            Op::Write if !around => stages.add(&[Copy]),
+            Op::Write | Op::Zero => stages.write_around(),
         }
         stages
     }
@@ -75,27 +79,25 @@ impl Stages {
 
     /// Dirty data in the range is written first even when it is about to be overwritten. If it
     /// were dropped, a flush could succeed with neither the old nor the new data on the store.
-    pub(super) fn go_around(&mut self, op: Op) {
-        self.add(&[StartWrites, AwaitWrites, Forward]);
-        if op != Op::Read {
-            self.add(&[Invalidate]);
-        }
+    pub(super) fn write_around(&mut self) {
+        self.0 &= !(1 << Copy as u16);
+        self.add(&[StartWrites, AwaitWrites, Forward, Invalidate]);
     }
 
     /// Adds what must follow a write that has reached the buffers.
     pub(super) fn after_copy(&mut self, mode: Mode, flags: Flags) {
         match mode {
             Mode::WriteBack if !flags.fua => (),
-            Mode::WriteBehind if !flags.fua => self.add(&[StartWrites]),
+            Mode::WriteBehind if !flags.fua => self.add(&[WriteBehind]),
             _ => self.add(&[StartWrites, AwaitWrites]),
         }
     }
 
     /// Adds the flushes that must follow any write.
-    pub(super) fn after_write(&mut self, flags: Flags, powering_down: bool) {
-        if flags.postflush || powering_down {
+    pub(super) fn after_write(&mut self, flush_all: bool, flush_store: bool) {
+        if flush_all {
             self.add(&[Postflush, PostflushStore]);
-        } else if flags.fua {
+        } else if flush_store {
             self.add(&[PostflushStore]);
         }
     }

@@ -163,18 +163,24 @@ impl Order {
         self.enter(bufs, buf, !rules.is_lirs() || reused(), rules);
     }
 
-    /// The next buffer to recycle. `stuck` of the isolated ones will not come back soon.
+    /// How many buffers have been skipped, and are not back yet.
+    pub(crate) fn skipped(&self) -> u32 {
+        self.owned - self.cold.len() - self.hot.len()
+    }
+
+    /// The next buffer to recycle. For one who can wait, `stuck` says how many of the skipped ones
+    /// will not come back soon.
     pub(crate) fn oldest<'a>(
         &self,
         bufs: &'a impl Headers,
-        stuck: u32,
+        stuck: Option<u32>,
         rules: Rules,
     ) -> Option<Buf<'a>> {
         bufs.get(BufId(self.cold.first())).or_else(|| {
             // Cold buffers that are being written are worth waiting for: otherwise a scan that
             // writes would push out the hot ones.
             let hot = self.hot.len();
-            let coming = self.owned > hot + stuck;
+            let coming = stuck.is_some_and(|stuck| self.owned > hot + stuck);
             let spare_hot = rules.is_lirs() && coming && hot <= self.hot_limit(rules);
             bufs.get(BufId(self.hot.first())).filter(|_| !spare_hot)
         })
@@ -190,6 +196,20 @@ impl Order {
         self.move_to(bufs, buf, to);
         let dirty = buf.state.get().is_dirty();
         buf.order_marks.set(VICTIM, dirty.into());
+    }
+
+    /// Takes out a buffer that is never to be recycled in its turn.
+    pub(crate) fn isolate(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
+        self.move_to(bufs, buf, Place::Isolated);
+    }
+
+    /// Has `new`, which is on no list, take the place of `old`.
+    pub(crate) fn relocate(&mut self, bufs: &impl Headers, old: Buf<'_>, new: Buf<'_>) {
+        if let Some(list) = self.list(place(old)) {
+            list.replace(&old.order_link, new.id.0, links(bufs));
+        }
+        new.used_at.set(old.used_at.get());
+        old.order_marks.move_to(&new.order_marks);
     }
 
     /// The dirty victims that have yet to be written, oldest first.

@@ -17,6 +17,8 @@ pub(crate) struct Pool {
     /// How many buffers are not retired. More than `nbuf` during a shrink.
     enlisted: u32,
     free: List,
+    /// One that a shrink has set aside, for the next block that must move.
+    spare: Option<BufId>,
     devices: u32,
     share: u32,
 }
@@ -26,8 +28,28 @@ impl Pool {
         self.nbuf
     }
 
+    /// How many buffers a shrink has yet to retire.
+    pub(crate) fn excess(&self) -> u32 {
+        self.enlisted.saturating_sub(self.nbuf)
+    }
+
+    #[cfg(any(test, feature = "audit"))]
     pub(crate) fn enlisted(&self) -> u32 {
         self.enlisted
+    }
+
+    pub(crate) fn spare(&self) -> Option<BufId> {
+        self.spare
+    }
+
+    /// Sets a free buffer aside, unless one is. Returns whether one is now.
+    pub(crate) fn stock_spare(&mut self, bufs: &impl Headers) -> bool {
+        self.spare = self.spare.or_else(|| Some(self.take(bufs)?.id));
+        self.spare.is_some()
+    }
+
+    pub(crate) fn take_spare(&mut self) -> Option<BufId> {
+        self.spare.take()
     }
 
     pub(crate) fn free(&self) -> u32 {
@@ -70,16 +92,14 @@ impl Pool {
         }
     }
 
-    /// Brings an unassigned buffer in line with `nbuf`. Returns `false` for any other.
-    pub(crate) fn review(&mut self, bufs: &impl Headers, buf: Buf<'_>) -> bool {
+    /// Brings an unassigned buffer in line with `nbuf`. Leaves any other alone.
+    pub(crate) fn review(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
         match (place(buf), self.is_leaving(buf)) {
             (Place::Retired, false) => self.enlisted += 1,
             (Place::Free, true) => self.free.remove(&buf.order_link, links(bufs)),
-            (Place::Retired | Place::Free, _) => return true,
-            _ => return false,
+            _ => return,
         }
         self.give_back(bufs, buf);
-        true
     }
 }
 
@@ -91,11 +111,11 @@ mod tests {
     fn a_shrink_retires_free_buffers_at_once_and_others_as_they_come_back() {
         let (bufs, mut pool) = (TestTable::new(4), Pool::default());
         pool.set_size(4, 1);
-        assert!((0..4).rev().all(|n| pool.review(&bufs, bufs.buf(n))));
+        (0..4).rev().for_each(|n| pool.review(&bufs, bufs.buf(n)));
         let taken = pool.take(&bufs).unwrap();
 
         pool.set_size(2, 1);
-        assert!(pool.review(&bufs, bufs.buf(2)) && !pool.review(&bufs, taken));
+        (2..4).for_each(|n| pool.review(&bufs, bufs.buf(n)));
         assert_eq!((pool.enlisted(), pool.free()), (3, 2));
         pool.give_back(&bufs, taken);
         assert_eq!((pool.enlisted(), pool.free()), (2, 2));

@@ -19,7 +19,7 @@ fn filled(nbuf: u32, policy: Policy) -> (TestTable, Order, Rules) {
 
 fn drain(bufs: &TestTable, order: &mut Order, rules: Rules) -> Vec<u32> {
     let next = || {
-        let buf = order.oldest(bufs, u32::MAX / 2, rules)?;
+        let buf = order.oldest(bufs, None, rules)?;
         order.remove(bufs, buf);
         Some(buf.id.0)
     };

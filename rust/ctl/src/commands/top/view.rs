@@ -22,7 +22,7 @@ pub(super) fn draw(frame: &mut Frame, screen: &Screen) {
     let rows = screen.devices.len().min(TABLE_ROWS) as u16 + 1;
     let heights = [
         Length(rows),
-        Length(4),
+        Length(5),
         Fill(1),
         Fill(1),
         Length(7),
@@ -98,7 +98,21 @@ fn buffers(watched: &Watched, width: u16) -> Paragraph<'static> {
     legend.push_span(Span::raw(format!("{} wanted", count("shared"))));
     let size = text::size(sample.block_size);
     let title = format!("{} buffers of {size}, {}", sample.nbuf, sample.policy);
-    Paragraph::new(vec![bar, legend]).block(panel(&title))
+    Paragraph::new(vec![bar, legend, delays(watched)]).block(panel(&title))
+}
+
+/// What write-back has yet to do, and who has been waiting.
+fn delays(watched: &Watched) -> Line<'static> {
+    let seconds = |name| watched.sample.counts.get(name) as f64 / 1000.0;
+    let change = watched.latest();
+    let read_wait = change.counts.read_wait_ms();
+    Line::raw(format!(
+        "oldest dirty {:.1} s   to flush {:.1} s   writers held {:.0}%   read miss {}",
+        seconds("oldest_dirty_ms"),
+        seconds("flush_estimate_ms"),
+        (change.rate("throttled_ms") / 10.0).min(100.0),
+        read_wait.map_or("-".into(), |ms| format!("{ms:.1} ms")),
+    ))
 }
 
 fn hit_ratio(watched: &Watched) -> Sparkline<'static> {

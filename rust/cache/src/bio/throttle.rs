@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Slowing writers before the cache is all dirty, so that readers always have buffers.
+
+use core::ops::Range;
+
+use super::{
+    base::{limits::STRETCH, ops::Event, stats::Stat, units::Block},
+    buffer::platform::Platform,
+    parts::waiters::{ReqId, Want},
+    Locked,
+};
+
+impl<P: Platform> Locked<'_, P> {
+    /// Three quarters of the device's share, or more if `dirty_percent` asks for that.
+    pub(super) fn dirty_limit(&self) -> u32 {
+        let share = self.pool.share();
+        let allowed = u64::from(share) * u64::from(self.dev.settings.dirty_percent.min(100)) / 100;
+        (share - share / 4).max(allowed as u32)
+    }
+
+    /// How many more buffers writers may make dirty.
+    fn room_to_write(&self) -> u32 {
+        let taken = self.dev.dirty.count() + self.dev.held_for_writing;
+        self.dirty_limit().saturating_sub(taken)
+    }
+
+    /// Whether a write of so many blocks does better to go around the cache, which is too full for
+    /// it. That is so if it `waits` for the store anyway, or if making room would take the store
+    /// more requests than the write itself.
+    pub(crate) fn is_too_dirty_to_write(&self, blocks: u64, waits: bool) -> bool {
+        let (dirty, runs) = (&self.dev.dirty, self.dev.index.delayed_runs());
+        let lacking = blocks
+            .min(STRETCH.into())
+            .saturating_sub(self.room_to_write().into());
+        let scattered = lacking * u64::from(runs) > 2 * u64::from(dirty.delayed());
+        dirty.count() > 0 && blocks > 1 && lacking > 0 && (waits || scattered)
+    }
+
+    /// Whether a writer may make another buffer dirty. If not, it must [`wait_for_room`].
+    ///
+    /// [`wait_for_room`]: Locked::wait_for_room
+    pub(crate) fn may_dirty(&mut self, id: ReqId) -> bool {
+        let room = self.room_to_write() > 0;
+        self.dev.throttle.admits(id, room)
+    }
+
+    pub(crate) fn wait_for_room(&mut self, id: ReqId, blocks: Range<Block>) {
+        // A few buffers at a time would cut its request into as many writes.
+        let wants = blocks.end.since(blocks.start).min(STRETCH.into()) as u32;
+        self.dev.waiters[id].want = Want::Room(wants);
+        let block = blocks.start;
+        self.count(Stat::WaitsFree);
+        self.trace(Event::Wait { block, free: true });
+        self.dev
+            .throttle
+            .wait(&mut self.dev.waiters, id, P::now_ms());
+    }
+
+    /// Lets the next writer have a turn, if this one had it.
+    pub(crate) fn end_turn(&mut self, id: ReqId) {
+        self.dev.throttle.end_turn(id);
+    }
+
+    pub(super) fn note_cleaned(&mut self) {
+        if self.dev.throttle.has_waiters() && self.room_to_write() == 0 {
+            self.dev.throttle.earn();
+        }
+    }
+
+    pub(super) fn serve_throttled_writers(&mut self) {
+        let Some(Want::Room(wants)) = self
+            .dev
+            .throttle
+            .first()
+            .map(|id| self.dev.waiters[id].want)
+        else {
+            return;
+        };
+        let waited = self.dev.throttle.take_waited_ms(P::now_ms());
+        self.add(Stat::ThrottledMs, waited);
+        let (room, limit) = (self.room_to_write(), self.dirty_limit());
+        let dev = &mut *self.dev;
+        if dev.dirty.failed() >= limit {
+            dev.throttle.turn_away(&mut dev.waiters);
+        } else {
+            let wants = wants.min((limit - dev.dirty.failed()).div_ceil(3));
+            dev.throttle.wake_next(&mut dev.waiters, room, wants);
+        }
+    }
+
+    /// Whether dirty data and other reads leave a read too few buffers to fetch `blocks` in one
+    /// piece. One block is always worth a try, which also has a dirty victim written.
+    pub(crate) fn is_too_busy_to_read(&self, blocks: u64) -> bool {
+        let busy = self.dev.dirty.count() + self.dev.io.filling();
+        blocks > 1 && busy > 0 && {
+            let within_reach = (self.owned() + self.pool.free()).max(self.pool.share());
+            let wanted = blocks.min(STRETCH.into());
+            wanted > self.read_window().into() || wanted > within_reach.saturating_sub(busy).into()
+        }
+    }
+}

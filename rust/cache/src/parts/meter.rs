@@ -1,0 +1,411 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How fast the store is, and so how much write-back to give it at once.
+//!
+//! It times what the store is asked, and advises. It holds nothing back itself.
+//!
+//! Two times are kept for small writes, and two for large ones. *Alone* is how long one takes on an
+//! idle store. *Each* is the time between answers while the store is busy. Their ratio is how many
+//! the store works on at once: 1 for a plain disk, however deep its queue, and dozens over a
+//! network. Writes beyond that number make it no faster and only stand in the way of reads.
+
+use super::{
+    base::{
+        heap::{Heap, NoMemory},
+        limits::{MAX_CLUSTER_BYTES, TAGS},
+    },
+    buffer::store::Tag,
+};
+
+const MS: u64 = 1_000_000;
+/// Transfers up to this long cost a request's time, and longer ones also their bytes'.
+const SMALL_KIB: u64 = 16;
+/// A store that has not been timed is taken for a slow disk.
+const GUESSED_REQUEST_NS: u64 = 10 * MS;
+const GUESSED_KIB_NS: u64 = 10_000;
+/// After a read, or a write that is waited for, others are expected for this long.
+const IN_DEMAND_NS: u64 = 1000 * MS;
+/// The store is idle once nobody has waited for it for this long.
+const IDLE_NS: u64 = 100 * MS;
+/// Write-back lets the queue empty, to time a write alone, at most this often.
+const PROBE_GAP_NS: u64 = 1000 * MS;
+/// And for no more than this fraction of the time.
+const PROBE_DIVISOR: u64 = 64;
+const FEWEST_BYTES: u64 = 32 << 10;
+/// Longer times are a stall and not a speed. This also keeps the products here within 64 bits.
+const LONGEST_NS: u64 = 10_000 * MS;
+/// The unit of a ratio.
+const ONE: u64 = 256;
+
+/// What the store is asked, as far as its timing goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Load {
+    Read,
+    /// A write that a request waits for.
+    Write,
+    WriteBack,
+    /// A flush, discard or zeroing, which says nothing of the others' speed.
+    Other,
+}
+
+/// Who waits for write-back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Urgency {
+    Background,
+    Writers,
+    Flush,
+}
+
+/// How much write-back may be at the store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Window {
+    pub(crate) transfers: u32,
+    pub(crate) bytes: u64,
+}
+
+/// An average that follows the last dozen samples or so. 0 until there is one.
+#[derive(Clone, Copy, Default)]
+struct Average(u64);
+
+impl Average {
+    fn add(&mut self, sample: u64) {
+        self.0 = match self.0 {
+            0 => sample.max(1),
+            old => (old * 7 + sample).div_ceil(8),
+        };
+    }
+
+    fn get(self) -> Option<u64> {
+        (self.0 > 0).then_some(self.0)
+    }
+}
+
+/// The average time and length of some transfers.
+#[derive(Clone, Copy, Default)]
+struct Cost {
+    ns: Average,
+    kib: Average,
+}
+
+impl Cost {
+    fn add(&mut self, ns: u64, kib: u64) {
+        self.ns.add(ns);
+        self.kib.add(kib * ONE);
+    }
+
+    fn per_kib(self) -> Option<u64> {
+        (self.ns.0 * ONE).checked_div(self.kib.0)
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Timing {
+    alone: Cost,
+    each: Cost,
+}
+
+#[derive(Clone, Copy)]
+struct Ticket {
+    at_ns: u64,
+    load: Load,
+    alone: bool,
+    bytes: u32,
+}
+
+pub(crate) struct Meter<H: Heap> {
+    tickets: H::Slice<Option<Ticket>>,
+    in_flight: u32,
+    reads: u32,
+    write_backs: u32,
+    write_back_bytes: u64,
+
+    small_writes: Timing,
+    large_writes: Timing,
+    small_reads: Timing,
+    last_write_was_large: bool,
+    /// The lengths of what is asked from above.
+    read_bytes: Average,
+    write_bytes: Average,
+
+    answered_ns: u64,
+    waited_ns: u64,
+    probed_ns: u64,
+    // What those times meant when they were last looked at.
+    in_demand: bool,
+    idle: bool,
+    probing: bool,
+}
+
+impl<H: Heap> Meter<H> {
+    pub(crate) fn new() -> Result<Self, NoMemory> {
+        Ok(Self {
+            tickets: H::slice(TAGS, || None)?,
+            in_flight: 0,
+            reads: 0,
+            write_backs: 0,
+            write_back_bytes: 0,
+            small_writes: Timing::default(),
+            large_writes: Timing::default(),
+            small_reads: Timing::default(),
+            last_write_was_large: false,
+            read_bytes: Average::default(),
+            write_bytes: Average::default(),
+            answered_ns: 0,
+            waited_ns: 0,
+            probed_ns: 0,
+            in_demand: false,
+            idle: true,
+            probing: false,
+        })
+    }
+
+    /// Notes the length of a write from above. The bare disk would have had that much at once.
+    pub(crate) fn note_writer(&mut self, bytes: u64) {
+        self.write_bytes.add(bytes.min(MAX_CLUSTER_BYTES));
+    }
+
+    pub(crate) fn start(&mut self, tag: Tag, load: Load, bytes: u64, now_ns: u64) {
+        let bytes = bytes.min(u32::MAX.into());
+        if let Some(ticket) = self.tickets.get_mut(tag.0) {
+            *ticket = Some(Ticket {
+                at_ns: now_ns,
+                load,
+                alone: self.in_flight == 0,
+                bytes: bytes as u32,
+            });
+        }
+        self.in_flight += 1;
+        if load == Load::Read {
+            self.reads += 1;
+            self.read_bytes.add(bytes.min(MAX_CLUSTER_BYTES));
+        }
+        if load != Load::WriteBack {
+            self.idle = false;
+            self.in_demand |= load != Load::Other;
+            return;
+        }
+        if self.write_backs == 0 {
+            (self.probing, self.probed_ns) = (false, now_ns);
+        }
+        self.write_backs += 1;
+        self.write_back_bytes += bytes;
+    }
+
+    /// Notes the store's answer. Only a success says how fast it is.
+    pub(crate) fn finish(&mut self, tag: Tag, success: bool, now_ns: u64) {
+        let Some(ticket) = self.tickets.get_mut(tag.0).and_then(Option::take) else {
+            return;
+        };
+        // Each ticket was counted by `start`.
+        self.in_flight -= 1;
+        match ticket.load {
+            Load::Read => self.reads -= 1,
+            Load::WriteBack => {
+                self.write_backs -= 1;
+                self.write_back_bytes -= u64::from(ticket.bytes);
+            }
+            Load::Write | Load::Other => (),
+        }
+        if ticket.load != Load::WriteBack {
+            self.waited_ns = now_ns;
+        }
+        if success {
+            self.sample(ticket, now_ns);
+        }
+        self.answered_ns = now_ns;
+        self.look_at_clock(now_ns);
+    }
+
+    fn sample(&mut self, ticket: Ticket, now_ns: u64) {
+        let kib = u64::from(ticket.bytes).div_ceil(1024).min(1 << 14);
+        let large = kib > SMALL_KIB;
+        let timing = match ticket.load {
+            Load::Read if !large => &mut self.small_reads,
+            Load::Read | Load::Other => return,
+            Load::Write | Load::WriteBack => {
+                self.last_write_was_large = large;
+                if large {
+                    &mut self.large_writes
+                } else {
+                    &mut self.small_writes
+                }
+            }
+        };
+        let since = |ns: u64| now_ns.saturating_sub(ns).min(LONGEST_NS);
+        timing
+            .each
+            .add(since(ticket.at_ns.max(self.answered_ns)), kib);
+        if ticket.alone {
+            timing.alone.add(since(ticket.at_ns), kib);
+        }
+    }
+
+    /// The advice changes only here, and in `start` and `finish`, so that nobody misses a change.
+    pub(crate) fn look_at_clock(&mut self, now_ns: u64) {
+        let since = |ns: u64| now_ns.saturating_sub(ns);
+        let rested = |ns| self.in_flight == self.write_backs && since(self.waited_ns) >= ns;
+        self.in_demand &= !rested(IN_DEMAND_NS);
+        self.idle |= rested(IDLE_NS);
+        // Beside reads the store would not be idle anyway.
+        let gap = PROBE_GAP_NS.max(self.last_writes().alone.ns.0 * PROBE_DIVISOR);
+        self.probing = !self.in_demand && since(self.probed_ns) > gap;
+    }
+
+    /// Whether nobody has had to wait for the store lately.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.idle
+    }
+
+    pub(crate) fn in_flight(&self) -> u32 {
+        self.in_flight
+    }
+
+    /// How many bytes the next transfer of write-back may have, if it may start now.
+    pub(crate) fn room(&self, urgency: Urgency) -> Option<u64> {
+        let window = self.window(urgency);
+        let most = match window.transfers {
+            1 => window.bytes,
+            _ => window.bytes / 2,
+        };
+        let left = window.bytes.saturating_sub(self.write_back_bytes);
+        let fits = self.write_backs < window.transfers && left >= most.min(FEWEST_BYTES);
+        // One is always allowed, whatever else the store has to do.
+        (self.write_backs == 0 || (fits && !self.probing)).then_some(most.min(left))
+    }
+
+    fn window(&self, urgency: Urgency) -> Window {
+        let parallel = self.parallelism();
+        let (transfers, bytes) = match urgency {
+            Urgency::Flush if !self.in_demand => (u64::MAX, u64::MAX),
+            // A read can still come at any time, so the queue is only as full as pays. Any sign
+            // that it does is followed up quickly.
+            _ if !self.in_demand => (
+                2 + 8 * (parallel.max(ONE * 9 / 8) - ONE * 9 / 8) / ONE,
+                u64::MAX,
+            ),
+            Urgency::Background => ((parallel * 5 / 4 / ONE).max(1), self.bytes_beside_reads()),
+            // One more, to find out if the store could do more. And an even share with the reads.
+            _ => {
+                let transfers = (1 + parallel * 5 / 4 / ONE).max(self.reads.into());
+                (transfers, self.bytes_beside_reads())
+            }
+        };
+        Window {
+            transfers: transfers.min(u32::MAX.into()) as u32,
+            bytes,
+        }
+    }
+
+    fn last_writes(&self) -> &Timing {
+        if self.last_write_was_large {
+            &self.large_writes
+        } else {
+            &self.small_writes
+        }
+    }
+
+    /// How long a small request takes on an idle store.
+    fn latency(&self) -> Option<u64> {
+        let reads = self.small_reads.alone.ns.get();
+        self.small_writes.alone.ns.get().or(reads)
+    }
+
+    /// How many writes the store works on at once, in [`ONE`]s.
+    fn parallelism(&self) -> u64 {
+        let Timing { alone, each } = *self.last_writes();
+        let times = if self.last_write_was_large {
+            alone.per_kib().zip(each.per_kib())
+        } else {
+            self.latency().zip(each.ns.get())
+        };
+        let ratio = times.and_then(|(alone, each)| (alone * ONE).checked_div(each));
+        ratio.unwrap_or(ONE).max(ONE)
+    }
+
+    /// How many bytes of writes delay a read about as much as the bare disk's would: one request of
+    /// each kind, and what the store moves in the time of half a request.
+    fn bytes_beside_reads(&self) -> u64 {
+        let large = self.large_writes.each;
+        let request = self
+            .small_reads
+            .each
+            .ns
+            .get()
+            .or(self.small_writes.each.ns.get());
+        let request = request.unwrap_or(0);
+        let moving = large.ns.0.saturating_sub(request).max(large.ns.0 / 16);
+        let half_request = (request * large.kib.0 / ONE / 2).checked_div(moving);
+        // A store that overlaps requests needs a latency's worth, and as much to find more.
+        let overlap = large
+            .per_kib()
+            .and_then(|ns| (2 * self.latency()?).checked_div(ns));
+        let kib = half_request.max(overlap).unwrap_or(0);
+        let reads = self.read_bytes.0 * u64::from(self.reads.max(1));
+        (kib.saturating_mul(1024)).clamp(FEWEST_BYTES, 64 * MAX_CLUSTER_BYTES)
+            + reads
+            + self.write_bytes.0
+    }
+
+    /// How long the store would take to write so many runs, of so many bytes in all.
+    pub(crate) fn time_to_write_ms(&self, runs: u32, bytes: u64) -> u64 {
+        let request = self.small_writes.each.ns.get();
+        let request = request
+            .or(self.large_writes.each.ns.get())
+            .unwrap_or(GUESSED_REQUEST_NS);
+        let guess = GUESSED_KIB_NS.min(request / SMALL_KIB);
+        let kib_ns = self.large_writes.each.per_kib().unwrap_or(guess);
+        let seeking = request.saturating_mul(runs.into());
+        seeking.saturating_add(kib_ns.saturating_mul(bytes / 1024)) / MS
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use super::{super::base::heap::TestHeap, *};
+
+    /// Keeps the window full of 4 KiB writes, which take 5 ms each on `lanes` at once, for a while.
+    fn saturate(lanes: usize) -> (Meter<TestHeap>, u64) {
+        let (mut meter, mut now) = (Meter::new().unwrap(), 0);
+        let (mut free_at, mut pending) = (vec![0; lanes], VecDeque::new());
+        for number in 0..2000 {
+            while pending.len() == 64 || meter.room(Urgency::Writers).is_none() {
+                let (tag, end) = pending.pop_front().unwrap();
+                now = end;
+                meter.finish(tag, true, now);
+            }
+            let lane = &mut free_at[number % lanes];
+            *lane = now.max(*lane) + 5 * MS;
+            meter.start(Tag(number % 64), Load::WriteBack, 4096, now);
+            pending.push_back((Tag(number % 64), *lane));
+        }
+        (meter, now)
+    }
+
+    #[test]
+    fn a_store_gets_a_deep_queue_only_if_that_makes_it_faster_or_a_flush_waits() {
+        let transfers = |lanes, urgency| saturate(lanes).0.window(urgency).transfers;
+        assert_eq!(transfers(1, Urgency::Writers), 2);
+        assert!(transfers(32, Urgency::Writers) >= 64);
+        assert!(transfers(1, Urgency::Flush) >= 64);
+    }
+
+    #[test]
+    fn a_read_narrows_the_window_until_it_is_long_past() {
+        let (mut meter, now) = saturate(1);
+        meter.start(Tag(100), Load::Read, 4096, now);
+        assert_eq!(meter.window(Urgency::Flush).transfers, 2);
+        assert_eq!(meter.window(Urgency::Background).transfers, 1);
+        meter.finish(Tag(100), true, now + 15 * MS);
+        assert!(!meter.is_idle());
+        meter.look_at_clock(now + 2000 * MS);
+        assert!(meter.is_idle() && meter.window(Urgency::Flush).transfers >= 64);
+    }
+
+    #[test]
+    fn the_time_to_write_follows_what_was_measured() {
+        let estimate = saturate(1).0.time_to_write_ms(1000, 4096 * 1000);
+        assert!((5000..5100).contains(&estimate), "{estimate}");
+    }
+}

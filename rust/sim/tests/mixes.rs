@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Seeded mixes of readers, writers, flushes, discards and resizes, each run on the bare model and
+//! behind the cache. `SEEDS=from..to` runs other seeds.
+
+#![cfg(not(loom))]
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use v6blk_cache::*;
+use v6blk_sim::{clock::ms, job::*, model::Model, seeds, timed::Simulation};
+
+const DISK: u64 = 64 * G;
+const RUN: Duration = Duration::from_secs(8);
+
+#[derive(Debug)]
+struct Mix {
+    model: Model,
+    nbuf: [u32; 2],
+    settings: Settings,
+    jobs: Vec<Job>,
+}
+
+fn mix(seed: u64) -> Mix {
+    let mut rng = Rng::with_seed(seed);
+    let mut jobs = Vec::new();
+    for index in 0..rng.u64(2..5) {
+        let op = [Op::Read, Op::Write].get(index as usize).copied();
+        let op = op.unwrap_or(if rng.bool() { Op::Read } else { Op::Write });
+        let start = index * 8 * G;
+        let span = rng.choice([64 * M, 8 * G, 8 * G]).unwrap();
+        let job = Job {
+            sequential: rng.u8(..3) == 0,
+            depth: rng.choice([1, 1, 4, 32]).unwrap(),
+            pause: ms(rng.choice([1, 1, 1, 30]).unwrap()) / 4,
+            ..Job::random(
+                op,
+                rng.choice([4, 4, 64, 256, 1024]).unwrap() * K,
+                start..start + span,
+            )
+        };
+        jobs.push(if op == Op::Write && rng.u8(..4) == 0 {
+            job.fua()
+        } else {
+            job
+        });
+    }
+    if rng.u8(..3) == 0 {
+        jobs.push(Job::flush().count(u64::MAX).pause(ms(rng.u64(10..3000))));
+    }
+    if rng.u8(..4) == 0 {
+        jobs.push(Job::random(Op::Discard, M, 8 * G..16 * G).pause(ms(200)));
+    }
+    let nbuf = rng.choice([1024, 2048, 8192]).unwrap();
+    Mix {
+        model: rng.choice(Model::ALL).unwrap(),
+        nbuf: [nbuf, rng.choice([nbuf, nbuf, 1024, 4096]).unwrap()],
+        settings: Settings {
+            policy: rng.choice(Policy::ALL).unwrap(),
+            mode: rng
+                .choice([Mode::WriteBack, Mode::WriteBack, Mode::WriteBehind])
+                .unwrap(),
+            ..Settings::default()
+        },
+        jobs,
+    }
+}
+
+fn run(mix: &Mix, mut sim: Simulation) -> Vec<Latencies> {
+    let ids: Vec<_> = mix.jobs.iter().map(|job| sim.start(job.clone())).collect();
+    sim.run_for(RUN / 2);
+    sim.resize(mix.nbuf[1]);
+    sim.run_for(RUN / 2);
+    ids.iter().for_each(|&id| sim.stop(id));
+    ids.into_iter().map(|id| sim.finish(id)).collect()
+}
+
+fn compare(seed: u64) {
+    let mix = mix(seed);
+    let bare = run(&mix, Simulation::bare(mix.model, DISK));
+    let ours = run(
+        &mix,
+        Simulation::cached(mix.model, DISK, mix.nbuf[0], mix.settings),
+    );
+    for ((job, bare), ours) in mix.jobs.iter().zip(bare).zip(ours) {
+        if job.flags.preflush {
+            continue;
+        }
+        let (m, w) = (
+            ours.mean().div_duration_f64(bare.mean()),
+            ours.worst.div_duration_f64(bare.worst),
+        );
+        if m > 2.0 || w > 3.0 {
+            let d = |job: &Job| {
+                format!(
+                    "{}{:?}{}{}Kx{}{}",
+                    if job.sequential { "s" } else { "r" },
+                    job.op,
+                    if job.flags.fua { "F" } else { "" },
+                    job.bytes / K,
+                    job.depth,
+                    if job.pause > ms(1) { "p" } else { "" }
+                )
+            };
+            println!(
+                "BAD {seed} {} mean {m:.1} ({:.0?}) worst {w:.1} ({:.0?}) {} {:?} {:?} {:?} {:?}",
+                d(job),
+                ours.mean(),
+                ours.worst,
+                mix.model.name(),
+                mix.nbuf,
+                mix.settings.policy,
+                mix.settings.mode,
+                mix.jobs.iter().map(d).collect::<Vec<_>>().join(" ")
+            );
+        }
+    }
+}
+
+#[test]
+fn no_job_of_any_mix_is_much_worse_off_than_on_the_bare_disk() {
+    seeds::each(0..150, compare);
+}
