@@ -2,8 +2,6 @@
 
 //! Stores with bad sectors, and stores that fail altogether.
 
-#![cfg(not(loom))]
-
 use v6blk_cache::*;
 use v6blk_sim::rig::*;
 

@@ -4,8 +4,6 @@
 //!
 //! `cargo test --test scheduling -- --nocapture` prints the figures.
 
-#![cfg(not(loom))]
-
 use std::{sync::Arc, time::Duration};
 
 use v6blk_cache::*;

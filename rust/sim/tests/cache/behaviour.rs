@@ -2,8 +2,6 @@
 
 //! One promise at a time, with the disk and the worker driven by hand.
 
-#![cfg(not(loom))]
-
 use std::sync::Arc;
 
 use v6blk_cache::*;

@@ -2,8 +2,6 @@
 
 //! Hit counts: of the policies, and of the curve that predicts them.
 
-#![cfg(not(loom))]
-
 use std::collections::{BTreeMap, HashMap};
 
 use fastrand::Rng;

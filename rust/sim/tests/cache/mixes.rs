@@ -3,8 +3,6 @@
 //! Seeded mixes of readers, writers, flushes, discards and resizes, each run on the bare model and
 //! behind the cache. `SEEDS=from..to` runs other seeds.
 
-#![cfg(not(loom))]
-
 use std::time::Duration;
 
 use fastrand::Rng;

@@ -2,8 +2,6 @@
 
 //! What the cache saves in virtual time when it does one thing at a time.
 
-#![cfg(not(loom))]
-
 use std::time::Duration;
 
 use v6blk_cache::{Op, Settings};

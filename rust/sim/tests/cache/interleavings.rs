@@ -6,8 +6,6 @@
 //! Every read and every flush is checked against the model, and the invariants after every step.
 //! `SEEDS=from..to` runs other seeds.
 
-#![cfg(not(loom))]
-
 use std::{
     cell::{Cell, RefCell},
     ops::Range,

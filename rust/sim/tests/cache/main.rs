@@ -1,0 +1,13 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The cache's tests on the host. They are one program so that the cache is compiled once.
+
+#![cfg(not(loom))]
+
+mod behaviour;
+mod faults;
+mod interleavings;
+mod mixes;
+mod replacement;
+mod scheduling;
+mod timing;
