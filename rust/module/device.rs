@@ -3,13 +3,12 @@
 //! One `/dev/v6blkN`: the path of a request from the block layer to the cache to the store.
 
 use kernel::{
-    page::PAGE_SIZE,
     prelude::*,
     sync::{atomic::Atomic, Arc},
 };
 
 use crate::{
-    cache::{self, Errno, Extent, Health, Op, Tag, Transfer},
+    cache::{self, Context, Errno, Extent, Health, Op, Segment, Tag, Transfer},
     platform::Kernel,
     refusal::{unsupported, ErrnoText},
     shared_cache::SharedCache,
@@ -86,7 +85,7 @@ impl Device {
     fn start(&self, desc: IoDesc, io: Result<Io<Self>>) {
         match io {
             Ok(io) => self.store.start(io),
-            Err(error) => self.done(desc, Err(error)),
+            Err(error) => self.done(desc, Err(error), Context::Thread),
         }
     }
 }
@@ -108,8 +107,8 @@ impl Driver for Device {
 }
 
 impl cache::Store<Kernel> for Device {
-    fn takes_eager_reads(&self) -> bool {
-        self.store.takes_eager_reads()
+    fn takes_eager(&self) -> bool {
+        self.store.takes_eager()
     }
 
     fn transfer(&self, tag: Tag, transfer: &Transfer<Kernel>) {
@@ -124,19 +123,17 @@ impl cache::Store<Kernel> for Device {
             extent: transfer.extent(),
             eager: transfer.is_eager(),
             fua: transfer.is_fua(),
+ priority: transfer.priority(),
         };
-        let pages_each = self
-            .shared
-            .cache
-            .block_size()
-            .bytes()
-            .div_ceil(PAGE_SIZE as u32);
-        let mut io = match self.pool.request(desc, transfer.buffers() * pages_each) {
+        let mut io = match self.pool.request(desc, transfer.pages()) {
             Ok(io) => io,
-            Err(error) => return self.done(desc, Err(error)),
+            Err(error) => return self.done(desc, Err(error), Context::Thread),
         };
-        let mut segments = transfer.segments();
-        match segments.try_for_each(|(chunk, offset, len)| io.add(&chunk.memory, offset, len)) {
+        let added = transfer.try_segments(|segment| match segment {
+            Segment::Buffer(chunk, offset, len) => io.add(&chunk.memory, offset, len),
+            Segment::Gap(len) => io.add_scratch(len),
+        });
+        match added {
             Ok(()) => self.store.start(io),
             Err(error) => io.end(Err(error)),
         }
@@ -147,13 +144,14 @@ impl cache::Store<Kernel> for Device {
         self.start(desc, self.pool.forward(desc, bio));
     }
 
-    fn flush(&self, tag: Tag) {
+    fn flush(&self, tag: Tag, eager: bool) {
         let desc = IoDesc {
             tag,
             op: None,
             extent: Extent::default(),
-            eager: false,
+            eager,
             fua: false,
+ priority: 0,
         };
         self.start(desc, self.pool.request(desc, 0));
     }
@@ -164,16 +162,17 @@ impl IoOwner for Device {
         self.store.execute(io)
     }
 
-    fn done(&self, desc: IoDesc, result: Result) {
+    fn done(&self, desc: IoDesc, result: Result, context: Context) {
         let outcome = result.map_err(|error| {
             // No room in the queue, no memory, or a disk that has ceased to take `REQ_NOWAIT`.
-            if desc.eager && [EAGAIN, ENOMEM, unsupported()].contains(&error) {
+            // Any read can lack memory for its gaps.
+            if (desc.eager && [EAGAIN, ENOMEM, unsupported()].contains(&error)) || (desc.op == Some(Op::Read) && error == EAGAIN) {
                 return Errno::AGAIN;
             }
             report(self.id, desc, error);
             Errno(error.to_errno() as i16)
         });
-        self.cache.iodone(desc.tag, outcome);
+        self.cache.iodone(desc.tag, outcome, context, self);
     }
 }
 

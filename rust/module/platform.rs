@@ -2,20 +2,21 @@
 
 //! The kernel, as the cache sees it.
 
-use core::ops::DerefMut;
+use core::ops::{Deref, DerefMut};
 
 use kernel::{
     alloc::{flags::__GFP_NOWARN, Flags as Gfp},
     cpu::{nr_cpu_ids, CpuId},
     new_spinlock,
     prelude::*,
-    sync::{Arc, SpinLock},
+    sync::{Arc, lock::spinlock::SpinLockGuard, SpinLock},
 };
 
 use crate::{
     cache::{self, Errno, Extent, Flags, Header, LockClass, NoMemory, Op, Outcome, CHUNK_BUFFERS},
     sys::{
         bio::{Bio, BioList},
+        context::BhDisabled,
         memory::Memory,
         system,
     },
@@ -36,7 +37,7 @@ impl cache::Platform for Kernel {
     type Daemons = Arc<Threads>;
     type Array<T> = KVVec<T>;
     type Shared<T> = Arc<T>;
-    type Lock<T: Unpin> = Pin<KBox<SpinLock<T>>>;
+    type Lock<T: Unpin> = Lock<T>;
 
     fn array<T>(
         len: usize,
@@ -56,11 +57,14 @@ impl cache::Platform for Kernel {
     }
 
     fn lock<T: Unpin>(class: LockClass, value: T) -> Result<Self::Lock<T>, NoMemory> {
-        match class {
+        let spinlock = match class {
             LockClass::Lane => KBox::pin_init(new_spinlock!(value, "v6blk lane"), gfp()),
             LockClass::Cache => KBox::pin_init(new_spinlock!(value, "v6blk cache"), gfp()),
-        }
-        .map_err(|_| NoMemory)
+        };
+        Ok(Lock {
+            spinlock: spinlock.map_err(|_| NoMemory)?,
+            class,
+        })
     }
 
     fn now_ms() -> u64 {
@@ -84,9 +88,38 @@ impl cache::Platform for Kernel {
     }
 }
 
-impl<T: Unpin> cache::Lock<T> for Pin<KBox<SpinLock<T>>> {
+pub(crate) struct Lock<T> {
+    spinlock: Pin<KBox<SpinLock<T>>>,
+    class: LockClass,
+}
+
+/// Its fields are dropped in order.
+struct Guard<'a, T> {
+    held: SpinLockGuard<'a, T>,
+    _bh: Option<BhDisabled>,
+}
+
+impl<T: Unpin> cache::Lock<T> for Lock<T> {
+    #[inline(always)]
     fn lock(&self) -> impl DerefMut<Target = T> {
-        SpinLock::lock(self)
+        // A disk's answers take the cache's lock in soft interrupts.
+        let _bh = matches!(self.class, LockClass::Cache).then(BhDisabled::new);
+        let held = self.spinlock.lock();
+        Guard { held, _bh }
+    }
+}
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.held
+    }
+}
+
+impl<T: Unpin> DerefMut for Guard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.held
     }
 }
 

@@ -2,17 +2,13 @@
 
 //! A device's worker and its `bdflush` thread, and how each is woken.
 
-use kernel::{
-    new_condvar, new_spinlock,
-    prelude::*,
-    sync::{Arc, CondVar, SpinLock},
-    time::msecs_to_jiffies,
-};
+use kernel::{prelude::*, sync::Arc};
 
 use crate::{
     cache::{Daemons, Event},
     device::Device,
     sys::{
+        alarm::Alarm,
         events,
         kthread::Daemon,
         system::ModulePin,
@@ -24,11 +20,9 @@ use crate::{
 pub(crate) struct Threads {
     id: u8,
     pub(crate) worker: Arc<Worker<Device>>,
-    /// `bdflush` should run now.
+    /// Rings when `bdflush` should run now.
     #[pin]
-    kicked: SpinLock<bool>,
-    #[pin]
-    kick: CondVar,
+    alarm: Alarm,
     /// Held while the store fails: unloading cannot be refused once it has begun.
     module: ModulePin,
 }
@@ -39,23 +33,10 @@ impl Threads {
         let threads = pin_init!(Self {
             id,
             worker,
-            kicked <- new_spinlock!(false),
-            kick <- new_condvar!(),
+            alarm <- Alarm::new(),
             module: ModulePin::new(),
         });
         Arc::pin_init(threads, GFP_KERNEL)
-    }
-
-    /// Sleeps until the time is up, it is kicked or the thread is stopped. The sleep is
-    /// interruptible, so it does not count towards the load average.
-    fn sleep(&self, ms: u32) {
-        let mut kicked = self.kicked.lock();
-        if !*kicked {
-            let _ = self
-                .kick
-                .wait_interruptible_timeout(&mut kicked, msecs_to_jiffies(ms));
-        }
-        *kicked = false;
     }
 }
 
@@ -65,8 +46,7 @@ impl Daemons for Arc<Threads> {
     }
 
     fn wake_bdflush(&self) {
-        *self.kicked.lock() = true;
-        self.kick.notify_one();
+        self.alarm.ring();
     }
 
     fn set_failing(&self, failing: bool) {
@@ -90,8 +70,7 @@ impl Daemon for Device {
     type State = Option<u32>;
 
     fn step(&self, sleep_ms: &mut Option<u32>) {
-        self.threads
-            .sleep(sleep_ms.unwrap_or_else(|| self.cache.settings().interval_ms));
+        self.threads.alarm.sleep(sleep_ms.unwrap_or_else(|| self.cache.settings().interval_ms));
         *sleep_ms = Some(self.cache.bdflush());
     }
 }

@@ -89,8 +89,9 @@ def test_gauges_drop_and_reset(lab):
 
 
 @pytest.mark.debug
-def test_no_hit_is_lost_between_cpus(lab):
-    device = lab.add(nbuf=64, readahead=0).quiet()
+@pytest.mark.parametrize("policy", ["lru", "s3fifo"])
+def test_no_hit_is_lost_between_cpus(lab, policy):
+    device = lab.add(nbuf=64, readahead=0, policy=policy).quiet()
     device.read_each(blocks(32))
     readers = [
         device.spawn(Direct.read_each, blocks(32) * 30, BLOCK, access=os.O_RDONLY) for _ in range(4)

@@ -6,7 +6,7 @@ import os
 import pytest
 
 from tests.inside import aio
-from tests.support.expect import fails
+from tests.support.expect import fails, until
 from tests.support.faulty import MappedDisk, ScsiDisk
 from tests.support.trace import tracing
 from tests.support.units import BLOCK, SECTOR, K, M, blocks
@@ -83,6 +83,39 @@ def test_a_medium_error_reaches_the_reader_and_is_not_retried(lab):
         device.tags(8192 * SECTOR, BLOCK)
     assert read_by_worker(trace, disk) == [False]
     device.assert_stats(read_errors=1, buffers_clean=0)
+
+
+def test_a_lone_miss_and_a_lone_fsync_need_no_worker(lab):
+    lab.sh("modprobe brd rd_nr=1 rd_size=4096")
+    lab.volume("/dev/ram0").write(0, M, 1)
+    device = lab.add(backing="/dev/ram0").quiet()
+    with tracing(lab, "workqueue/workqueue_queue_work") as trace:
+        assert device.tags(0, BLOCK) == [(1, BLOCK)]
+        device.write(BLOCK, BLOCK, 2)
+        device.fsync()
+    assert not [text for _, text in trace if "v6blk" in text]
+    device.assert_stats(backing_reads=1, backing_writes=1, buffers_clean=2)
+
+
+def test_a_requests_priority_reaches_the_disk(lab):
+    device, disk = lab.cached("disk")
+    number = disk.stat().st_rdev
+    with tracing(lab, "block/block_rq_issue") as trace:
+        lab.sh(f"ionice -c2 -n1 dd if={device} of=/dev/null iflag=direct count=1 bs=4K")
+        lab.sh(f"ionice -c2 -n6 dd if=/dev/zero of={device} oflag=direct,dsync count=1 bs=4K")
+    start = f"{os.major(number)},{os.minor(number)} "
+    data = [text for _, text in trace if text.startswith(start) and " + 8 " in text]
+    assert [text.split(" + 8 ")[1].split()[0] for text in data] == ["be,0,1", "be,0,6"]
+
+
+def test_a_disk_with_a_deep_queue_gets_more_than_64_reads(lab):
+    disk = MappedDisk(lab)
+    device = lab.add(backing=disk).quiet()
+    disk.stall(reads=True)
+    call = device.spawn(aio.in_order, [(offset, BLOCK, None) for offset in blocks(0, 600, 4)])
+    until(lambda: disk.held == 150)
+    disk.heal()
+    assert len(call.wait()) == 150
 
 
 def test_the_submitters_cgroup_is_not_charged_for_the_disk(lab):

@@ -36,6 +36,16 @@ def test_several_streams_at_once(lab):
     assert device["stats/read_misses"] <= 8 * 4
 
 
+def test_forty_streams_and_a_backward_one(lab):
+    device, disk = lab.cached("disk", 128 * M)
+    device.read_each([start + offset for offset in blocks(40) for start in range(0, 80 * M, 2 * M)])
+    assert device["stats/read_misses"] <= 40 * 5
+
+    disk.write(100 * M, M, 1)
+    assert device.quiet().tags_of_each(range(101 * M - BLOCK, 100 * M, -BLOCK)) == {1}
+    assert device["stats/read_misses"] <= 4
+
+
 def test_it_stops_at_the_end_of_the_region(lab):
     size = 100 * BLOCK + 512
     device, disk = lab.cached("disk", size)

@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from tests.support.lab import STORES
 from tests.support.units import BLOCK, K, M, blocks
 
 
@@ -27,7 +28,7 @@ def hot_hits_after(device, hot, scan):
 
 
 @pytest.mark.parametrize("writes", [False, True], ids=["reading", "writing"])
-def test_lirs_keeps_a_hot_set_through_a_scan_that_lru_does_not(lab, writes):
+def test_lirs_and_s3fifo_keep_a_hot_set_through_a_scan_that_lru_does_not(lab, writes):
     nbuf = 512
     device = lab.add(nbuf=nbuf)
     hot = random.Random(1).sample(blocks(0, 8192, 3), nbuf // 2)
@@ -37,8 +38,31 @@ def test_lirs_keeps_a_hot_set_through_a_scan_that_lru_does_not(lab, writes):
         return device.write_each(pieces, 0, 64 * K) if writes else device.read_each(pieces, 64 * K)
 
     assert hot_hits_after(device, hot, scan) == 0
-    device["policy"] = "lirs"
-    assert hot_hits_after(device, hot, scan) >= 0.9 * len(hot)
+    for policy in "lirs", "s3fifo":
+        device["policy"] = policy
+        assert hot_hits_after(device, hot, scan) >= 0.9 * len(hot)
+
+
+@pytest.mark.parametrize("kind", STORES)
+def test_a_read_spans_the_cached_blocks_in_it_and_leaves_them_alone(lab, kind):
+    device, _ = lab.cached(kind, readahead=0)
+    device.write(0, M, 1)
+    device["drop"] = device["reset_stats"] = 1
+    device.write_each(blocks(1, 255, 2), 2)
+    device.write(512, 512, 3)
+    alternating = [(2, BLOCK), (1, BLOCK)] * 126
+    expected = [(1, 512), (3, 512), (1, 3 * K), *alternating]
+    assert device.tags(0, 253 * BLOCK) == expected
+    device.assert_stats(backing_reads=1, read_hits=126, read_misses=127)
+
+
+def test_a_shrink_keeps_the_blocks_that_were_used_last(lab):
+    device, _ = lab.cached("disk", nbuf=512, readahead=0)
+    device.read_each(blocks(448))
+    device.write_each(blocks(448, 512), 1)
+    device["nbuf"], device["reset_stats"] = 128, 1
+    assert device.tags(384 * BLOCK, 128 * BLOCK) == [(0, 64 * BLOCK), (1, 64 * BLOCK)]
+    device.assert_stats(read_hits=128, buffers_dirty=64)
 
 
 def test_a_bypassed_scan_leaves_the_cache_alone(lab):

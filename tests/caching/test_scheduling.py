@@ -57,7 +57,7 @@ def test_a_write_hit_does_not_wait_for_write_back_and_lands_after_it(lab, disk):
     device.assert_stats(waits_busy=0, buffers_clean=16, buffers_locked=0)
 
 
-@pytest.mark.parametrize("policy", ["lru", "lirs"])
+@pytest.mark.parametrize("policy", ["lru", "lirs", "s3fifo"])
 def test_a_hot_block_is_written_for_its_age_beside_a_steady_writer(lab, disk, policy):
     disk.delay(0, 4)
     device = lab.add(backing=disk, nbuf=64, policy=policy, age_ms=300, dirty_percent=100)

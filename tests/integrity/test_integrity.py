@@ -25,6 +25,7 @@ CHANGES = [
     ("cache_size", "8M"),
     ("bypass", "16K"),
     ("mode", "writearound"),
+    ("policy", "s3fifo"),
     ("advise", 1),
     ("nbuf", 37),
     ("readahead", 0),

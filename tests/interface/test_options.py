@@ -7,7 +7,7 @@ from errno import E2BIG, EEXIST, EINVAL, EISDIR, ENODEV, ENOENT, ENOSPC, ERANGE,
 import pytest
 
 from tests.inside import files, syscalls
-from tests.support.device import CONTROL
+from tests.support.device import CONTROL, Device
 from tests.support.expect import fails
 from tests.support.units import G, K, M
 

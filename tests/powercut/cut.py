@@ -84,7 +84,7 @@ class Cut:
                     "mode": MODES[(seed + n) % 4 if n < 2 else 0],
                     "nbuf": chance.choice([15, 64, 1024] if filesystem else [4, 15, 64, 1024]),
                     "block_size": chance.choice(BLOCK_SIZES[3 if filesystem else 0 :]),
-                    "policy": chance.choice(["lru", "lirs"]),
+                    "policy": chance.choice(["lru", "lirs", "s3fifo"]),
                 },
                 age_ms=chance.choice([10, 30000]),
                 iops=0 if filesystem else chance.choice([0, 300]),

@@ -7,10 +7,10 @@ use super::{
         limits::STRETCH,
         units::{BufId, DevId},
     },
-    bio::{Common, DevState, Locked},
+    bio::{Common, DevState, History, Locked},
     buffer::{header::Headers, table::Table},
     hit::Lanes,
-    parts::order::{Ghosts, Pool},
+    parts::order::Pool,
     request::Parked,
     BlockSize, Lock, LockClass, NoMemory, Platform, MAX_BUFFERS, MAX_DEVICES, MIN_BUFFERS,
 };
@@ -75,7 +75,7 @@ impl<P: Platform> Cache<P> {
             common: Common {
                 table: table.clone(),
                 pool: Pool::default(),
-                ghosts: Ghosts::new(nbuf)?,
+                history: History::new(nbuf)?,
             },
             devs: P::array(MAX_DEVICES, |_| Ok(None))?,
             parked: P::array(MAX_DEVICES, |_| Ok(None))?,

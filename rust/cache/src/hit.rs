@@ -5,22 +5,27 @@
 //! Each CPU has a *lane*: a reference to the table, and a log of its hits. The counters and the
 //! order of replacement learn of those when the log is applied, under the cache's lock.
 //!
+//! Under S3-FIFO there is no order to keep. A hit counts its use in the buffer and itself in the
+//! lane, and never takes the cache's lock.
+//!
 //! A lone submitter must see exact LRU even as it moves between CPUs. So before it uses one lane,
 //! or the locked side, it applies the other logs. That would be ruinous for submitters that really
 //! run at once; but then one soon finds another in the middle of a hit, and declares the cache
 //! *crowded*. For a short while each keeps to its own log, and the order is off by at most a log's
 //! length for each CPU.
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::{mem::take, sync::atomic::Ordering::Relaxed};
 
 use super::{
     base::{
-        atomic::{AtomicBool, AtomicU64},
+        atomic::{AtomicBool, AtomicU32, AtomicU64},
         limits::COPY_BATCH,
         units::{BufId, DevId, Key, Mask},
     },
-    buffer::{state::Access, table::Table},
-    Bio, Cache, Daemons, Event, Lock, LockClass, NoMemory, Op, Platform,
+    bio::{Locked, Tally},
+    buffer::{header::Buf, state::Access, table::Table},
+    parts::order::count_use,
+    Bio, Cache, Daemons, Event, Lock, LockClass, Mode, NoMemory, Op, Platform, MAX_DEVICES,
 };
 
 /// One for each bit of `Lanes::pending`. More CPUs share them.
@@ -32,13 +37,69 @@ const CROWDED_MS: u64 = 20;
 struct Hit {
     key: Key,
     id: BufId,
-    write: bool,
+    /// The block was read ahead, and this is its first use.
+    first: bool,
+}
+
+/// What the hit path needs to know of a device. It is written under the cache's lock.
+pub(super) struct Hitter<P: Platform> {
+    pub(super) id: DevId,
+    pub(super) daemons: P::Daemons,
+    /// A write needs nothing more than its copy.
+    delays_writes: AtomicBool,
+    logs: AtomicBool,
+    /// The order's clock, while hits are not logged.
+    clock: Apart<AtomicU32>,
+}
+
+/// On a cache line of its own.
+#[repr(align(64))]
+struct Apart<T>(T);
+
+impl<P: Platform> Hitter<P> {
+    pub(super) fn new(id: DevId, daemons: P::Daemons) -> Self {
+        Self {
+            id,
+            daemons,
+            delays_writes: AtomicBool::new(false),
+            logs: AtomicBool::new(true),
+            clock: Apart(AtomicU32::new(0)),
+        }
+    }
+
+    /// Takes in a change of settings.
+    pub(super) fn configure(&self, cache: &Locked<'_, P>) {
+        let settings = cache.settings();
+        let delays = settings.mode == Mode::WriteBack && !settings.powering_down;
+        self.delays_writes.store(delays, Relaxed);
+        self.logs.store(cache.wants_hits_logged(), Relaxed);
+    }
+
+    #[inline(always)]
+    pub(super) fn publish_clock(&self, cache: &Locked<'_, P>) {
+        self.clock.0.store(cache.clock(), Relaxed);
+    }
+
+    #[inline(always)]
+    pub(super) fn may_hit(&self, bio: &P::Bio) -> bool {
+        let flags = bio.flags();
+        !(flags.preflush || flags.fua || flags.postflush || flags.swap)
+            && match bio.op() {
+                Op::Read => true,
+                Op::Write => self.delays_writes.load(Relaxed),
+                _ => false,
+            }
+    }
 }
 
 struct Log<P: Platform> {
     table: P::Shared<Table<P>>,
     len: usize,
     hits: [Hit; LOG_LEN],
+    /// Each device's hits, and how many of them are not in the log.
+    tallies: [(Tally, u32); MAX_DEVICES],
+    /// A bit for each device that has some.
+    tallied: u32,
 }
 
 impl<P: Platform> Unpin for Log<P> {}
@@ -63,12 +124,14 @@ impl<P: Platform> Lanes<P> {
             let unused = Hit {
                 key: Key::NONE,
                 id: BufId::NONE,
-                write: false,
+                first: false,
             };
             let log = Log {
                 table: table.clone(),
                 len: 0,
                 hits: [unused; LOG_LEN],
+                tallies: Default::default(),
+                tallied: 0,
             };
             Ok(Lane {
                 log: P::lock(LockClass::Lane, log)?,
@@ -94,30 +157,24 @@ impl<P: Platform> Lanes<P> {
         }
     }
 
-    /// The lanes whose bits are set in `bits`.
-    fn each(&self, mut bits: u64) -> impl Iterator<Item = (usize, &Lane<P>)> {
-        core::iter::from_fn(move || {
-            let index = bits.trailing_zeros() as usize;
-            bits &= bits.wrapping_sub(1);
-            Some((index, self.lanes.get(index)?))
-        })
+    /// The lanes whose bits are set in `word`.
+    fn each(&self, word: u64) -> impl Iterator<Item = (usize, &Lane<P>)> {
+        bits(word).map_while(|index| Some((index, self.lanes.get(index)?)))
     }
 }
 
 impl<P: Platform> Cache<P> {
     /// Copies a bio's blocks for as long as they hit. Returns whether that was all of them. If not,
     /// it has applied the earlier hits.
-    pub(super) fn hit(
-        &self,
-        mine: usize,
-        dev: DevId,
-        tracer: &P::Daemons,
-        bio: &mut P::Bio,
-    ) -> bool {
+    #[inline(always)]
+    pub(super) fn hit(&self, mine: usize, dev: &Hitter<P>, bio: &mut P::Bio) -> bool {
         let Some(lane) = self.lanes.lanes.get(mine) else {
             return false;
         };
-        self.catch_up(mine);
+        let logs = dev.logs.load(Relaxed);
+        if logs {
+            self.catch_up(mine);
+        }
         lane.active.store(true, Relaxed);
         let mut hitting = true;
         while hitting && !bio.extent().is_empty() {
@@ -126,7 +183,7 @@ impl<P: Platform> Cache<P> {
                 self.lanes.pending.fetch_or(1 << mine, Relaxed);
             }
             for _ in 0..COPY_BATCH {
-                hitting = self.hit_block(&mut log, dev, tracer, bio);
+                hitting = self.hit_block(&mut log, dev, logs, bio);
                 if !hitting || bio.extent().is_empty() {
                     break;
                 }
@@ -139,46 +196,72 @@ impl<P: Platform> Cache<P> {
         hitting
     }
 
-    fn hit_block(
-        &self,
-        log: &mut Log<P>,
-        dev: DevId,
-        tracer: &P::Daemons,
-        bio: &mut P::Bio,
-    ) -> bool {
+    #[inline(always)]
+    fn hit_block(&self, log: &mut Log<P>, dev: &Hitter<P>, logs: bool, bio: &mut P::Bio) -> bool {
         let table = &*log.table;
         let (extent, write) = (bio.extent(), bio.op() == Op::Write);
         let block = table.block_size.block_of(extent.start);
-        let key = Key::new(dev, block);
-        let mut access = Access {
+        let key = Key::new(dev.id, block);
+        let access = Access {
             write,
             sectors: table.block_size.mask(block, extent),
         };
-
-        let Some(buf) = table.guess(key).filter(|buf| buf.state.try_hit(access)) else {
+        let Some((buf, state)) = table
+            .guess(key)
+            .and_then(|buf| Some((buf, buf.state.try_hit(access)?)))
+        else {
             return false;
         };
-        let hit = buf.key() == key;
-        if hit {
-            table.copy(buf.id, access, bio);
-        } else {
+        if buf.key() != key {
             // It was given to another block between the look-up and the hold.
-            access.sectors = Mask::NONE;
+            let sectors = Mask::NONE;
+            self.release(buf, Access { write, sectors });
+            return false;
+        }
+        table.copy(buf.id, access, bio);
+        let first = state.is_ahead() && buf.state.take_ahead();
+        dev.daemons.trace(Event::Getblk {
+            block,
+            write,
+            hit: true,
+        });
+        if let Some((tally, unlogged)) = log.tallies.get_mut(usize::from(dev.id.0)) {
+            log.tallied |= 1 << dev.id.0;
+            *if write {
+                &mut tally.writes
+            } else {
+                &mut tally.reads
+            } += 1;
+            tally.ahead += u64::from(first);
+            if !logs {
+                count_use(buf, first, || {
+                    dev.clock.0.load(Relaxed).wrapping_add(*unlogged)
+                });
+                *unlogged = unlogged.wrapping_add(1);
+            }
         }
         let id = buf.id;
-        if buf.state.release(access).is_wanted() {
-            self.core.lock().pass_on(id);
-        }
-
-        if let Some(entry) = log.hits.get_mut(log.len).filter(|_| hit) {
-            tracer.trace(Event::Getblk { block, write, hit });
-            *entry = Hit { key, id, write };
+        self.release(buf, access);
+        if let Some(entry) = log.hits.get_mut(log.len).filter(|_| logs) {
+            *entry = Hit { key, id, first };
             log.len += 1;
             if log.len == LOG_LEN {
                 self.apply(log);
             }
         }
-        hit
+        true
+    }
+
+    #[inline(always)]
+    fn release(&self, buf: Buf<'_>, access: Access) {
+        if buf.state.release(access).is_wanted() {
+            self.pass_on(buf.id);
+        }
+    }
+
+    #[cold]
+    fn pass_on(&self, id: BufId) {
+        self.core.lock().pass_on(id);
     }
 
     /// Applies the other lanes' logs, unless the cache is crowded.
@@ -223,19 +306,34 @@ impl<P: Platform> Cache<P> {
         self.lanes.pending.fetch_and(!(1 << index), Relaxed);
     }
 
+    #[inline(always)]
     fn apply(&self, log: &mut Log<P>) {
-        let Some(hits @ [_, ..]) = log.hits.get(..core::mem::take(&mut log.len)) else {
-            return;
-        };
+        if log.tallied != 0 {
+            self.apply_tallied(log);
+        }
+    }
+
+    fn apply_tallied(&self, log: &mut Log<P>) {
+        let hits = log.hits.get(..take(&mut log.len)).unwrap_or_default();
         let mut core = self.core.lock();
-        for hits in hits.chunk_by(|a, b| a.key.dev() == b.key.dev()) {
-            let dev = hits.first().map_or(Key::NONE, |hit| hit.key).dev();
-            if let Some((mut cache, _)) = core.view(dev) {
-                for hit in hits {
-                    cache.note_hit(hit.id, hit.key, hit.write);
+        for index in bits(take(&mut log.tallied).into()) {
+            let (id, tally) = (DevId(index as u8), log.tallies.get_mut(index).map(take));
+            if let Some(((mut cache, _), (tally, unlogged))) = core.view(id).zip(tally) {
+                for hit in hits.iter().filter(|hit| hit.key.dev() == id) {
+                    cache.note_hit(hit.id, hit.key, hit.first);
                 }
+                cache.note_tally(tally, unlogged);
                 cache.schedule();
             }
         }
     }
+}
+
+/// The indices of the bits that are set.
+fn bits(mut word: u64) -> impl Iterator<Item = usize> {
+    core::iter::from_fn(move || {
+        let index = (word != 0).then_some(word.trailing_zeros() as usize);
+        word &= word.wrapping_sub(1);
+        index
+    })
 }

@@ -24,9 +24,9 @@
 //!
 //! V6 sleeps in `getblk` and `iowait`. A Linux block driver may not, so a request here is a small
 //! state machine (`request`). Where V6 would sleep, it is parked on a queue (`waiters`); where V6
-//! would wake it, it moves to the ready queue, and the device's worker carries on with it. The
-//! worker also talks to the backing store (`strategy`), except that a submitter may start its own
-//! read.
+//! would wake it, it moves to the ready queue, and whoever woke it or the device's worker carries on
+//! with it (`run`). The worker also talks to the backing store (`strategy`), except that a request
+//! that is alone starts its own I/O.
 //!
 //! # Two paths
 //!
@@ -41,7 +41,8 @@
 //! 1. One lane of `hit`.
 //! 2. The cache's lock.
 //!
-//! Neither is taken in interrupt context: [`Device::iodone`] uses atomics alone.
+//! [`Device::iodone`] takes the cache's lock, so on a platform that calls it from soft interrupts
+//! that lock must keep them out.
 
 #![cfg_attr(not(test), no_std)]
 #![forbid(unsafe_code)]
@@ -71,7 +72,10 @@ mod cache;
 mod device;
 mod hit;
 mod resize;
+mod run;
 
+#[cfg(feature = "count-writes")]
+pub use self::base::atomic::locked::shared_writes;
 pub use self::{
     base::{
         heap::NoMemory,
@@ -85,10 +89,11 @@ pub use self::{
     buffer::{
         header::Header,
         platform::{Backlog, Bio, Chunk, Daemons, Lock, LockClass, Platform},
-        store::{Store, Tag, Transfer},
+        store::{Segment, Store, Tag, Transfer},
     },
     cache::Cache,
     device::Device,
     parts::curve::{Estimate, CURVE_SIZES},
     resize::ResizeError,
+    run::Context,
 };

@@ -10,10 +10,9 @@ use core::ops::Range;
 
 use super::{
     base::{limits::STRETCH, units::BufId},
-    bio::Common,
+    bio::{Common, History},
     buffer::{header::Headers, table::Table},
     cache::Core,
-    parts::order::Ghosts,
     Cache, Lock, NoMemory, Platform, MAX_BUFFERS, MIN_BUFFERS,
 };
 
@@ -97,7 +96,7 @@ impl<P: Platform> Cache<P> {
             return Ok(());
         }
         let table = P::share(Table::new(old.block_size, nbuf, Some(&old))?)?;
-        let mut ghosts = Ghosts::new(nbuf)?;
+        let mut history = History::new(nbuf)?;
 
         if nbuf > before {
             self.publish(&table);
@@ -112,7 +111,7 @@ impl<P: Platform> Cache<P> {
             self.fit_buckets(nbuf);
             self.publish(&table);
         }
-        core::mem::swap(&mut self.core.lock().common.ghosts, &mut ghosts);
+        core::mem::swap(&mut self.core.lock().common.history, &mut history);
         self.make_reserves();
         Ok(())
     }

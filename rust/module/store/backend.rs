@@ -15,6 +15,9 @@ use crate::{
     },
 };
 
+/// How many reads a file is given at once. Each takes a thread.
+const FILE_READS: u32 = 64;
+
 pub(super) enum Medium {
     Ram(Pin<KBox<Mutex<SparsePages>>>),
     File(FileStore),
@@ -61,7 +64,7 @@ impl Backend {
     }
 
     /// Whether [`Backend::start`] can do without sleeping.
-    pub(super) fn takes_eager_reads(&self) -> bool {
+    pub(super) fn takes_eager(&self) -> bool {
         match &self.medium {
             Medium::Ram(_) => false,
             Medium::File(_) => true,
@@ -73,9 +76,11 @@ impl Backend {
     pub(crate) fn describe(&self, settings: &mut Settings) {
         // For a disk that lacks FUA, the block layer makes the flush that it would for anyone.
         settings.store_fua = matches!(self.medium, Medium::Disk(_));
-        settings.write_depth = match &self.medium {
-            Medium::File(file) => file.write_depth(),
-            Medium::Ram(_) | Medium::Disk(_) => u32::MAX,
+        (settings.read_depth, settings.write_depth) = match &self.medium {
+            Medium::Ram(_) => (u32::MAX, u32::MAX),
+            Medium::File(file) => (FILE_READS, file.write_depth()),
+            // Writes leave room, or the worker could sleep for it with a read to start.
+            Medium::Disk(disk) => (disk.bdev.queue_depth(), disk.bdev.queue_depth() / 2),
         };
     }
 

@@ -85,10 +85,10 @@ impl Store {
     }
 
     /// Whether [`Store::start`] can do without sleeping.
-    pub(crate) fn takes_eager_reads(&self) -> bool {
+    pub(crate) fn takes_eager(&self) -> bool {
         self.backend
             .try_get()
-            .is_some_and(|backend| backend.takes_eager_reads())
+            .is_some_and(|backend| backend.takes_eager())
     }
 
     /// What it covers of `backend`, if that is a file. Disks are claimed whole instead.

@@ -132,6 +132,19 @@ impl<H: Holder> BlockDevice<H> {
         }
     }
 
+    /// How many requests it takes before a submitter must wait. A stacked device has no limit.
+    pub(crate) fn queue_depth(&self) -> u32 {
+        // SAFETY: The device is open, and keeps its queue. The depth is a word that is written whole.
+        unsafe {
+            let queue = (*self.bdev).bd_queue;
+            if (*queue).mq_ops.is_null() {
+                return u32::MAX;
+            }
+            let depth = (&raw const (*queue).nr_requests).read_volatile();
+            u32::try_from(u64::from(depth)).unwrap_or(u32::MAX)
+        }
+    }
+
     /// Whether it takes writes only in order within each zone.
     pub(crate) fn is_zoned(&self) -> bool {
         self.limits().features & V6BLK_BLK_FEAT_ZONED != 0

@@ -109,6 +109,8 @@ impl Bio {
     unsafe fn new(raw: *mut bindings::bio, stamp: AcctStart) -> Option<Self> {
         // SAFETY: The bio is valid.
         let (opf, iter, bdev) = unsafe { ((*raw).bi_opf, (*raw).bi_iter, (*raw).bi_bdev) };
+        // SAFETY: As above.
+        let priority = unsafe { (*raw).bi_ioprio };
         let ops = [
             Op::Read,
             Op::Write,
@@ -136,6 +138,7 @@ impl Bio {
                 preflush: opf & REQ_PREFLUSH != 0,
                 fua: opf & REQ_FUA != 0,
                 swap: opf & REQ_SWAP != 0,
+                priority,
                 // Once `queue/write_cache` says "write through", the block layer withholds flushes.
                 postflush: op != Some(Op::Read)
                     && !bdev.is_null()

@@ -15,6 +15,7 @@
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
+#include <linux/sched/task_stack.h>
 #include <linux/shmem_fs.h>
 #include <linux/vmalloc.h>
 #include <linux/workqueue.h>
@@ -37,6 +38,7 @@ CONSTANT(FALLOC_FL_PUNCH_HOLE);
 CONSTANT(FALLOC_FL_ZERO_RANGE);
 CONSTANT(FUSE_SUPER_MAGIC);
 CONSTANT(GFP_NOIO);
+CONSTANT(THREAD_SIZE);
 CONSTANT(__GFP_COMP);
 CONSTANT(__GFP_FS);
 CONSTANT(__GFP_IO);
@@ -154,6 +156,31 @@ HELPER(void, cond_resched, void)
 	cond_resched();
 }
 
+HELPER(bool, preemptible, void)
+{
+	return preemptible();
+}
+
+HELPER(int, rcu_preempt_depth, void)
+{
+	return rcu_preempt_depth();
+}
+
+HELPER(void *, task_stack, void)
+{
+	return task_stack_page(current);
+}
+
+HELPER(void, local_bh_disable, void)
+{
+	local_bh_disable();
+}
+
+HELPER(void, local_bh_enable, void)
+{
+	local_bh_enable();
+}
+
 HELPER(void, init_worker, struct work_struct *work, work_func_t func)
 {
 	INIT_WORK(work, func);
@@ -161,6 +188,11 @@ HELPER(void, init_worker, struct work_struct *work, work_func_t func)
 
 /* Apart from the above, because each INIT_WORK() is a lockdep class. */
 HELPER(void, init_io_work, struct work_struct *work, work_func_t func)
+{
+	INIT_WORK(work, func);
+}
+
+HELPER(void, init_bh_work, struct work_struct *work, work_func_t func)
 {
 	INIT_WORK(work, func);
 }

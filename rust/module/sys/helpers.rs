@@ -26,6 +26,7 @@ unsafe extern "C" {
     pub(super) safe static V6BLK_FALLOC_FL_ZERO_RANGE: c_int;
     pub(super) safe static V6BLK_FUSE_SUPER_MAGIC: u32;
     pub(super) safe static V6BLK_GFP_NOIO: gfp_t;
+    pub(super) safe static V6BLK_THREAD_SIZE: u32;
     pub(super) safe static V6BLK___GFP_COMP: gfp_t;
     pub(super) safe static V6BLK___GFP_FS: gfp_t;
     pub(super) safe static V6BLK___GFP_IO: gfp_t;
@@ -54,6 +55,12 @@ unsafe extern "C" {
     pub(super) fn v6blk_memalloc_flags_save(flags: c_uint) -> c_uint;
     pub(super) fn v6blk_memalloc_flags_restore(flags: c_uint);
     pub(super) safe fn v6blk_cond_resched();
+    pub(super) safe fn v6blk_preemptible() -> bool;
+    pub(super) safe fn v6blk_rcu_preempt_depth() -> c_int;
+    pub(super) safe fn v6blk_task_stack() -> *mut u8;
+    pub(super) fn v6blk_local_bh_disable();
+    pub(super) fn v6blk_local_bh_enable();
+    pub(super) fn v6blk_init_bh_work(work: *mut work_struct, func: WorkFn);
     pub(super) fn v6blk_init_worker(work: *mut work_struct, func: WorkFn);
     pub(super) fn v6blk_init_io_work(work: *mut work_struct, func: WorkFn);
     pub(super) fn v6blk_alloc_workqueue(

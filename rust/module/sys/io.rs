@@ -10,6 +10,7 @@ use core::{marker::PhantomData, mem::ManuallyDrop, ptr::null_mut};
 use kernel::{
     bindings,
     error::to_result,
+    page::PAGE_SIZE,
     prelude::*,
     sync::{
         atomic::{Acquire, Atomic, Full},
@@ -20,6 +21,7 @@ use kernel::{
 
 use super::{
     bio::{code, Bio, REQ_FUA, REQ_PREFLUSH, REQ_SWAP},
+    context::is_roomy_thread,
     cursor::BvecCursor,
     gate::Gate,
     helpers::*,
@@ -27,7 +29,7 @@ use super::{
     segments::Segments,
     workqueue::{with_noio, Queue},
 };
-use crate::cache::{Extent, Op, Tag};
+use crate::cache::{Context, Extent, Op, Tag};
 
 /// Someone waits for every write, so the disk's write-back throttling must let it pass.
 pub(super) const REQ_URGENT: u32 =
@@ -48,6 +50,7 @@ pub(crate) struct IoDesc {
     pub(crate) eager: bool,
     /// A disk must make the write durable. Other stores are flushed instead.
     pub(crate) fua: bool,
+    pub(crate) priority: u16,
 }
 
 impl IoDesc {
@@ -59,6 +62,7 @@ impl IoDesc {
             extent,
             eager: false,
             fua: bio.op() == Op::Write && bio.flags().fua,
+            priority: bio.flags().priority,
         }
     }
 
@@ -77,8 +81,8 @@ impl IoDesc {
 pub(crate) trait IoOwner: Send + Sync + Sized + 'static {
     /// Carries out a deferred request. It may sleep, and several run at once.
     fn execute(&self, io: &mut Io<Self>) -> Result;
-    /// Hears that a request has ended, perhaps in interrupt context.
-    fn done(&self, desc: IoDesc, result: Result);
+    /// Hears that a request has ended, in a thread or in a soft interrupt.
+    fn done(&self, desc: IoDesc, result: Result, context: Context);
 }
 
 /// What precedes each of a pool's bios in memory.
@@ -174,7 +178,10 @@ impl<T: IoOwner> IoPool<T> {
             origin,
         };
         // SAFETY: The set leaves room for a `FrontPad` before each bio, and nobody else has this one.
-        unsafe { Io::front_pad(raw).write(head) };
+        unsafe {
+ Io::front_pad(raw).write(head);
+ (*raw).bi_ioprio = desc.priority;
+ }
         // INVARIANT: Just established.
         Ok(Io {
             raw,
@@ -294,6 +301,28 @@ impl<T: IoOwner> Io<T> {
         Ok(())
     }
 
+    /// Appends `len` bytes of new pages, which are freed with it. It waits for no memory.
+    pub(crate) fn add_scratch(&mut self, mut len: usize) -> Result {
+        // SAFETY: The bio is ours and has not been submitted.
+        let bio = unsafe { &mut *self.raw };
+        while len > 0 {
+            if bio.bi_vcnt == bio.bi_max_vecs {
+                return Err(E2BIG);
+            }
+            let piece = len.min(PAGE_SIZE);
+            // SAFETY: There is room, and the page's reference goes to the bio.
+            unsafe {
+                let page = bindings::alloc_pages(bindings::GFP_NOWAIT, 0);
+                if page.is_null() {
+                    return Err(EAGAIN);
+                }
+                bindings::__bio_add_page(bio, page, piece as u32, 0);
+            }
+            len -= piece;
+        }
+        Ok(())
+    }
+
     /// The start of its data, which is valid until it ends, and whether it is a write.
     pub(super) fn data(&mut self) -> (BvecCursor, bool) {
         match self.desc().op {
@@ -379,19 +408,6 @@ impl<T: IoOwner> Io<T> {
     ///
     /// `bdev` must stay open until the request has ended.
     pub(super) unsafe fn submit(self, bdev: *mut bindings::block_device, sector: u64) {
-        /// # Safety
-        ///
-        /// Only as the `bi_end_io` of the bio below.
-        unsafe extern "C" fn end_io<T: IoOwner>(raw: *mut bindings::bio) {
-            // SAFETY: The block layer gives back the bio that `submit` gave up.
-            let errno = unsafe { bindings::blk_status_to_errno((*raw).bi_status) };
-            // INVARIANT: It is as it was then.
-            Io::<T> {
-                raw,
-                _owner: PhantomData,
-            }
-            .end(to_result(errno));
-        }
         let raw = ManuallyDrop::new(self).raw;
         // SAFETY: The bio is ours until it is submitted, and the device is open.
         unsafe {
@@ -399,20 +415,59 @@ impl<T: IoOwner> Io<T> {
             // Not the submitter's cgroup: its limits would hold up all who wait for the buffers.
             v6blk_bio_associate_root_blkg(raw);
             (*raw).bi_iter.bi_sector = sector;
-            (*raw).bi_end_io = Some(end_io::<T>);
+            (*raw).bi_end_io = Some(Self::end_io);
             bindings::submit_bio_noacct(raw);
         }
     }
 
+    /// # Safety
+    ///
+    /// Only as the `bi_end_io` that `submit` sets.
+    unsafe extern "C" fn end_io(raw: *mut bindings::bio) {
+        if is_roomy_thread() {
+            // SAFETY: The block layer gives back the bio that `submit` gave up.
+            return unsafe { Self::answered(raw, Context::Thread) };
+        }
+        // SAFETY: As above. `end_in_softirq` takes the request over, on this CPU.
+        unsafe {
+            let work = &raw mut (*Self::front_pad(raw)).work;
+            v6blk_init_bh_work(work, Self::end_in_softirq);
+            v6blk_queue_work(bindings::system_bh_wq, work);
+        }
+    }
+
+    /// # Safety
+    ///
+    /// Only as the work function that `end_io` sets.
+    unsafe extern "C" fn end_in_softirq(work: *mut bindings::work_struct) {
+        let raw = work.cast::<FrontPad<T>>().wrapping_add(1).cast();
+        // SAFETY: `end_io` gave up the request that this work item begins.
+        unsafe { Self::answered(raw, Context::Interrupt) };
+    }
+
+    /// # Safety
+    ///
+    /// `raw` must be the bio of a request that `submit` gave up, and that the disk has ended.
+    unsafe fn answered(raw: *mut bindings::bio, context: Context) {
+        // INVARIANT: It is as it was then.
+        let mut io = ManuallyDrop::new(Self {
+            raw,
+            _owner: PhantomData,
+        });
+        // SAFETY: The bio is ours again, and `io` is not used afterwards.
+        unsafe { io.finish(to_result(bindings::blk_status_to_errno((*raw).bi_status)), context) };
+    }
+
+    /// Ends it from a thread.
     pub(crate) fn end(self, result: Result) {
         // SAFETY: It is not used again.
-        unsafe { ManuallyDrop::new(self).finish(result) };
+        unsafe { ManuallyDrop::new(self).finish(result, Context::Thread) };
     }
 
     /// # Safety
     ///
     /// `self` must not be used, or dropped, afterwards.
-    unsafe fn finish(&mut self, result: Result) {
+    unsafe fn finish(&mut self, result: Result, context: Context) {
         // SAFETY: By the type's invariants, all that is released here is ours. The pool and its
         // owner live until `users` is left, which comes last.
         unsafe {
@@ -427,7 +482,7 @@ impl<T: IoOwner> Io<T> {
             if !origin.is_null() {
                 bindings::bio_endio(origin);
             }
-            (*((*pool).owner.load(Acquire) as *const T)).done(desc, result);
+            (*((*pool).owner.load(Acquire) as *const T)).done(desc, result, context);
             (*pool).users.leave();
         }
     }
@@ -436,6 +491,6 @@ impl<T: IoOwner> Io<T> {
 impl<T: IoOwner> Drop for Io<T> {
     fn drop(&mut self) {
         // SAFETY: This is its last use.
-        unsafe { self.finish(Err(EIO)) };
+        unsafe { self.finish(Err(EIO), Context::Thread) };
     }
 }

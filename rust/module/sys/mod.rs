@@ -13,7 +13,9 @@
 compile_error!("v6blk supports x86-64 only");
 
 pub(crate) mod background;
+pub(crate) mod alarm;
 pub(crate) mod bdev;
+pub(crate) mod context;
 pub(crate) mod bio;
 mod cursor;
 pub(crate) mod disk;

@@ -64,7 +64,7 @@ options! {
         => mode = Mode::parse;
     Readahead(c"readahead", Size, Live, "The largest read-ahead window; 0 is off (1M)")
         => readahead = value::readahead;
-    Policy(c"policy", Value::Word(Policy::nth), Live, "The replacement policy: lru or lirs (lru)")
+    Policy(c"policy", Value::Word(Policy::nth), Live, "The replacement policy: lru, lirs or s3fifo (lru)")
         => policy = Policy::parse;
     Bypass(c"bypass", Size, Live, "Longer sequential streams go around the cache; 0 is off (0)")
         => bypass = value::size;

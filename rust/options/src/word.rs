@@ -50,8 +50,8 @@ impl Word for Mode {
 }
 
 impl Word for Policy {
-    const ALL: &'static [(Self, &'static CStr)] = &[(Self::Lru, c"lru"), (Self::Lirs, c"lirs")];
-    const OTHERWISE: &'static str = "must be lru or lirs";
+    const ALL: &'static [(Self, &'static CStr)] = &[(Self::Lru, c"lru"), (Self::Lirs, c"lirs"), (Self::S3Fifo, c"s3fifo")];
+    const OTHERWISE: &'static str = "must be lru, lirs or s3fifo";
 }
 
 impl Word for Direct {

@@ -62,9 +62,10 @@ pub struct State {
     pub durable: Vec<u32>,
     /// Everything that it was asked to do.
     pub log: Vec<(Option<Op>, Extent)>,
-    /// Only the worker may start a read.
+    /// Only the worker may ask anything of it.
     pub sleeps: bool,
     pub takes_fua: bool,
+    pub answers_in_thread: bool,
     pending: Vec<Pending>,
 }
 
@@ -178,14 +179,22 @@ impl Disk {
 }
 
 impl Store<Host> for Disk {
-    fn takes_eager_reads(&self) -> bool {
+    fn takes_eager(&self) -> bool {
         !self.state().sleeps
     }
 
     fn transfer(&self, tag: Tag, transfer: &Transfer<Host>) {
-        let segments = transfer
-            .segments()
-            .map(|(memory, at, len)| (memory.clone(), at, len));
+        let (mut segments, mut pages) = (Vec::new(), 0);
+        let Ok(()) = transfer.try_segments(|segment| {
+            let (memory, at, len) = match segment {
+                Segment::Buffer(memory, at, len) => (memory.clone(), at, len),
+                Segment::Gap(len) => (Memory::new(len).unwrap(), 0, len),
+            };
+            pages += (at % 4096 + len).div_ceil(4096) as u32;
+            segments.push((memory, at, len));
+            Ok::<_, std::convert::Infallible>(())
+        });
+        assert!(pages <= transfer.pages() && transfer.pages() <= MAX_CLUSTER);
         let op = if transfer.is_write() {
             Op::Write
         } else {
@@ -199,7 +208,7 @@ impl Store<Host> for Disk {
                 eager: transfer.is_eager(),
                 fua: transfer.is_fua(),
             },
-            Data::Buffers(segments.collect()),
+            Data::Buffers(segments),
         );
     }
 
@@ -219,7 +228,13 @@ impl Store<Host> for Disk {
         );
     }
 
-    fn flush(&self, tag: Tag) {
-        self.begin(tag, None, Extent::default(), How::default(), Data::None);
+    fn flush(&self, tag: Tag, eager: bool) {
+        self.begin(
+            tag,
+            None,
+            Extent::default(),
+            How { eager, fua: false },
+            Data::None,
+        );
     }
 }

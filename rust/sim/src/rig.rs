@@ -90,13 +90,23 @@ impl Rig {
 
     pub fn finish(&self, index: usize, fails: impl Fn(Extent) -> bool) {
         let (tag, outcome) = self.disk.finish(index, fails);
-        self.device.iodone(tag, outcome);
+        self.answer(tag, outcome);
+    }
+
+    pub fn answer(&self, tag: Tag, outcome: Outcome) {
+        let context = self.disk.state().answers_in_thread;
+        let context = if context {
+            Context::Thread
+        } else {
+            Context::Interrupt
+        };
+        self.device.iodone(tag, outcome, context, &self.disk);
     }
 
     /// Turns down the pending request with this index, if it is eager.
     pub fn refuse(&self, index: usize) {
         if let Some(tag) = self.disk.refuse(index) {
-            self.device.iodone(tag, Err(Errno::AGAIN));
+            self.answer(tag, Err(Errno::AGAIN));
         }
     }
 

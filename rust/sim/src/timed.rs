@@ -65,7 +65,7 @@ impl World {
 struct TimedStore(RefCell<World>);
 
 impl Store<Host> for TimedStore {
-    fn takes_eager_reads(&self) -> bool {
+    fn takes_eager(&self) -> bool {
         true
     }
 
@@ -84,7 +84,7 @@ impl Store<Host> for TimedStore {
         world.start(Some(bio.op()), extent, Action::Answer(tag));
     }
 
-    fn flush(&self, tag: Tag) {
+    fn flush(&self, tag: Tag, _: bool) {
         let mut world = self.0.borrow_mut();
         world.start(None, Extent::default(), Action::Answer(tag));
     }
@@ -249,7 +249,9 @@ impl Simulation {
     fn act(&mut self, action: Action) {
         match (action, self.device()) {
             (Action::Submit(id), _) => self.submit(id),
-            (Action::Answer(tag), Some(device)) => device.iodone(tag, Ok(())),
+            (Action::Answer(tag), Some(device)) => {
+                device.iodone(tag, Ok(()), Context::Interrupt, &self.store)
+            }
             (Action::Answer(_), None) => unreachable!("only a cache makes tags"),
             (Action::End(request), _) => request.end(Ok(())),
         }
@@ -281,7 +283,8 @@ impl Simulation {
     fn run_daemons(&mut self) {
         while let Some(cached) = &mut self.cached {
             if answer(&cached.bells.worker) {
-                cached.device.work(&self.store);
+                let rests = (0..1_000_000).any(|_| !cached.device.work_once(&self.store));
+                assert!(rests, "the worker spins");
             } else if answer(&cached.bells.bdflush) || cached.bdflush_at <= now() {
                 cached.bdflush_at = now() + ms(cached.device.bdflush().into());
             } else {

@@ -5,9 +5,9 @@
 //! The links live in the elements. With [`OneWay`] links it is a queue, and with [`TwoWay`] ones an
 //! element can also leave from the middle.
 
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
-use super::invariant::decrement;
+use super::{atomic::locked::AtomicU32, invariant::decrement};
 
 /// The index that no array has.
 pub(crate) const NIL: u32 = u32::MAX;

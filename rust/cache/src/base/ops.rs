@@ -11,7 +11,7 @@ pub struct Errno(pub i16);
 impl Errno {
     /// `EIO`.
     pub const IO: Self = Self(-5);
-    /// `EAGAIN`: an eager transfer could not start at once.
+    /// `EAGAIN`: a transfer could not start at once.
     pub const AGAIN: Self = Self(-11);
 
     /// Whether it says that the store as a whole is out of reach: `ENXIO`, `ENODEV`, `ENOLINK` or
@@ -53,6 +53,8 @@ pub struct Flags {
     pub postflush: bool,
     /// Go around the cache.
     pub swap: bool,
+    /// Its I/O priority, which is passed on to the store.
+    pub priority: u16,
 }
 
 /// Why a buffer is written.

@@ -23,11 +23,13 @@ pub enum Policy {
     Lru,
     /// One that has not been used twice in a short time, if there is one.
     Lirs,
+    /// One that has not been used since it came in or last went round. A hit takes no shared lock.
+    S3Fifo,
 }
 
 impl Policy {
     /// Each of them.
-    pub const ALL: [Self; 2] = [Self::Lru, Self::Lirs];
+    pub const ALL: [Self; 3] = [Self::Lru, Self::Lirs, Self::S3Fifo];
 }
 
 /// The settings of one device.
@@ -51,7 +53,9 @@ pub struct Settings {
     pub drain_ms: u32,
     /// The store takes FUA writes, and need not be flushed for them.
     pub store_fua: bool,
-    /// How many writes the store is given at once, if it wants fewer than the cache would give.
+    /// How many reads the store is given at once, if it wants fewer than the cache would give.
+    pub read_depth: u32,
+    /// The same for writes.
     pub write_depth: u32,
     /// The smallest write that the store takes, in bytes.
     pub sector_size: u32,
@@ -73,6 +77,7 @@ impl Default for Settings {
             dirty_percent: 40,
             drain_ms: 5_000,
             store_fua: false,
+            read_depth: u32::MAX,
             write_depth: u32::MAX,
             sector_size: 4096,
             batch: 500,

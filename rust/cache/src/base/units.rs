@@ -80,7 +80,16 @@ impl Mask {
         (first, (u32::from(self.0) >> first).trailing_ones())
     }
 
-    /// That run, as an offset into the buffer and a length, in bytes.
+    /// Each run of adjacent sectors, from the lowest up.
+    pub(crate) fn runs(mut self) -> impl Iterator<Item = Self> {
+        core::iter::from_fn(move || {
+            // Adding its lowest bit carries through the lowest run.
+            let rest = Self(self.0 & self.0.wrapping_add(self.0 & self.0.wrapping_neg()));
+            Some(core::mem::replace(&mut self, rest) - rest).filter(|run| !run.is_empty())
+        })
+    }
+
+    /// The lowest run, as an offset into the buffer and a length, in bytes.
     pub(crate) fn bytes(self) -> (usize, usize) {
         let (first, len) = self.first_run();
         (first as usize * SECTOR_SIZE, len as usize * SECTOR_SIZE)
@@ -131,11 +140,6 @@ impl BlockSize {
         (SECTOR_SIZE as u32) << self.shift
     }
 
-    /// The size in sectors.
-    pub(crate) fn sectors(self) -> u64 {
-        1 << self.shift
-    }
-
     /// How many whole blocks `bytes` make.
     pub(crate) fn fitting(self, bytes: u64) -> u64 {
         (bytes / SECTOR_SIZE as u64) >> self.shift
@@ -152,6 +156,10 @@ impl BlockSize {
     /// The block after the last one that `extent` touches.
     pub(crate) fn block_after(self, extent: Extent) -> Block {
         Block(extent.end.div_ceil(1 << self.shift))
+    }
+
+    pub(crate) fn blocks_of(self, extent: Extent) -> core::ops::Range<Block> {
+        self.block_of(extent.start)..self.block_after(extent)
     }
 
     pub(crate) fn blocks_in(self, extent: Extent) -> u64 {

@@ -29,7 +29,7 @@ use super::{
         io::Io,
         meter::Meter,
         order::{Ghosts, Order, Pool, Rules},
-        streams::Streams,
+        streams::{Streams, Trails},
         throttle::Throttle,
         waiters::{WaitQueue, Waiters},
     },
@@ -41,7 +41,22 @@ use super::{
 pub(crate) struct Common<P: Platform> {
     pub(crate) table: P::Shared<Table<P>>,
     pub(crate) pool: Pool,
-    pub(crate) ghosts: Ghosts<P>,
+    pub(crate) history: History<P>,
+}
+
+/// What the cache remembers of blocks that it does not hold. Its size follows the cache's.
+pub(crate) struct History<P: Platform> {
+    pub(super) ghosts: Ghosts<P>,
+    pub(super) trails: Trails<P>,
+}
+
+impl<P: Platform> History<P> {
+    pub(crate) fn new(nbuf: u32) -> Result<Self, NoMemory> {
+        Ok(Self {
+            ghosts: Ghosts::new(nbuf)?,
+            trails: Trails::new(nbuf)?,
+        })
+    }
 }
 
 /// One device's state. Guarded by the cache's lock.
@@ -60,7 +75,7 @@ pub(crate) struct DevState<P: Platform> {
     pub(super) held_for_writing: u32,
     pub(super) index: Index,
     pub(super) order: Order,
-    pub(super) streams: Streams<P>,
+    pub(super) streams: Streams,
     pub(super) dirty: Dirty,
     pub(super) writeback: Writeback<P>,
     pub(super) bdflush: Bdflush,
@@ -108,7 +123,7 @@ impl<P: Platform> DevState<P> {
             held_for_writing: 0,
             index: Index::default(),
             order: Order::default(),
-            streams: Streams::new()?,
+            streams: Streams::default(),
             dirty: Dirty::default(),
             writeback: Writeback::new()?,
             bdflush: Bdflush::new(),
@@ -152,12 +167,16 @@ pub(crate) struct Locked<'a, P: Platform> {
     pub(super) id: DevId,
     pub(super) table: &'a P::Shared<Table<P>>,
     pub(super) pool: &'a mut Pool,
-    pub(super) ghosts: &'a mut Ghosts<P>,
+    pub(super) history: &'a mut History<P>,
     pub(super) dev: &'a mut DevState<P>,
     /// The devices before and after this one.
     pub(super) others: [&'a mut [Option<DevState<P>>]; 2],
     /// How many more buffers the search for victims may pass by in this hold of the lock.
     pub(super) budget: u32,
+    /// How many of the latest look-ups are the running read's, and still to be copied.
+    pub(super) pending: u32,
+    /// The running write waits for the store, and should not wait for write-back as well.
+    pub(super) hurried: bool,
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
@@ -174,10 +193,12 @@ impl<'a, P: Platform> Locked<'a, P> {
             id,
             table: &common.table,
             pool: &mut common.pool,
-            ghosts: &mut common.ghosts,
+            history: &mut common.history,
             dev: dev.as_mut()?,
             others: [before, after],
             budget: STRETCH,
+            pending: 0,
+            hurried: false,
         })
     }
 
@@ -225,6 +246,10 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.dev.order.owned()
     }
 
+    pub(crate) fn set_hurried(&mut self, hurried: bool) {
+        self.hurried = hurried;
+    }
+
     pub(crate) fn count(&mut self, stat: Stat) {
         self.add(stat, 1);
     }
@@ -245,6 +270,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         Rules {
             policy: self.dev.settings.policy,
             share: self.pool.share(),
+            reads_ahead: self.dev.settings.readahead > 0,
         }
     }
 }

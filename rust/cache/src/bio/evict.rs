@@ -19,7 +19,7 @@ use super::{
     buffer::{header::Buf, platform::Platform},
     parts::{
         dirty::{self, Status},
-        order::{place, Order, Place},
+        order::{place, Next, Place, Searcher},
         waiters::{has_waiters, Wake},
     },
     DevState, Locked,
@@ -40,7 +40,9 @@ enum Search<'a> {
 impl<'a, P: Platform> Locked<'a, P> {
     /// Gives `block` an empty buffer, unless that means waiting or jumping the queue.
     pub(super) fn recycle(&mut self, block: Block, write: bool) -> Option<Buf<'a>> {
-        if self.has_free_waiters() {
+        let write = write && !self.hurried;
+        // Writers that wait have been offered every buffer that they would take.
+        if !self.dev.free_readers.is_empty() || (write && self.has_free_waiters()) {
             return None;
         }
         match self.search(write) {
@@ -84,13 +86,13 @@ impl<'a, P: Platform> Locked<'a, P> {
         };
         // A writer waits for buffers that are being written. A reader does not.
         let dirty = &self.dev.dirty;
-        let lost = if write { dirty.failed() } else { dirty.count() };
+        let gives_up = dirty.failed() == self.owned() || (!write && dirty.count() > 0);
         let block = self.dev.waiters[id].block;
         let found = match self.incore(block) {
             Some(buf) => Some(buf),
             None => match self.search(write) {
                 Search::Found(buf) => Some(self.assign(buf, block)),
-                Search::Exhausted if lost == self.owned() => None,
+                Search::Exhausted if gives_up => None,
                 unsuccessful => {
                     self.dev.searching |= matches!(unsuccessful, Search::CutShort);
                     return false;
@@ -109,9 +111,12 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     pub(super) fn assign(&mut self, buf: Buf<'a>, block: Block) -> Buf<'a> {
         let (table, rules) = (self.table(), self.rules());
+        let unused = self.pool.free() > 0;
         table.hash(buf, self.key(block));
         dirty::mark_durable(buf);
-        self.dev.order.insert(table, buf, rules, self.ghosts);
+        self.dev
+            .order
+            .insert(table, (buf, unused), rules, &mut self.history.ghosts);
         buf
     }
 
@@ -152,10 +157,12 @@ impl<'a, P: Platform> Locked<'a, P> {
                 id: DevId(id),
                 table: self.table,
                 pool: &mut *self.pool,
-                ghosts: &mut *self.ghosts,
+                history: &mut *self.history,
                 dev,
                 others: [&mut [], &mut []],
                 budget: NEIGHBOURLY,
+                pending: 0,
+                hurried: false,
             };
             let found = match theirs.evict_oldest(false) {
                 Search::Found(buf) => Some(buf.id),
@@ -201,14 +208,18 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// Takes the first buffer in this device's order that is clean and unused.
     fn evict_oldest(&mut self, can_wait: bool) -> Search<'a> {
         let (table, rules) = (self.table(), self.rules());
-        let stuck = can_wait.then_some(self.dev.dirty.failed());
+        let searcher = Searcher {
+            stuck: can_wait.then_some(self.dev.dirty.failed()),
+            pending: self.pending,
+        };
         while self.budget > 0 {
-            let Some(buf) = self.dev.order.oldest(table, stuck, rules) else {
-                return Search::Exhausted;
-            };
-            if self.evict_or_skip(buf) {
-                self.dev.shrink_credit = (self.dev.shrink_credit + 1).min(self.pool.excess());
-                return Search::Found(buf);
+            match self.dev.order.next(table, searcher, rules) {
+                Next::Victim(buf) if self.evict_or_skip(buf) => {
+                    self.dev.shrink_credit = (self.dev.shrink_credit + 1).min(self.pool.excess());
+                    return Search::Found(buf);
+                }
+                Next::Victim(_) | Next::Spared => (),
+                Next::Nothing => return Search::Exhausted,
             }
             self.budget -= 1;
         }
@@ -248,11 +259,15 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     fn try_evict(&mut self, buf: Buf<'a>) -> bool {
-        let key = buf.key();
+        let (key, unused) = (buf.key(), buf.state.get().is_ahead());
         if !self.try_unassign(buf) {
             return false;
         }
-        Order::remember(buf, key, self.rules(), self.ghosts);
+        if !unused {
+            self.dev
+                .order
+                .remember(buf, key, self.rules(), &mut self.history.ghosts);
+        }
         self.count(Stat::Evictions);
         self.trace(Event::Evict { block: key.block() });
         true

@@ -74,7 +74,7 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     fn read_if_missing(&mut self, buf: Buf<'a>, access: Access, kind: ReadKind) {
         if !access.write && !buf.state.get().valid().covers(access.sectors) {
-            self.queue_read(buf, kind);
+            self.queue_read(buf, kind, false);
         }
     }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A request's first look at its blocks: what is counted, what is read, and what is read ahead.
+//! A request's first look at its blocks: what is counted, and what is read.
 
 use core::ops::Range;
 
@@ -8,15 +8,12 @@ use super::{
     base::{
         limits::STRETCH,
         ops::Event,
+        settings::Policy,
         stats::Stat,
-        units::{Block, BufId, Extent, Key, Mask},
+        units::{Block, BufId, Key, Mask},
     },
     buffer::{header::Buf, platform::Platform, state::Access},
-    parts::{
-        io::ReadKind,
-        streams::{Limits, Route},
-        waiters::has_waiters,
-    },
+    parts::{io::ReadKind, waiters::has_waiters},
     Locked,
 };
 
@@ -24,70 +21,54 @@ use super::{
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Found {
     Hit,
+    /// A hit on the block that calls for more read-ahead.
+    Trigger,
     /// Its read has been started, or will be in its turn.
     Miss,
     /// A miss, and there is no buffer for it yet.
     NoBuffer,
 }
 
+/// Hits that took no lock and need no list changed.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tally {
+    pub(crate) reads: u64,
+    pub(crate) writes: u64,
+    /// Of the reads, those of blocks that were read ahead.
+    pub(crate) ahead: u64,
+}
+
 impl<'a, P: Platform> Locked<'a, P> {
-    /// Which way a read or write goes, given the stream that it is part of.
-    pub(crate) fn route(&mut self, write: bool, extent: Extent) -> Route {
-        let size = self.block_size();
-        let bypass = self.dev.settings.bypass;
-        if write {
-            self.dev.meter.note_writer(extent.bytes());
-        }
-        let window = if write { 0 } else { self.largest_window() };
-        if window == 0 && bypass == 0 {
-            return Route::PLAIN;
-        }
-        let limits = Limits {
-            size,
-            end: size.block_after(self.dev.whole),
-            window,
-            bypass,
-        };
-        let missed = self.incore(size.block_of(extent.start)).is_none();
-        self.dev.streams.follow(write, extent, missed, limits)
-    }
-
-    pub(crate) fn forget_streams(&mut self) {
-        self.dev.streams.clear();
-    }
-
-    /// In blocks. Eight streams fit the cache, and a window of one block is not worth having.
-    fn largest_window(&self) -> u64 {
-        let fits = (self.pool.share() / 8).min(self.dev.order.room(self.rules()) / 2);
-        let allowed = self.block_size().fitting(self.dev.settings.readahead);
-        if fits < 2 {
-            0
-        } else {
-            allowed.min(fits.into())
-        }
-    }
-
     /// How many blocks a read may look up before it has copied the first.
     pub(crate) fn read_window(&self) -> u32 {
         (self.pool.share() / 2).clamp(1, STRETCH)
     }
 
-    /// Looks up a block for a reader, and starts its read if it is missing. Unless the reader
-    /// `waits` for a buffer, a block that can have none is left for later, uncounted.
-    pub(crate) fn prefetch(&mut self, block: Block, sectors: Mask, waits: bool) -> Option<Found> {
+    /// Looks up a block for a reader, and starts its read if it is missing. The reader has yet
+    /// to copy `pending` blocks before it, and some of them may have `missed`. A block that can have
+    /// no buffer is left for later, uncounted, unless it is the one to be copied next.
+    pub(crate) fn prefetch(
+        &mut self,
+        block: Block,
+        sectors: Mask,
+        pending: u32,
+        missed: bool,
+    ) -> Option<Found> {
+        self.pending = pending + 1;
         let found = self.incore(block);
         let buf = found.or_else(|| self.recycle(block, false));
-        if buf.is_none() && (!waits || self.is_out_of_time()) {
+        if buf.is_none() && (pending > 0 || self.is_out_of_time()) {
             return None;
         }
         if self.note_lookup(found, block, Access::read(sectors)) {
-            return Some(Found::Hit);
+            let trigger = buf.is_some_and(|buf| buf.state.take_trigger());
+            return Some(if trigger { Found::Trigger } else { Found::Hit });
         }
         let Some(buf) = buf else {
             return Some(Found::NoBuffer);
         };
         if !has_waiters(buf) {
-            self.queue_read(buf, ReadKind::Asked);
+            self.queue_read(buf, ReadKind::Asked, missed);
         }
         Some(Found::Miss)
     }
@@ -121,12 +102,10 @@ impl<'a, P: Platform> Locked<'a, P> {
             let state = buf.state.get();
             hit = write || state.is_filling() || state.valid().covers(sectors);
             let ahead = buf.state.take_ahead();
-            if ahead {
-                self.count(if write {
-                    Stat::ReadaheadWasted
-                } else {
-                    Stat::ReadaheadHits
-                });
+            if ahead && write {
+                self.count(Stat::ReadaheadWasted);
+            } else if ahead {
+                self.note_ahead_hits(1);
             }
             self.dev.order.touch(self.table(), buf, ahead, self.rules());
         }
@@ -141,21 +120,48 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.add(Stat::ReadWaitUs, ns / 1000);
     }
 
-    /// Accounts for a hit that took no lock, a while ago.
+    /// Records the use of a hit that took no lock, a while ago. It is counted by a [`Tally`].
     #[inline(always)]
-    pub(crate) fn note_hit(&mut self, id: BufId, key: Key, write: bool) {
+    pub(crate) fn note_hit(&mut self, id: BufId, key: Key, first: bool) {
         if let Some(buf) = self
             .buf(id)
             .filter(|buf| buf.key() == key && !buf.state.get().is_orphan())
         {
-            self.dev.order.touch(self.table(), buf, false, self.rules());
+            self.dev.order.touch(self.table(), buf, first, self.rules());
         }
-        self.note_use(key.block(), write, true);
+        self.dev.order.tick(1);
+        if let Some(curve) = &mut self.dev.curve {
+            curve.record(key);
+        }
+    }
+
+    /// Counts such hits, of which `unlogged` have not been through [`Locked::note_hit`].
+    pub(crate) fn note_tally(&mut self, tally: Tally, unlogged: u32) {
+        self.add(Stat::ReadHits, tally.reads);
+        self.add(Stat::WriteHits, tally.writes);
+        self.note_ahead_hits(tally.ahead);
+        self.dev.order.tick(unlogged);
+    }
+
+    fn note_ahead_hits(&mut self, blocks: u64) {
+        self.add(Stat::ReadaheadHits, blocks);
+        self.dev
+            .streams
+            .note_used(blocks.min(u32::MAX.into()) as u32);
+    }
+
+    /// Whether a hit must be logged, for the order of replacement or for the curve.
+    pub(crate) fn wants_hits_logged(&self) -> bool {
+        self.dev.settings.policy != Policy::S3Fifo || self.dev.curve.is_some()
+    }
+
+    pub(crate) fn clock(&self) -> u32 {
+        self.dev.order.clock()
     }
 
     #[inline(always)]
     fn note_use(&mut self, block: Block, write: bool, hit: bool) {
-        self.dev.order.tick();
+        self.dev.order.tick(1);
         self.count(match (write, hit) {
             (false, true) => Stat::ReadHits,
             (false, false) => Stat::ReadMisses,

@@ -27,6 +27,7 @@ mod evict;
 mod gauges;
 mod handoff;
 mod lookup;
+mod readahead;
 mod replace;
 mod schedule;
 mod shadow;
@@ -35,21 +36,18 @@ mod strategy;
 mod throttle;
 mod writeback;
 
-use core::ops::Range;
-
 #[cfg(feature = "audit")]
 pub(crate) use self::audit::{require, Verdict};
 pub use self::replace::Rewrite;
 pub(crate) use self::{
-    context::{Common, DevState, Locked},
-    lookup::Found,
+    context::{Common, DevState, History, Locked},
+    lookup::{Found, Tally},
     strategy::Command,
 };
 use super::{
     base::{
         limits::STRETCH,
         ops::{Cause, Event},
-        stats::Stat,
         units::{Block, BufId, Mask},
     },
     buffer::{
@@ -60,6 +58,7 @@ use super::{
     parts::{
         index::Set,
         io::{ReadKind, WriteQueue},
+        streams::ReadAhead,
         waiters::ReqId,
     },
 };
@@ -116,25 +115,22 @@ impl<'a, P: Platform> Locked<'a, P> {
         held
     }
 
-    /// Starts reading some of `blocks`, and leaves the rest in it. It never waits for a buffer.
-    pub(crate) fn breada(&mut self, blocks: &mut Range<Block>) {
+    /// Starts reading some of the blocks `ahead`, and leaves the rest in it. It never waits.
+    pub(crate) fn breada(&mut self, ahead: &mut ReadAhead) {
+        let blocks = &mut ahead.blocks;
         let (block, end) = (blocks.start, blocks.end.min(blocks.start.plus(STRETCH)));
         let mut count = 0;
         while blocks.start < end {
             if self.incore(blocks.start).is_none() {
                 let Some(buf) = self.recycle(blocks.start, false) else {
-                    blocks.start = blocks.end;
                     break;
                 };
-                self.queue_read(buf, ReadKind::Ahead);
+                self.queue_read(buf, ReadKind::Ahead, count > 0);
                 count += 1;
             }
             blocks.start = blocks.start.next();
         }
-        if count > 0 {
-            self.add(Stat::ReadaheadIssued, count.into());
-            self.trace(Event::Breada { block, count });
-        }
+        self.note_read_ahead(ahead, block..end, count);
     }
 
     /// Ends a hold, and passes the buffer to its first waiter. It keeps its block.

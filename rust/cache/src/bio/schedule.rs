@@ -14,12 +14,18 @@ use super::{
 
 impl<P: Platform> Locked<'_, P> {
     /// Does whatever has become possible.
+    #[inline]
     pub(crate) fn schedule(&mut self) {
+        self.unblock();
+        self.wake_worker_if_needed();
+    }
+
+    /// The first half, for a thread that may do some of the worker's work itself.
+    pub(crate) fn unblock(&mut self) {
         self.serve_free_waiters();
         self.serve_throttled_writers();
         self.advance_flush_rounds();
         self.review_health();
-        self.wake_worker_if_needed();
     }
 
     /// Ends the round of `bflush` if it owes nothing more, and starts the next.
@@ -47,11 +53,6 @@ impl<P: Platform> Locked<'_, P> {
         self.any_ready() || self.dev.searching || self.can_take_backlog() || self.has_commands()
     }
 
-    /// Tells the scheduler that the worker runs, and need not be woken.
-    pub(crate) fn worker_runs(&mut self) {
-        self.dev.working = true;
-    }
-
     /// Whether the worker has more to do. If not it must rest, and will be woken.
     pub(crate) fn worker_goes_on(&mut self) -> bool {
         self.dev.working = self.has_work();
@@ -62,7 +63,13 @@ impl<P: Platform> Locked<'_, P> {
     pub(crate) fn admit(&mut self, bio: P::Bio) -> Option<(ReqId, P::Bio)> {
         let read = bio.op() == Op::Read;
         let bio = self.dev.admission.admit(bio, read)?;
-        Some((self.dev.waiters.occupy()?, bio))
+        self.occupy(bio)
+    }
+
+    fn occupy(&mut self, bio: P::Bio) -> Option<(ReqId, P::Bio)> {
+        let id = self.dev.waiters.occupy()?;
+        self.dev.waiters.set_priority(id, bio.flags().priority);
+        Some((id, bio))
     }
 
     pub(crate) fn can_take_backlog(&self) -> bool {
@@ -72,7 +79,7 @@ impl<P: Platform> Locked<'_, P> {
     /// Gives the oldest bio in a backlog a slot, if there is one.
     pub(crate) fn take_backlog(&mut self) -> Option<(ReqId, P::Bio)> {
         let bio = self.dev.admission.take_next()?;
-        Some((self.dev.waiters.occupy()?, bio))
+        self.occupy(bio)
     }
 
     /// Frees the slot of a request that is over.
@@ -88,6 +95,10 @@ impl<P: Platform> Locked<'_, P> {
 
     pub(crate) fn any_ready(&self) -> bool {
         self.dev.waiters.any_ready()
+    }
+
+    pub(crate) fn first_ready(&self) -> Option<ReqId> {
+        self.dev.waiters.first_ready()
     }
 
     pub(crate) fn next_ready(&mut self) -> Option<(ReqId, Wake)> {

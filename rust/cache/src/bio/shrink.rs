@@ -10,6 +10,7 @@ use super::{
     parts::{
         dirty::{status, Status},
         index::set_of,
+        order::{Next, Searcher},
         waiters,
     },
     Locked,
@@ -32,10 +33,13 @@ impl<'a, P: Platform> Locked<'a, P> {
             .skipped()
             .saturating_sub(self.dev.dirty.failed());
         let on_credit = coming >= excess;
-        let oldest = self.dev.order.oldest(table, None, rules);
-        let Some(buf) = oldest.filter(|_| excess > 0 && (!on_credit || self.dev.shrink_credit > 0))
-        else {
+        if excess == 0 || (on_credit && self.dev.shrink_credit == 0) {
             return false;
+        }
+        let buf = match self.dev.order.next(table, Searcher::default(), rules) {
+            Next::Victim(buf) => buf,
+            Next::Spared => return true,
+            Next::Nothing => return false,
         };
         let for_readers = self.pool.share() / 4;
         let is_last_clean = self.owned() - self.dev.dirty.count() <= for_readers;
@@ -45,6 +49,8 @@ impl<'a, P: Platform> Locked<'a, P> {
         if self.evict_or_skip(buf) {
             self.dev.shrink_credit -= u32::from(on_credit);
             self.pool.give_back(table, buf);
+            // At once, or a waiting miss would have it.
+            self.pool.stock_spare(table);
         }
         true
     }

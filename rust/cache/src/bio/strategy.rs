@@ -6,9 +6,9 @@
 //! cache. Write-back goes only as far as the `meter` says that there is room.
 //!
 //! Starting a buffer's I/O only queues it. The worker takes runs of adjacent buffers off the
-//! queues, and each run is one transfer. A submitter whose read is the only one takes that itself,
-//! to save waking the worker. Such an *eager* transfer may not sleep, so the store can turn it down,
-//! and then it goes back on the queue.
+//! queues, and each run is one transfer. To save waking the worker, a request that is alone starts
+//! the first of its own, and the end of a flush's last write starts the store's flush. Such an
+//! *eager* command may not sleep, so the store can turn it down, and then it goes back on the queue.
 
 use super::{
     base::{
@@ -27,9 +27,9 @@ use super::{
         dirty::needs_fua,
         index::{set_of, Set},
         io::{Cutting, ReadKind, WriteQueue},
-        mailbox::Tagged,
         meter::Load,
-        waiters::{ReqId, WaitQueue, Want},
+        tags::Tagged,
+        waiters::{first_waiter, ReqId, WaitQueue, Want},
     },
     writeback::Demand,
     IoResult, Locked,
@@ -43,7 +43,9 @@ pub(crate) enum Command<P: Platform> {
     Transfer(Tag, Transfer<P>),
     /// Hand this request to the store.
     Forward(ReqId),
-    Flush,
+    Flush {
+        eager: bool,
+    },
 }
 
 #[derive(Default)]
@@ -58,11 +60,15 @@ pub(super) struct Dispatch {
     forwards: WaitQueue,
     /// Write-back is next. It takes turns with the other writes, so that neither can starve.
     write_back_next: bool,
+    /// The flush at the store is eager.
+    eager_flush: bool,
+    /// Where the last transfer ended, and its priority.
+    last: (u64, u16),
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
-    pub(super) fn queue_read(&mut self, buf: Buf<'a>, kind: ReadKind) {
-        self.dev.io.queue_read(self.table(), buf, kind);
+    pub(super) fn queue_read(&mut self, buf: Buf<'a>, kind: ReadKind, bridges: bool) {
+        self.dev.io.queue_read(self.table(), buf, kind, bridges);
         if set_of(buf).is_none() {
             self.dev.index.file(self.table(), buf, Some(Set::Other));
         }
@@ -110,7 +116,7 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     fn can_read(&self) -> bool {
         self.dev.io.has_reads()
-            && self.dev.io.reads_in_flight() < DEPTH
+            && self.dev.io.reads_in_flight() < self.dev.settings.read_depth.clamp(1, DEPTH)
             && self.dev.dispatch.plugs == 0
     }
 
@@ -124,7 +130,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// Who wants write-back, and how many bytes it may have now.
     fn room_for_write_back(&self) -> Option<(Demand, u64)> {
         let demand = self.demand()?;
-        Some((demand, self.dev.meter.room(demand.urgency())?))
+        Some((demand, self.dev.meter.room(self.urgency(demand))?))
     }
 
     pub(super) fn has_commands(&self) -> bool {
@@ -143,22 +149,34 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
         [
             self.can_read().then(|| self.next_read(false)).flatten(),
-            self.can_write().then(|| self.next_write()).flatten(),
+            self.can_write().then(|| self.next_write(false)).flatten(),
             self.next_forward(),
-            self.next_flush(),
+            self.next_flush(false),
         ]
     }
 
-    /// The next read, as an eager transfer, if it begins with a block that `wanted` needs.
+    /// The next read, as an eager transfer.
     ///
     /// Not while another is in flight: with a deep queue, it is faster to have the worker start
     /// reads on its CPU while the submitter makes the next request.
-    pub(crate) fn eager_read(&mut self, wanted: Extent) -> Option<Command<P>> {
-        let next = self.dev.io.next_read(self.table())?.block();
-        let size = self.block_size();
-        let own = (size.block_of(wanted.start)..size.block_after(wanted)).contains(&next);
-        let free = !self.dev.dispatch.paused && self.dev.io.reads_in_flight() == 0;
-        (own && free).then(|| self.next_read(true))?
+    pub(crate) fn eager_read(&mut self) -> Option<Command<P>> {
+        let alone = !self.dev.dispatch.paused && self.dev.io.reads_in_flight() == 0;
+        (alone && self.can_read()).then(|| self.next_read(true))?
+    }
+
+    /// The same for a write that a request waits for, or else for a flush.
+    pub(crate) fn eager_write(&mut self) -> Option<Command<P>> {
+        let awaited = self.dev.io.has_writes(WriteQueue::Direct) || self.dev.dirty.owed() > 0;
+        let alone = !self.dev.dispatch.paused && self.dev.io.writes_in_flight() == 0;
+        if awaited && alone && self.can_write() {
+            self.next_write(true)
+        } else {
+            self.eager_flush()
+        }
+    }
+
+    pub(crate) fn eager_flush(&mut self) -> Option<Command<P>> {
+        (!self.dev.dispatch.paused).then(|| self.next_flush(true))?
     }
 
     fn next_read(&mut self, eager: bool) -> Option<Command<P>> {
@@ -166,7 +184,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         Some(self.transfer(started, Load::Read))
     }
 
-    fn next_write(&mut self) -> Option<Command<P>> {
+    fn next_write(&mut self, eager: bool) -> Option<Command<P>> {
         let (queue, load) = if self.is_write_back_next() {
             (WriteQueue::WriteBack, Load::WriteBack)
         } else {
@@ -178,7 +196,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             last_chance: self.is_last_chance(),
         };
         let (table, size) = (self.table(), self.block_size());
-        let (index, mut run) = self.dev.io.start_write(table, queue, cutting)?;
+        let (index, mut run) = self.dev.io.start_write(table, queue, cutting, eager)?;
         if self.dev.dirty.any_needs_fua() && run.parts(table, size).any(|(buf, _)| needs_fua(buf)) {
             run.fua = true;
             self.dev.io.set_fua(index);
@@ -204,7 +222,21 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.dev
             .meter
             .start(tag, load, run.extent.bytes(), P::now_ns());
-        Command::Transfer(tag, Transfer::new(run, self.shared_table()))
+        let priority = self.priority_of(run);
+        self.dev.dispatch.last = (run.extent.end, priority);
+        Command::Transfer(tag, Transfer::new(run, priority, self.shared_table()))
+    }
+
+    /// That of the request that waits for it. A request waits for one buffer at a time, so a
+    /// transfer that follows on from the last is taken to be for the same.
+    fn priority_of(&self, run: Run) -> u16 {
+        let waiter = self.buf(run.first).and_then(first_waiter);
+        let (end, priority) = self.dev.dispatch.last;
+        match waiter.or(self.dev.rounds.first().filter(|_| run.write)) {
+            Some(id) => self.dev.waiters.priority(id),
+            None if end == run.extent.start => priority,
+            None => 0,
+        }
     }
 
     fn next_forward(&mut self) -> Option<Command<P>> {
@@ -220,14 +252,15 @@ impl<'a, P: Platform> Locked<'a, P> {
         Some(Command::Forward(id))
     }
 
-    fn next_flush(&mut self) -> Option<Command<P>> {
+    fn next_flush(&mut self, eager: bool) -> Option<Command<P>> {
         self.dev.store_flush.is_wanted().then(|| {
             self.dev.store_flush.start();
             self.dev.epochs.flush_started();
             self.dev
                 .meter
                 .start(Tagged::Flush.into(), Load::Other, 0, P::now_ns());
-            Command::Flush
+            self.dev.dispatch.eager_flush = eager;
+            Command::Flush { eager }
         })
     }
 
@@ -245,7 +278,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             return;
         };
         self.time(Tagged::Transfer(index), outcome);
-        if run.eager && outcome == Err(Errno::AGAIN) {
+        if outcome == Err(Errno::AGAIN) && (run.eager || self.dev.io.has_gaps(table, run)) {
             return self.dev.io.requeue(table, run);
         }
         if run.write {
@@ -264,7 +297,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             }
         } else {
             self.account(Op::Read, run.extent, false, outcome);
-            let surely = run.buffers == 1;
+            let surely = outcome.is_err() && run.buffers == 1 && !self.dev.io.has_gaps(table, run);
             let result = outcome.map_or(IoResult::ReadFailed { surely }, |()| IoResult::Read);
             for part in run.parts(table, size) {
                 if self.dev.io.finish_read(table, part, outcome) {
@@ -277,6 +310,9 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// The same for a flush.
     pub(crate) fn flush_done(&mut self, outcome: Outcome) {
         self.time(Tagged::Flush, outcome);
+        if outcome == Err(Errno::AGAIN) && self.dev.dispatch.eager_flush {
+            return self.dev.store_flush.requeue(&mut self.dev.waiters);
+        }
         self.trace(Event::Iodone {
             op: None,
             extent: Extent::default(),

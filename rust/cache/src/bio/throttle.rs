@@ -90,13 +90,12 @@ impl<P: Platform> Locked<'_, P> {
     }
 
     /// Whether dirty data and other reads leave a read too few buffers to fetch `blocks` in one
-    /// piece. One block is always worth a try, which also has a dirty victim written.
+    /// piece.
     pub(crate) fn is_too_busy_to_read(&self, blocks: u64) -> bool {
         let busy = self.dev.dirty.count() + self.dev.io.filling();
-        blocks > 1 && busy > 0 && {
+        busy > 0 && {
             let within_reach = (self.owned() + self.pool.free()).max(self.pool.share());
-            let wanted = blocks.min(STRETCH.into());
-            wanted > self.read_window().into() || wanted > within_reach.saturating_sub(busy).into()
+            blocks.min(self.read_window().into()) > within_reach.saturating_sub(busy).into()
         }
     }
 }

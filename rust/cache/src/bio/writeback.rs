@@ -51,16 +51,6 @@ pub(super) enum Demand {
     Bdflush,
 }
 
-impl Demand {
-    pub(super) fn urgency(self) -> Urgency {
-        match self {
-            Self::Flush => Urgency::Flush,
-            Self::Writers => Urgency::Writers,
-            Self::Victims | Self::Behind | Self::Bdflush => Urgency::Background,
-        }
-    }
-}
-
 pub(super) struct Writeback<P: Platform> {
     /// Where the sweep goes on.
     position: Block,
@@ -120,6 +110,16 @@ impl<'a, P: Platform> Locked<'a, P> {
         } else {
             (dev.bdflush.is_under_way() || !dev.writeback.batch.is_empty())
                 .then_some(Demand::Bdflush)
+        }
+    }
+
+    pub(super) fn urgency(&self, demand: Demand) -> Urgency {
+        match demand {
+            Demand::Flush => Urgency::Flush,
+            Demand::Writers => {
+                Urgency::Writers(self.dev.throttle.waiters() + self.dev.free_writers.len())
+            }
+            Demand::Victims | Demand::Behind | Demand::Bdflush => Urgency::Background,
         }
     }
 

@@ -26,14 +26,11 @@
 //! `Isolated` are `WANTED`, so that the release that ends the wait is heard. Every buffer that has
 //! a block and data, or is filling, is in `parts::index`: as `Set::Delayed` in the row "delayed".
 
-use core::{
-    ops::Deref,
-    sync::atomic::{AtomicU8, Ordering::Relaxed},
-};
+use core::{ops::Deref, sync::atomic::Ordering::Relaxed};
 
 use super::{
     base::{
-        atomic::{AtomicU32, AtomicU64},
+        atomic::{locked::AtomicU8, AtomicU32, AtomicU64},
         list::{Guarded, OneWay, TwoWay},
         units::{Block, BufId, Key},
     },

@@ -36,6 +36,11 @@ const AHEAD: u64 = 1 << 52;
 const ORPHAN: u64 = 1 << 53;
 /// The buffer that had its block before is still being written.
 const SHADOWED: u64 = 1 << 54;
+/// Its use calls for more read-ahead, so a reader must take the lock.
+const TRIGGER: u64 = 1 << 55;
+/// S3-FIFO's count of uses, up to 3.
+const USE: u64 = 1 << 56;
+const USES: u64 = 3 * USE;
 
 const NO_IO: u64 = WRITER | FILLING | CLEANING | SHADOWED;
 const BUSY: u64 = NO_IO | READERS;
@@ -103,6 +108,10 @@ impl State {
         self.any(WANTED)
     }
 
+    pub(crate) fn has_most_uses(self) -> bool {
+        self.0 & USES == USES
+    }
+
     pub(crate) fn is_ahead(self) -> bool {
         self.any(AHEAD)
     }
@@ -122,7 +131,7 @@ impl State {
     }
 }
 
-/// The word itself. All but `try_hit`, `release` and `get` need the cache's lock.
+/// The word itself. All but `get`, `try_hit`, `release`, `take_ahead` and `add_use` need the cache's lock.
 #[derive(Default)]
 pub(crate) struct StateWord(AtomicU64);
 
@@ -145,17 +154,17 @@ impl StateWord {
     }
 
     /// Takes a hold that needs no list to change: a read of valid sectors, or a write to a buffer
-    /// that is dirty already. An unassigned buffer is neither.
-    pub(crate) fn try_hit(&self, access: Access) -> bool {
+    /// that is dirty already. An unassigned buffer is neither. Returns the state before.
+    #[inline(always)]
+    pub(crate) fn try_hit(&self, access: Access) -> Option<State> {
         self.try_change(|state| {
             let plain = if access.write {
                 !state.any(WANTED) && state.is_dirty()
             } else {
-                !state.any(WANTED | AHEAD) || (state.awaits_store() && !state.is_orphan())
+                !state.any(WANTED | TRIGGER) || (state.awaits_store() && !state.is_orphan())
             };
             state.held(access).filter(|_| plain)
         })
-        .is_some()
     }
 
     pub(crate) fn try_hold(&self, access: Access) -> bool {
@@ -252,6 +261,25 @@ impl StateWord {
     /// Clears the read-ahead mark, and says whether it was set.
     pub(crate) fn take_ahead(&self) -> bool {
         self.take(AHEAD)
+    }
+
+    pub(crate) fn set_trigger(&self) {
+        self.0.fetch_or(TRIGGER, AcqRel);
+    }
+
+    pub(crate) fn take_trigger(&self) -> bool {
+        self.take(TRIGGER)
+    }
+
+    pub(crate) fn add_use(&self) {
+        self.try_change(|state| (!state.has_most_uses()).then_some(state.0 + USE));
+    }
+
+    /// Takes up to `most` uses off the count, and says whether there was one.
+    pub(crate) fn take_uses(&self, most: u32) -> bool {
+        let less = |state: State| state.0 - (state.0 & USES).min(u64::from(most.min(3)) * USE);
+        self.try_change(|state| state.any(USES).then(|| less(state)))
+            .is_some()
     }
 
     /// Writes some sectors, for the parts' own tests.

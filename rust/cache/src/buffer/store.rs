@@ -3,7 +3,7 @@
 //! What the cache asks of a backing store.
 
 use super::{
-    base::units::{BlockSize, BufId, Extent, Mask},
+    base::units::{BlockSize, BufId, Extent, Mask, SECTOR_SIZE},
     header::{Buf, Headers},
     platform::Platform,
     table::Table,
@@ -17,18 +17,19 @@ pub struct Tag(pub(crate) usize);
 /// its tag, before or after it returns. No lock is held, and the caller is the worker unless a
 /// transfer [is eager](Transfer::is_eager).
 pub trait Store<P: Platform> {
-    /// Whether it can start a read without sleeping. Asked under the cache's lock.
-    fn takes_eager_reads(&self) -> bool;
+    /// Whether it can start something without sleeping.
+    fn takes_eager(&self) -> bool;
     /// Reads or writes a run of buffers.
     fn transfer(&self, tag: Tag, transfer: &Transfer<P>);
     /// Carries out the next sectors of a request, which are `extent`, on the request's own memory.
     /// It honours the request's FUA flag if `Settings::store_fua` is set, and no other flag.
     fn forward(&self, tag: Tag, bio: &P::Bio, extent: Extent);
-    /// Makes every completed write durable.
-    fn flush(&self, tag: Tag);
+    /// Makes every completed write durable. `eager` is as for a transfer.
+    fn flush(&self, tag: Tag, eager: bool);
 }
 
-/// Adjacent sectors, in buffers that follow each other by their I/O links.
+/// Adjacent sectors, in buffers that follow each other by their I/O links. A read may also span
+/// sectors that are cached already, to save the store a request.
 #[derive(Clone, Copy)]
 pub(crate) struct Run {
     pub(crate) write: bool,
@@ -36,10 +37,25 @@ pub(crate) struct Run {
     pub(crate) fua: bool,
     pub(crate) first: BufId,
     pub(crate) buffers: u32,
+    /// No fewer than the pages that its segments touch.
+    pub(crate) pages: u32,
     pub(crate) extent: Extent,
 }
 
 impl Run {
+    /// One that has no buffer yet.
+    pub(crate) fn new(first: BufId, write: bool, eager: bool) -> Self {
+        Self {
+            write,
+            eager,
+            fua: false,
+            first,
+            buffers: 0,
+            pages: 0,
+            extent: Extent::default(),
+        }
+    }
+
     /// Each buffer, and its sectors in the run. A buffer's link is read before it is given out.
     pub(crate) fn parts(
         self,
@@ -50,20 +66,36 @@ impl Run {
         (0..self.buffers).map_while(move |_| {
             let buf = bufs.get(next)?;
             next = BufId(buf.io_link.successor());
-            Some((buf, size.mask(buf.block(), self.extent)))
+            let sectors = size.mask(buf.block(), self.extent);
+            let valid = buf.state.get().valid();
+            Some((buf, if self.write { sectors } else { sectors - valid }))
         })
     }
+}
+
+/// Where a piece of a transfer lies in memory.
+pub enum Segment<'a, C> {
+    /// In a chunk: the offset and the length.
+    Buffer(&'a C, usize, usize),
+    /// So many bytes of a read that nobody wants. The store finds them memory of their own, since
+    /// a disk may check what it has read, and answers `Errno::AGAIN` if there is none.
+    Gap(usize),
 }
 
 /// One read or write for the store to do.
 pub struct Transfer<P: Platform> {
     run: Run,
+    priority: u16,
     table: P::Shared<Table<P>>,
 }
 
 impl<P: Platform> Transfer<P> {
-    pub(crate) fn new(run: Run, table: P::Shared<Table<P>>) -> Self {
-        Self { run, table }
+    pub(crate) fn new(run: Run, priority: u16, table: P::Shared<Table<P>>) -> Self {
+        Self {
+            run,
+            priority,
+            table,
+        }
     }
 
     /// Whether data goes to the store.
@@ -71,7 +103,7 @@ impl<P: Platform> Transfer<P> {
         self.run.write
     }
 
-    /// Whether it comes from a submitter. The store must then answer `Errno::AGAIN` rather than
+    /// Whether it comes from another thread than the worker. The store must then answer `Errno::AGAIN` rather than
     /// sleep.
     pub fn is_eager(&self) -> bool {
         self.run.eager
@@ -87,19 +119,40 @@ impl<P: Platform> Transfer<P> {
         self.run.extent
     }
 
-    /// How many segments it has.
-    pub fn buffers(&self) -> u32 {
-        self.run.buffers
+    /// The I/O priority of the request that waits for it, or 0.
+    pub fn priority(&self) -> u16 {
+        self.priority
     }
 
-    /// The memory, in order: a chunk, an offset in it and a length. Valid until `iodone`.
-    pub fn segments(&self) -> impl Iterator<Item = (&P::Chunk, usize, usize)> {
-        self.run
-            .parts(&*self.table, self.table.block_size)
-            .map_while(|(buf, sectors)| {
-                let (chunk, start) = self.table.data(buf.id)?;
-                let (offset, len) = sectors.bytes();
-                Some((chunk, start + offset, len))
-            })
+    /// How many pages its segments touch at most, each counted apart. Never more than
+    /// `MAX_CLUSTER`.
+    pub fn pages(&self) -> u32 {
+        self.run.pages
+    }
+
+    /// Calls `each` with its memory, in order, until that fails. It is valid until `iodone`.
+    #[inline]
+    pub fn try_segments<E>(
+        &self,
+        mut each: impl FnMut(Segment<'_, P::Chunk>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let (size, mut position) = (self.table.block_size, self.run.extent.start);
+        for (buf, sectors) in self.run.parts(&*self.table, size) {
+            let Some((chunk, start)) = self.table.data(buf.id) else {
+                break;
+            };
+            for run in sectors.runs() {
+                let extent = size.first_run(buf.block(), run);
+                if extent.start > position {
+                    each(Segment::Gap(
+                        (extent.start - position) as usize * SECTOR_SIZE,
+                    ))?;
+                }
+                let (offset, len) = run.bytes();
+                each(Segment::Buffer(chunk, start + offset, len))?;
+                position = extent.end;
+            }
+        }
+        Ok(())
     }
 }

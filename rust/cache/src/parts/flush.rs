@@ -25,6 +25,11 @@ impl Rounds {
         waiters.push(&mut self.next, id);
     }
 
+    /// The first request that the current round is for.
+    pub(crate) fn first(&self) -> Option<ReqId> {
+        self.current.first()
+    }
+
     /// Whether nobody waits for any round.
     pub(crate) fn is_idle(&self) -> bool {
         self.current.is_empty() && self.next.is_empty()
@@ -76,6 +81,15 @@ impl StoreFlush {
     pub(crate) fn start(&mut self) {
         self.in_flight = Some(take(&mut self.next));
         (self.unflushed, self.retrying) = (false, false);
+    }
+
+    /// Undoes [`StoreFlush::start`], for a flush that the store could not take.
+    pub(crate) fn requeue<H: Heap>(&mut self, waiters: &mut Waiters<H>) {
+        let mut queue = self.in_flight.take().unwrap_or_default();
+        while let Some(id) = waiters.pop(&mut self.next) {
+            waiters.push(&mut queue, id);
+        }
+        (self.next, self.unflushed, self.retrying) = (queue, true, self.failed);
     }
 
     pub(crate) fn is_in_flight(&self) -> bool {

@@ -5,8 +5,9 @@
 //! It makes transfers of the adjacent buffers at the front of a queue, and says of each buffer
 //! whether an answer ends its I/O. It does not choose what is queued or when a transfer starts.
 //!
-//! A read moves exactly the invalid sectors and a write exactly the dirty ones, so neither can put
-//! old data over new. A buffer in which those are not adjacent goes round once for each run.
+//! A read fills exactly the invalid sectors and a write sends exactly the dirty ones, so neither can
+//! put old data over new. A read spans the valid sectors between its own, and the cached blocks
+//! within its request. A write cannot, so a buffer goes round once for each run of dirty sectors.
 
 use super::{
     base::{
@@ -27,8 +28,14 @@ use super::{
 // The fields of `Header::io_marks`.
 const SPLIT: u8 = 0b0001_1111;
 const READ_KIND: u8 = 0b0110_0000;
+/// It is read for the same request as the buffer before it, and may join that across a gap.
+const BRIDGES: u8 = 0b1000_0000;
 
-/// Why a buffer is read. Only reads of a kind travel together.
+const PAGE_SECTORS: u64 = 8;
+/// Read-ahead travels with the read before it up to this length, which does not delay that much.
+const JOINT_SECTORS: u64 = 256;
+
+/// Why a buffer is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ReadKind {
     /// A request needs it.
@@ -53,6 +60,10 @@ fn split(buf: Buf<'_>) -> Split {
 
 fn links(bufs: &impl Headers) -> impl Links<'_, OneWay> {
     |index| Some(&bufs.get(BufId(index))?.header.io_link)
+}
+
+fn slot_links(slots: &[OneWay]) -> impl Links<'_, OneWay> {
+    |index| slots.get(index as usize)
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,8 +102,9 @@ pub(crate) struct Io<H: Heap> {
     filling: u32,
     cleaning: u32,
     in_flight: H::Slice<Option<Run>>,
-    /// A bit for each entry of `in_flight` that is in use.
-    used: u128,
+    /// The entries of `in_flight` that are not in use.
+    vacant: List,
+    vacant_links: H::Slice<OneWay>,
     reads_in_flight: u32,
     writes_in_flight: u32,
     splitter: Splitter,
@@ -100,6 +112,8 @@ pub(crate) struct Io<H: Heap> {
 
 impl<H: Heap> Io<H> {
     pub(crate) fn new(size: BlockSize, whole: Extent) -> Result<Self, NoMemory> {
+        let (mut vacant, vacant_links) = (List::default(), H::slice(TRANSFERS, OneWay::default)?);
+        (0..TRANSFERS as u32).for_each(|index| vacant.push_back(index, slot_links(&vacant_links)));
         Ok(Self {
             size,
             whole,
@@ -109,7 +123,8 @@ impl<H: Heap> Io<H> {
             filling: 0,
             cleaning: 0,
             in_flight: H::slice(TRANSFERS, || None)?,
-            used: 0,
+            vacant,
+            vacant_links,
             reads_in_flight: 0,
             writes_in_flight: 0,
             splitter: Splitter::default(),
@@ -169,7 +184,13 @@ impl<H: Heap> Io<H> {
     }
 
     /// Queues the read of a buffer's missing sectors, unless it is being changed or is under I/O.
-    pub(crate) fn queue_read(&mut self, bufs: &impl Headers, buf: Buf<'_>, kind: ReadKind) {
+    pub(crate) fn queue_read(
+        &mut self,
+        bufs: &impl Headers,
+        buf: Buf<'_>,
+        kind: ReadKind,
+        bridges: bool,
+    ) {
         if !buf.state.try_start_filling(kind == ReadKind::Ahead) {
             return;
         }
@@ -178,6 +199,7 @@ impl<H: Heap> Io<H> {
             return buf.state.mark_synced(Mask::NONE, true);
         }
         buf.io_marks.set(READ_KIND, kind as u8);
+        buf.io_marks.set(BRIDGES, bridges.into());
         self.filling += 1;
         self.reads.push_back(buf.id.0, links(bufs));
     }
@@ -199,18 +221,55 @@ impl<H: Heap> Io<H> {
 
     /// Makes a transfer of the next reads, and gives its index.
     pub(crate) fn start_read(&mut self, bufs: &impl Headers, eager: bool) -> Option<(usize, Run)> {
-        let kind = read_kind(self.next_read(bufs)?);
-        let most = if kind == ReadKind::Alone {
-            1
-        } else {
-            self.cluster_limit()
-        };
-        let mut queue = self.reads;
-        let sectors = |buf| (read_kind(buf) == kind).then(|| self.unread(buf));
-        let run = self.take_run(bufs, &mut queue, most, sectors);
-        self.reads = queue;
+        let first = self.next_read(bufs)?;
+        let mut run = Run::new(first.id, false, eager);
+        while let Some(buf) = self.next_read(bufs) {
+            let (part, pages) = self.span_to_read(buf);
+            if run.buffers == 0 {
+                run.extent = part;
+            } else {
+                let Some(gap) = part.start.checked_sub(run.extent.end) else {
+                    break;
+                };
+                let sectors = part.end - run.extent.start;
+                let joins = match (read_kind(first), read_kind(buf)) {
+                    (ReadKind::Asked, ReadKind::Ahead) => sectors <= JOINT_SECTORS,
+                    (ours, theirs) => ours == theirs && ours != ReadKind::Alone,
+                };
+                let gap_pages = gap.div_ceil(PAGE_SECTORS).min(MAX_CLUSTER.into()) as u32;
+                let fits = run.pages + gap_pages + pages <= MAX_CLUSTER;
+                if !(joins && fits && (gap == 0 || buf.io_marks.has(BRIDGES))) {
+                    break;
+                }
+                run.extent.end = part.end;
+                run.pages += gap_pages;
+            }
+            run.pages += pages;
+            run.buffers += 1;
+            self.reads.pop_front(links(bufs));
+        }
         self.reads_in_flight += 1;
-        self.launch(Run { eager, ..run })
+        self.launch(run)
+    }
+
+    /// From a buffer's first missing sector to its last, and the pages that may take.
+    #[inline]
+    fn span_to_read(&self, buf: Buf<'_>) -> (Extent, u32) {
+        let mut runs = self.unread(buf).runs();
+        let mut span = self
+            .size
+            .first_run(buf.block(), runs.next().unwrap_or(Mask::NONE));
+        let mut segments = 1;
+        // One that is read alone has had a failure, which the sectors between may have caused.
+        for run in runs.take_while(|_| read_kind(buf) != ReadKind::Alone) {
+            span.end = self.size.first_run(buf.block(), run).end;
+            segments += 2;
+        }
+        (span, segments * self.pages_a_buffer())
+    }
+
+    fn pages_a_buffer(&self) -> u32 {
+        self.size.bytes().div_ceil(4096)
     }
 
     /// The same for writes.
@@ -219,18 +278,34 @@ impl<H: Heap> Io<H> {
         bufs: &impl Headers,
         from: WriteQueue,
         cutting: Cutting,
+        eager: bool,
     ) -> Option<(usize, Run)> {
         let mut queue = *self.writes(from);
         let how = split(bufs.get(BufId(queue.first()))?);
-        let most = self.splitter.limit(how, cutting.last_chance);
-        let sectors = |buf| (split(buf) == how).then(|| unwritten(buf));
-        let mut run = self.take_run(bufs, &mut queue, most.min(self.cluster_limit()), sectors);
+        let most = self
+            .splitter
+            .limit(how, cutting.last_chance)
+            .min(self.cluster_limit());
+        let mut run = Run::new(BufId(queue.first()), true, eager);
+        while let Some(buf) = bufs.get(BufId(queue.first())) {
+            let part = self.size.first_run(buf.block(), unwritten(buf));
+            if run.buffers == 0 {
+                run.extent = part;
+            } else if run.buffers < most && part.start == run.extent.end && split(buf) == how {
+                run.extent.end = part.end;
+            } else {
+                break;
+            }
+            run.buffers += 1;
+            queue.pop_front(links(bufs));
+        }
+        run.pages = run.buffers * self.pages_a_buffer();
         if matches!(how, Split::Sectors { .. }) {
             run.extent.end = run.extent.end.min(run.extent.start + cutting.smallest);
         }
         *self.writes(from) = queue;
         self.writes_in_flight += 1;
-        self.launch(Run { write: true, ..run })
+        self.launch(run)
     }
 
     /// Notes that a write in flight is FUA.
@@ -243,7 +318,8 @@ impl<H: Heap> Io<H> {
     /// Forgets a transfer that the store has answered.
     pub(crate) fn complete(&mut self, index: usize) -> Option<Run> {
         let run = self.in_flight.get_mut(index)?.take()?;
-        self.used &= !(1 << index);
+        self.vacant
+            .push_front(index as u32, slot_links(&self.vacant_links));
         let in_flight = if run.write {
             &mut self.writes_in_flight
         } else {
@@ -253,11 +329,27 @@ impl<H: Heap> Io<H> {
         Some(run)
     }
 
-    /// Queues again a read that the store could not start.
+    /// Queues again a transfer that the store could not start. If even the worker could not, there
+    /// was no memory for its gaps, so the buffers go alone.
     pub(crate) fn requeue(&mut self, bufs: &impl Headers, run: Run) {
         for (buf, _) in run.parts(bufs, self.size) {
+            if run.write {
+                self.direct.push_back(buf.id.0, links(bufs));
+                continue;
+            }
+            if !run.eager {
+                buf.io_marks.set(READ_KIND, ReadKind::Alone as u8);
+            }
             self.reads.push_back(buf.id.0, links(bufs));
         }
+    }
+
+    /// Whether a read has gaps.
+    pub(crate) fn has_gaps(&self, bufs: &impl Headers, run: Run) -> bool {
+        let sectors = run
+            .parts(bufs, self.size)
+            .map(|(_, sectors)| u64::from(sectors.sectors()));
+        !run.write && sectors.sum::<u64>() < run.extent.sectors()
     }
 
     /// Applies a read's outcome to one of its buffers. Returns whether that ends the buffer's I/O.
@@ -334,40 +426,9 @@ impl<H: Heap> Io<H> {
         }
     }
 
-    /// Takes buffers off `queue` while the `sectors` of each follow those of the last.
-    fn take_run<'a>(
-        &self,
-        bufs: &'a impl Headers,
-        queue: &mut List,
-        most: u32,
-        sectors: impl Fn(Buf<'a>) -> Option<Mask>,
-    ) -> Run {
-        let mut run = Run {
-            write: false,
-            eager: false,
-            fua: false,
-            first: BufId(queue.first()),
-            buffers: 0,
-            extent: Extent::default(),
-        };
-        while let Some(buf) = bufs.get(BufId(queue.first())) {
-            match sectors(buf).map(|sectors| self.size.first_run(buf.block(), sectors)) {
-                Some(part) if run.buffers == 0 => run.extent = part,
-                Some(part) if run.buffers < most && part.start == run.extent.end => {
-                    run.extent.end = part.end;
-                }
-                _ => break,
-            }
-            run.buffers += 1;
-            queue.pop_front(links(bufs));
-        }
-        run
-    }
-
     fn launch(&mut self, run: Run) -> Option<(usize, Run)> {
-        let index = self.used.trailing_ones() as usize;
+        let index = self.vacant.pop_front(slot_links(&self.vacant_links))? as usize;
         *self.in_flight.get_mut(index)? = Some(run);
-        self.used |= 1 << index;
         Some((index, run))
     }
 
@@ -404,11 +465,23 @@ mod tests {
     #[test]
     fn adjacent_reads_of_a_kind_travel_together_and_stop_at_the_devices_end() {
         let (bufs, mut io) = (TestTable::new(5), io(35));
-        (0..2).for_each(|n| io.queue_read(&bufs, bufs.buf(n), ReadKind::Alone));
-        (2..5).for_each(|n| io.queue_read(&bufs, bufs.buf(n), ReadKind::Asked));
+        (0..2).for_each(|n| io.queue_read(&bufs, bufs.buf(n), ReadKind::Alone, false));
+        (2..5).for_each(|n| io.queue_read(&bufs, bufs.buf(n), ReadKind::Asked, false));
         let runs = core::iter::from_fn(|| io.start_read(&bufs, false));
         let extents = runs.map(|(_, run)| run.extent.start..run.extent.end);
         assert!(extents.eq([0..8, 8..16, 16..35]));
+    }
+
+    #[test]
+    fn a_read_spans_the_gaps_within_a_request_and_no_others() {
+        let (bufs, mut io) = (TestTable::new(400), io(3200));
+        bufs.buf(0).state.test_write(0b0001_1000);
+        for (index, bridges) in [(0, false), (9, true), (20, false), (300, true)] {
+            io.queue_read(&bufs, bufs.buf(index), ReadKind::Asked, bridges);
+        }
+        let runs = core::iter::from_fn(|| io.start_read(&bufs, false));
+        let extents = runs.map(|(_, run)| run.extent.start..run.extent.end);
+        assert!(extents.eq([0..80, 160..168, 2400..2408]));
     }
 
     #[test]
@@ -417,7 +490,9 @@ mod tests {
         bufs.buf(0).state.test_write(0b0100_0110);
         assert!(io.queue_write(&bufs, bufs.buf(0), WriteQueue::Direct));
         for (sectors, ending) in [(1..3, None), (6..7, Some(true))] {
-            let (index, run) = io.start_write(&bufs, WriteQueue::Direct, CUTTING).unwrap();
+            let (index, run) = io
+                .start_write(&bufs, WriteQueue::Direct, CUTTING, false)
+                .unwrap();
             assert_eq!(run.extent.start..run.extent.end, sectors);
             io.complete(index);
             let answer = io.judge_write(&bufs, run, Ok(()), false);

@@ -31,6 +31,9 @@ const IDLE_NS: u64 = 100 * MS;
 const PROBE_GAP_NS: u64 = 1000 * MS;
 /// And for no more than this fraction of the time.
 const PROBE_DIVISOR: u64 = 64;
+/// Even a flush keeps no more work than this at the store, or so many writes if it is not timed.
+const LONGEST_QUEUE_NS: u64 = 250 * MS;
+const UNTIMED_DEPTH: u64 = 32;
 const FEWEST_BYTES: u64 = 32 << 10;
 /// Longer times are a stall and not a speed. This also keeps the products here within 64 bits.
 const LONGEST_NS: u64 = 10_000 * MS;
@@ -52,7 +55,8 @@ pub(crate) enum Load {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Urgency {
     Background,
-    Writers,
+    /// So many writers.
+    Writers(u32),
     Flush,
 }
 
@@ -115,12 +119,16 @@ struct Ticket {
 pub(crate) struct Meter<H: Heap> {
     tickets: H::Slice<Option<Ticket>>,
     in_flight: u32,
-    reads: u32,
+    /// The reads and writes among them that requests wait for.
+    awaited: u32,
+    awaited_bytes: u64,
     write_backs: u32,
     write_back_bytes: u64,
 
     small_writes: Timing,
     large_writes: Timing,
+    /// The time from the last answer of any kind: on a plain disk, what a large write itself took.
+    large_service: Cost,
     small_reads: Timing,
     last_write_was_large: bool,
     /// The lengths of what is asked from above.
@@ -128,10 +136,13 @@ pub(crate) struct Meter<H: Heap> {
     write_bytes: Average,
 
     answered_ns: u64,
+    large_answered_ns: u64,
+    read_ns: u64,
     waited_ns: u64,
     probed_ns: u64,
     // What those times meant when they were last looked at.
     in_demand: bool,
+    expects_reads: bool,
     idle: bool,
     probing: bool,
 }
@@ -141,19 +152,24 @@ impl<H: Heap> Meter<H> {
         Ok(Self {
             tickets: H::slice(TAGS, || None)?,
             in_flight: 0,
-            reads: 0,
+            awaited: 0,
+            awaited_bytes: 0,
             write_backs: 0,
             write_back_bytes: 0,
             small_writes: Timing::default(),
             large_writes: Timing::default(),
+            large_service: Cost::default(),
             small_reads: Timing::default(),
             last_write_was_large: false,
             read_bytes: Average::default(),
             write_bytes: Average::default(),
             answered_ns: 0,
+            large_answered_ns: 0,
+            read_ns: 0,
             waited_ns: 0,
             probed_ns: 0,
             in_demand: false,
+            expects_reads: false,
             idle: true,
             probing: false,
         })
@@ -176,8 +192,12 @@ impl<H: Heap> Meter<H> {
         }
         self.in_flight += 1;
         if load == Load::Read {
-            self.reads += 1;
+            self.expects_reads = true;
             self.read_bytes.add(bytes.min(MAX_CLUSTER_BYTES));
+        }
+        if matches!(load, Load::Read | Load::Write) {
+            self.awaited += 1;
+            self.awaited_bytes += bytes;
         }
         if load != Load::WriteBack {
             self.idle = false;
@@ -199,15 +219,21 @@ impl<H: Heap> Meter<H> {
         // Each ticket was counted by `start`.
         self.in_flight -= 1;
         match ticket.load {
-            Load::Read => self.reads -= 1,
+            Load::Read | Load::Write => {
+                self.awaited -= 1;
+                self.awaited_bytes -= u64::from(ticket.bytes);
+            }
             Load::WriteBack => {
                 self.write_backs -= 1;
                 self.write_back_bytes -= u64::from(ticket.bytes);
             }
-            Load::Write | Load::Other => (),
+            Load::Other => (),
         }
         if ticket.load != Load::WriteBack {
             self.waited_ns = now_ns;
+        }
+        if ticket.load == Load::Read {
+            self.read_ns = now_ns;
         }
         if success {
             self.sample(ticket, now_ns);
@@ -223,7 +249,9 @@ impl<H: Heap> Meter<H> {
             Load::Read if !large => &mut self.small_reads,
             Load::Read | Load::Other => return,
             Load::Write | Load::WriteBack => {
-                self.last_write_was_large = large;
+                if ticket.load == Load::WriteBack {
+                    self.last_write_was_large = large;
+                }
                 if large {
                     &mut self.large_writes
                 } else {
@@ -232,9 +260,19 @@ impl<H: Heap> Meter<H> {
             }
         };
         let since = |ns: u64| now_ns.saturating_sub(ns).min(LONGEST_NS);
-        timing
-            .each
-            .add(since(ticket.at_ns.max(self.answered_ns)), kib);
+        let service = since(ticket.at_ns.max(self.answered_ns));
+        // Short requests that end meanwhile do not make a long one's bytes any quicker.
+        let each = if large {
+            self.large_service.add(service, kib);
+            since(
+                ticket
+                    .at_ns
+                    .max(core::mem::replace(&mut self.large_answered_ns, now_ns)),
+            )
+        } else {
+            service
+        };
+        timing.each.add(each, kib);
         if ticket.alone {
             timing.alone.add(since(ticket.at_ns), kib);
         }
@@ -245,6 +283,7 @@ impl<H: Heap> Meter<H> {
         let since = |ns: u64| now_ns.saturating_sub(ns);
         let rested = |ns| self.in_flight == self.write_backs && since(self.waited_ns) >= ns;
         self.in_demand &= !rested(IN_DEMAND_NS);
+        self.expects_reads &= self.awaited > 0 || since(self.read_ns) < IN_DEMAND_NS;
         self.idle |= rested(IDLE_NS);
         // Beside reads the store would not be idle anyway.
         let gap = PROBE_GAP_NS.max(self.last_writes().alone.ns.0 * PROBE_DIVISOR);
@@ -275,19 +314,28 @@ impl<H: Heap> Meter<H> {
 
     fn window(&self, urgency: Urgency) -> Window {
         let parallel = self.parallelism();
+        // Any sign that a deeper queue pays is followed up quickly.
+        let paying = 2 + 8 * parallel.saturating_sub(ONE * 9 / 8) / ONE;
         let (transfers, bytes) = match urgency {
-            Urgency::Flush if !self.in_demand => (u64::MAX, u64::MAX),
-            // A read can still come at any time, so the queue is only as full as pays. Any sign
-            // that it does is followed up quickly.
-            _ if !self.in_demand => (
-                2 + 8 * (parallel.max(ONE * 9 / 8) - ONE * 9 / 8) / ONE,
-                u64::MAX,
+            Urgency::Flush if !self.expects_reads => {
+                let full = LONGEST_QUEUE_NS.checked_div(self.last_writes().each.ns.0);
+                (full.unwrap_or(UNTIMED_DEPTH).max(paying), u64::MAX)
+            }
+            // A read can still come at any time, so the queue is only as full as pays.
+            _ if !self.in_demand => (paying, u64::MAX),
+            Urgency::Background => (
+                (parallel * 5 / 4 / ONE).max(1),
+                self.bytes_beside_reads(urgency),
             ),
-            Urgency::Background => ((parallel * 5 / 4 / ONE).max(1), self.bytes_beside_reads()),
-            // One more, to find out if the store could do more. And an even share with the reads.
+            // One more, to find out if the store could do more. And an even share with the rest,
+            // if as many wait for write-back.
             _ => {
-                let transfers = (1 + parallel * 5 / 4 / ONE).max(self.reads.into());
-                (transfers, self.bytes_beside_reads())
+                let share = match urgency {
+                    Urgency::Writers(waiting) => self.awaited.min(waiting),
+                    _ => self.awaited,
+                };
+                let transfers = (1 + parallel * 5 / 4 / ONE).max(share.into());
+                (transfers, self.bytes_beside_reads(urgency))
             }
         };
         Window {
@@ -324,8 +372,8 @@ impl<H: Heap> Meter<H> {
 
     /// How many bytes of writes delay a read about as much as the bare disk's would: one request of
     /// each kind, and what the store moves in the time of half a request.
-    fn bytes_beside_reads(&self) -> u64 {
-        let large = self.large_writes.each;
+    fn bytes_beside_reads(&self, urgency: Urgency) -> u64 {
+        let large = self.large_service;
         let request = self
             .small_reads
             .each
@@ -336,11 +384,20 @@ impl<H: Heap> Meter<H> {
         let moving = large.ns.0.saturating_sub(request).max(large.ns.0 / 16);
         let half_request = (request * large.kib.0 / ONE / 2).checked_div(moving);
         // A store that overlaps requests needs a latency's worth, and as much to find more.
-        let overlap = large
+        let overlap = self
+            .large_writes
+            .each
             .per_kib()
             .and_then(|ns| (2 * self.latency()?).checked_div(ns));
         let kib = half_request.max(overlap).unwrap_or(0);
-        let reads = self.read_bytes.0 * u64::from(self.reads.max(1));
+        let others = match urgency {
+            Urgency::Background => 0,
+            Urgency::Writers(waiting) => self
+                .awaited_bytes
+                .min(self.write_bytes.0 * u64::from(waiting)),
+            Urgency::Flush => self.awaited_bytes,
+        };
+        let reads = self.read_bytes.0.max(others);
         (kib.saturating_mul(1024)).clamp(FEWEST_BYTES, 64 * MAX_CLUSTER_BYTES)
             + reads
             + self.write_bytes.0
@@ -370,7 +427,7 @@ mod tests {
         let (mut meter, mut now) = (Meter::new().unwrap(), 0);
         let (mut free_at, mut pending) = (vec![0; lanes], VecDeque::new());
         for number in 0..2000 {
-            while pending.len() == 64 || meter.room(Urgency::Writers).is_none() {
+            while pending.len() == 64 || meter.room(Urgency::Writers(1)).is_none() {
                 let (tag, end) = pending.pop_front().unwrap();
                 now = end;
                 meter.finish(tag, true, now);
@@ -386,9 +443,9 @@ mod tests {
     #[test]
     fn a_store_gets_a_deep_queue_only_if_that_makes_it_faster_or_a_flush_waits() {
         let transfers = |lanes, urgency| saturate(lanes).0.window(urgency).transfers;
-        assert_eq!(transfers(1, Urgency::Writers), 2);
-        assert!(transfers(32, Urgency::Writers) >= 64);
-        assert!(transfers(1, Urgency::Flush) >= 64);
+        assert_eq!(transfers(1, Urgency::Writers(1)), 2);
+        assert!(transfers(32, Urgency::Writers(1)) >= 64);
+        assert_eq!(transfers(1, Urgency::Flush), 50);
     }
 
     #[test]
@@ -400,7 +457,7 @@ mod tests {
         meter.finish(Tag(100), true, now + 15 * MS);
         assert!(!meter.is_idle());
         meter.look_at_clock(now + 2000 * MS);
-        assert!(meter.is_idle() && meter.window(Urgency::Flush).transfers >= 64);
+        assert!(meter.is_idle() && meter.window(Urgency::Flush).transfers >= 32);
     }
 
     #[test]

@@ -12,7 +12,6 @@ use super::{
 
 /// Two cleaned buffers past the limit earn the writers one.
 const PRICE: u32 = 2;
-const MOST_EARNED: u32 = 256 * PRICE;
 
 #[derive(Default)]
 pub(crate) struct Throttle {
@@ -40,13 +39,17 @@ impl Throttle {
         room || pays
     }
 
+    pub(crate) fn waiters(&self) -> u32 {
+        self.waiting.len()
+    }
+
     pub(crate) fn first(&self) -> Option<ReqId> {
         self.waiting.first()
     }
 
     /// Notes that a buffer became clean and that there is still no room.
     pub(crate) fn earn(&mut self) {
-        self.earned = (self.earned + 1).min(MOST_EARNED);
+        self.earned = self.earned.saturating_add(1);
     }
 
     pub(crate) fn wait<H: Heap>(&mut self, waiters: &mut Waiters<H>, id: ReqId, now_ms: u64) {
@@ -63,6 +66,10 @@ impl Throttle {
 
     /// Gives the first writer its turn, if it would be admitted to as many buffers as it `wants`.
     pub(crate) fn wake_next<H: Heap>(&mut self, waiters: &mut Waiters<H>, room: u32, wants: u32) {
+        // Nothing is saved up for later.
+        self.earned = self
+            .earned
+            .min(wants.saturating_mul(PRICE * self.waiters()));
         if self.turn.is_none() && room + self.earned / PRICE >= wants {
             self.turn = waiters.pop(&mut self.waiting);
             self.turn

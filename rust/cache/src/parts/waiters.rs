@@ -91,6 +91,10 @@ impl WaitQueue {
         self.0.is_empty()
     }
 
+    pub(crate) fn len(&self) -> u32 {
+        self.0.len()
+    }
+
     pub(crate) fn first(&self) -> Option<ReqId> {
         (!self.is_empty()).then_some(ReqId(self.0.first() as u8))
     }
@@ -113,6 +117,7 @@ struct Slot {
     link: OneWay,
     waiter: Waiter,
     wake: Wake,
+    priority: u16,
     /// A header has no room for a queue, so its first waiter keeps it.
     leads: List,
 }
@@ -123,6 +128,7 @@ impl Slot {
             link: OneWay::default(),
             waiter: Waiter::new(Block(0), Want::Clean, false),
             wake: Wake::Done,
+            priority: 0,
             leads: List::default(),
         }
     }
@@ -159,6 +165,14 @@ impl<H: Heap> Waiters<H> {
     pub(crate) fn occupy(&mut self) -> Option<ReqId> {
         let index = self.vacant.pop_front(links(&self.slots))?;
         Some(ReqId(index as u8))
+    }
+
+    pub(crate) fn priority(&self, id: ReqId) -> u16 {
+        self.slot(id).priority
+    }
+
+    pub(crate) fn set_priority(&mut self, id: ReqId, priority: u16) {
+        self.slot_mut(id).priority = priority;
     }
 
     pub(crate) fn vacate(&mut self, id: ReqId) {
@@ -226,6 +240,10 @@ impl<H: Heap> Waiters<H> {
 
     pub(crate) fn any_ready(&self) -> bool {
         !self.ready.is_empty()
+    }
+
+    pub(crate) fn first_ready(&self) -> Option<ReqId> {
+        self.any_ready().then_some(ReqId(self.ready.first() as u8))
     }
 
     /// The request that was woken first, and why.

@@ -48,7 +48,7 @@ impl<P: Platform> Holds<P> {
         (self.len < COPY_BATCH && next < blocks.end).then_some(next)
     }
 
-    /// Needs no lock, and must have none: it may free a table that a shrink has left behind.
+    /// Needs no lock, and must have none: it may free a table that a resize has left behind.
     pub(crate) fn copy(&mut self, request: &mut Request<P>) {
         if let Some(table) = self.table.take() {
             for held in self.held.iter().take(self.len).flatten() {
@@ -80,7 +80,7 @@ impl<P: Platform> Request<P> {
             return Progress::Finished;
         }
         let size = cache.block_size();
-        let blocks = size.block_of(extent.start)..size.block_after(extent);
+        let blocks = size.blocks_of(extent);
         if self.bio.op() == Op::Write {
             self.hold_to_write(cache, holds, blocks)
         } else {
@@ -104,6 +104,7 @@ impl<P: Platform> Request<P> {
         // A write that waits for the store cannot outrun it.
         let (flags, settings) = (self.bio.flags(), cache.settings());
         let waits = flags.fua || flags.postflush || settings.mode == Mode::WriteThrough;
+        cache.set_hurried(waits);
         // Decided once. Around dirty blocks of its own range it would have to wait for their writes.
         if self.seen <= blocks.start
             && self.bio.extent() == self.range
@@ -129,6 +130,10 @@ impl<P: Platform> Request<P> {
             }
             match cache.getblk(block, access) {
                 Some(held) => holds.push(cache, held),
+                None if waits && found.is_none() && holds.len == 0 && !cache.is_out_of_time() => {
+                    self.stages.write_around();
+                    return Progress::Unlock;
+                }
                 None => break,
             }
         }
@@ -146,29 +151,50 @@ impl<P: Platform> Request<P> {
         if resumed {
             cache.unplug();
         }
-        self.around |= self.seen <= first
-            && cache.is_too_busy_to_read(end.since(first))
-            && cache.incore(first).is_none();
+        // A read that cannot have its buffers all at once, or has lost them to others, would be cut
+        // into many small ones.
+        let several = end.since(first) > 1;
+        if several && self.seen > first {
+            self.around |= cache.incore(first).is_none();
+        } else if several && cache.is_too_busy_to_read(end.since(first)) {
+            let last = Block(end.0 - 1);
+            self.around |= cache.incore(first).and(cache.incore(last)).is_none();
+        }
         if self.around {
             return self.read_around(cache, holds, blocks);
         }
+        // A window at a time, and the next when half of it is left.
         let window = cache.read_window();
         if resumed || self.seen.since(first) <= u64::from(window / 2) {
-            let limit = end.min(first.plus(window));
+            if !resumed {
+                self.window_end = end.min(self.seen.max(first).plus(window));
+            }
+            let limit = self.window_end;
             self.prefetch(cache, first, limit);
             if self.seen < limit && self.seen > first && cache.is_out_of_time() && holds.len == 0 {
                 self.plugged = true;
                 cache.plug();
                 return Progress::Unlock;
             }
+            if several && !cache.is_out_of_time() && cache.incore(first).is_none() {
+                self.around = true;
+                return self.read_around(cache, holds, blocks);
+            }
         }
-        if self.seen >= end && !self.ahead.is_empty() {
+        if self.seen >= end && !self.ahead.blocks.is_empty() {
             cache.breada(&mut self.ahead);
-            if !self.ahead.is_empty() && holds.len == 0 {
+            if !self.ahead.blocks.is_empty() && holds.len == 0 {
+                if cache.is_out_of_time() {
+                    self.plugged = true;
+                    cache.plug();
+                }
                 return Progress::Unlock;
             }
         }
         while let Some(block) = holds.next_of(&(first..self.seen)) {
+            if block > first && cache.incore(block).is_none() {
+                break;
+            }
             match cache.bread(block, self.access(cache, block).sectors) {
                 Some(held) => holds.push(cache, held),
                 None => break,
@@ -177,7 +203,7 @@ impl<P: Platform> Request<P> {
         self.copy_or_sleep(cache, holds, first)
     }
 
-    /// Copies the blocks that have a buffer. From the first that has none, it hands the store all
+    /// Copies the blocks that are cached. From the first that is not, it hands the store all
     /// up to the next dirty one, so it never waits for a write.
     fn read_around(
         &mut self,
@@ -186,11 +212,14 @@ impl<P: Platform> Request<P> {
         blocks: Range<Block>,
     ) -> Progress {
         while let Some(block) = holds.next_of(&blocks) {
-            let (found, access) = (cache.incore(block), self.access(cache, block));
+            let access = self.access(cache, block);
+            let found = cache.incore(block).filter(|buf| {
+                let state = buf.state.get();
+                state.is_dirty() || state.valid().covers(access.sectors)
+            });
             if found.is_none() && holds.len == 0 {
-                let end = cache
-                    .block_size()
-                    .start_of(cache.end_of_clean(block..blocks.end));
+                let end = cache.end_of_clean(block.next()..blocks.end);
+                let end = cache.block_size().start_of(end);
                 self.forward_end = end.min(self.range.end);
                 cache.forward(self.id, Op::Read, self.to_forward());
                 return Progress::Asleep;
@@ -226,11 +255,18 @@ impl<P: Platform> Request<P> {
         while self.seen < end {
             let block = self.seen;
             let sectors = cache.block_size().mask(block, self.range);
-            let Some(found) = cache.prefetch(block, sectors, block == first) else {
+            let Some(found) = cache.prefetch(
+                block,
+                sectors,
+                block.since(first) as u32,
+                !self.missed.is_empty(),
+            ) else {
                 break;
             };
             self.seen = block.next();
-            if found != Found::Hit {
+            if found == Found::Trigger {
+                self.ahead = cache.triggered(block, self.range);
+            } else if found != Found::Hit {
                 if self.missed.is_empty() {
                     self.missed.start = block;
                 }

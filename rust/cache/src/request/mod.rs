@@ -24,7 +24,7 @@ use super::{
     bio::{Held, Locked},
     buffer::platform::{Bio, Platform},
     parts::{
-        streams::Route,
+        streams::{ReadAhead, Route},
         waiters::{ReqId, Wake},
     },
 };
@@ -52,10 +52,12 @@ pub(crate) struct Request<P: Platform> {
     waiting_since_ns: Option<u64>,
     /// Blocks before this one have been counted as a hit or a miss.
     seen: Block,
+    /// Where the blocks that it is looking up end.
+    window_end: Block,
     /// The blocks that it has had read, from the first to the last.
     missed: Range<Block>,
     /// The blocks that it has yet to have read ahead.
-    ahead: Range<Block>,
+    ahead: ReadAhead,
 }
 
 /// How far a stage got in one turn.
@@ -81,21 +83,24 @@ pub(crate) enum Turn {
 }
 
 impl<P: Platform> Request<P> {
-    pub(crate) fn new(cache: &mut Locked<'_, P>, (id, bio): (ReqId, P::Bio)) -> Self {
+    /// `start` is the bio's first sector, from before the hit path had it.
+    pub(crate) fn new(cache: &mut Locked<'_, P>, (id, bio): (ReqId, P::Bio), start: u64) -> Self {
         let (op, flags) = (bio.op(), bio.flags());
         let range = match op {
             Op::Drop | Op::Abandon => cache.whole(),
             _ => bio.extent(),
         };
         let route = match op {
-            Op::Read | Op::Write if range.is_empty() => Route::PLAIN,
+            Op::Read | Op::Write if range.is_empty() => Route::default(),
             Op::Write if cache.settings().mode == Mode::WriteAround => Route::Bypass,
-            Op::Read | Op::Write if !flags.swap => cache.route(op == Op::Write, range),
+            Op::Read | Op::Write if !flags.swap => {
+                cache.route(op == Op::Write, Extent { start, ..range }, range)
+            }
             _ => Route::Bypass,
         };
         let (around, ahead) = match route {
-            Route::Cached(blocks) => (false, blocks),
-            Route::Bypass => (true, Range::default()),
+            Route::Cached(ahead) => (false, ahead),
+            Route::Bypass => (true, ReadAhead::default()),
         };
         if flags.preflush || op == Op::Drop {
             cache.count(Stat::Flushes);
@@ -118,6 +123,7 @@ impl<P: Platform> Request<P> {
             forward_end: range.end,
             waiting_since_ns: None,
             seen: Block(0),
+            window_end: Block(0),
             missed: Range::default(),
             ahead,
         }
@@ -129,6 +135,11 @@ impl<P: Platform> Request<P> {
 
     pub(crate) fn bio(&self) -> &P::Bio {
         &self.bio
+    }
+
+    /// Whether what is left of it is so little that any thread can afford to do it.
+    pub(crate) fn is_short(&self, most_bytes: u64) -> bool {
+        self.range.bytes() <= most_bytes && self.ahead.blocks.is_empty()
     }
 
     /// What it hands to the store.
@@ -206,7 +217,7 @@ impl<P: Platform> Request<P> {
     }
 
     /// Acts on the store's answer to it, after it went around the cache.
-    pub(crate) fn forwarded(&mut self, cache: &mut Locked<'_, P>, outcome: Outcome) {
+    fn forwarded(&mut self, cache: &mut Locked<'_, P>, outcome: Outcome) {
         let (op, extent) = (self.bio.op(), self.to_forward());
         cache.forward_done(self.id, op, extent, self.fua, outcome);
         self.outcome = outcome;

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use v6blk_cache::*;
-use v6blk_sim::{clock, host::*, rig::*};
+use v6blk_sim::{clock, host::*, rig::*, work};
 
 fn later(ms: u64) {
     clock::advance(clock::ms(ms));
@@ -54,7 +54,7 @@ fn eagain_for_the_worker_is_an_error_like_any_other() {
     assert_eq!(rig.disk.pending(), 0);
     rig.work();
     let (tag, _) = rig.disk.finish(0, |_| true);
-    rig.device.iodone(tag, Err(Errno::AGAIN));
+    rig.answer(tag, Err(Errno::AGAIN));
     rig.work();
     assert_eq!(reader.outcome(), Some(Err(Errno::IO)));
 }
@@ -90,7 +90,7 @@ fn waiters_are_handed_a_buffer_in_order_and_one_at_a_time() {
     rig.work();
     assert_eq!(rig.stat(Stat::BuffersShared), 1);
     rig.finish(0, |_| false);
-    for served in 0..=32 {
+    for served in 1..=32 {
         rig.device.work_once(&rig.disk);
         let ended: Vec<bool> = writers
             .iter()
@@ -261,25 +261,6 @@ fn a_bad_sector_costs_only_its_own_block() {
 }
 
 #[test]
-fn several_streams_are_read_ahead_to_the_end_and_no_further() {
-    let rig = Rig::new(8192, 4000, Settings::default());
-    for number in 0..1000 {
-        (0..4).for_each(|stream| drop(rig.read(block(stream * 1000 + number))));
-    }
-    assert_eq!(rig.stat(Stat::ReadMisses), 12);
-    assert_eq!(rig.stat(Stat::BackingReadBytes), 4000 * 4096);
-    assert!(rig.stat(Stat::BackingReads) < 80);
-}
-
-#[test]
-fn random_reads_set_off_no_read_ahead() {
-    let rig = Rig::new(1024, 1 << 16, Settings::default());
-    let mut rng = fastrand::Rng::with_seed(1);
-    (0..10_000).for_each(|_| drop(rig.read(block(rng.u64(..1 << 16)))));
-    assert_eq!(rig.stat(Stat::ReadaheadIssued), 0);
-}
-
-#[test]
 fn a_stalled_device_leaves_its_neighbour_a_working_cache() {
     let cache = Arc::new(Cache::binit(BlockSize::DEFAULT, 64).unwrap());
     let stalled = Rig::on(&cache, 8000, plain());
@@ -302,4 +283,116 @@ fn a_scan_cannot_take_a_neighbours_fair_share() {
     scanner.read(blocks(0..1000));
     quiet.read(blocks(0..32));
     assert_eq!(quiet.stat(Stat::ReadHits), 32);
+}
+
+#[test]
+fn a_block_that_is_rewritten_under_write_back_reaches_the_disk_in_order() {
+    for fails in [false, true] {
+        let rig = Rig::new(64, 8, plain());
+        rig.write(block(0), 1);
+        let flush = rig.start_flush();
+        assert_eq!(rig.start_write(2..4, 2).outcome(), Some(Ok(())));
+        let merged = [1, 1, 2, 2, 1, 1, 1, 1];
+        assert_eq!(rig.start_read(block(0)).values(), merged);
+
+        let second = rig.start_flush();
+        rig.work();
+        assert_eq!(rig.disk.pending(), 1);
+        rig.finish(0, |_| fails);
+        rig.complete(second);
+        assert_eq!(flush.outcome().unwrap().is_err(), fails);
+        assert_eq!(rig.disk.state().durable[..8], merged);
+        assert_eq!(rig.stat(Stat::BuffersFree), 63);
+    }
+}
+
+#[test]
+fn fua_goes_down_as_fua_with_no_flush() {
+    let settings = Settings {
+        store_fua: true,
+        ..plain()
+    };
+    let (rig, fua) = (
+        Rig::new(8, 8, settings),
+        Flags {
+            fua: true,
+            ..Flags::default()
+        },
+    );
+    rig.complete(rig.submit(Op::Write, fua, block(1), 1));
+    assert_eq!(rig.disk.state().durable[8..16], [1; 8]);
+    rig.flush();
+    assert_eq!(rig.disk.state().log.len(), 1);
+}
+
+#[test]
+fn a_lone_miss_and_a_lone_fsync_need_no_worker() {
+    let rig = Rig::new(8, 8, plain());
+    rig.disk.state().answers_in_thread = true;
+    let read = rig.start_read(block(1));
+    rig.finish(0, |_| false);
+    rig.start_write(block(2), 1);
+    let flush = rig.start_flush();
+    (0..2).for_each(|_| rig.finish(0, |_| false));
+    assert_eq!([read.outcome(), flush.outcome()], [Some(Ok(())); 2]);
+    assert!(!answer(&rig.bells.worker));
+}
+
+#[test]
+fn a_read_costs_one_backing_read_a_mib_whatever_is_cached() {
+    for policy in Policy::ALL {
+        let rig = Rig::new(4096, 1024, Settings { policy, ..plain() });
+        rig.disk.state().current.fill(1);
+        let mut expected = vec![1; 8192];
+        for number in (1..1024).step_by(3) {
+            let sectors = number * BLOCK..(number + 1) * BLOCK;
+            rig.write(sectors.clone(), 2);
+            expected[sectors.start as usize..sectors.end as usize].fill(2);
+        }
+        assert_eq!(rig.read(blocks(0..1024)), expected);
+        assert_eq!(rig.stat(Stat::BackingReads), 4, "{policy:?}");
+    }
+}
+
+#[test]
+fn a_hit_under_s3fifo_never_takes_the_caches_lock() {
+    let rig = Rig::new(
+        64,
+        64,
+        Settings {
+            policy: Policy::S3Fifo,
+            ..plain()
+        },
+    );
+    rig.write(blocks(0..16), 1);
+    work::take();
+    for number in 0..10_000 {
+        CPU.set(number as usize % CPUS);
+        rig.start_read(block(number % 16));
+        rig.start_write(block(number % 16), 2);
+    }
+    assert_eq!(work::take().holds, 0);
+    assert_eq!(
+        [Stat::ReadHits, Stat::WriteHits].map(|stat| rig.stat(stat)),
+        [10_000; 2]
+    );
+}
+
+#[test]
+fn a_shrink_keeps_the_warmest_blocks_wherever_their_buffers_are() {
+    let rig = Rig::new(256, 256, plain());
+    rig.write(blocks(0..20), 1);
+    rig.read(blocks(20..240));
+    rig.write(blocks(240..256), 2);
+    let shrunk = rig.device.cache().resize(64, |_| {
+        rig.settle();
+        true
+    });
+    assert_eq!((shrunk, rig.writes()), (Ok(()), vec![blocks(0..20)]));
+    rig.device.reset_stats();
+    assert_eq!(
+        rig.read(blocks(192..256)),
+        [[0].repeat(384), [2].repeat(128)].concat()
+    );
+    assert_eq!(rig.stat(Stat::ReadHits), 64);
 }

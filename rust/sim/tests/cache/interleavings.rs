@@ -73,6 +73,7 @@ impl World {
             };
             let rig = Rig::on(&cache, sectors, settings);
             rig.disk.state().sleeps = rng.u8(..4) == 0;
+            rig.disk.state().answers_in_thread = rng.bool();
             Subject {
                 rig,
                 sectors,
@@ -308,6 +309,7 @@ impl World {
                     age_ms: self.one_of(&[0, 500, 30_000]),
                     dirty_percent: self.one_of(&[0, 40, 100]),
                     drain_ms: self.one_of(&[0, 1, 5000]),
+                    read_depth: self.one_of(&[1, u32::MAX]),
                     batch: self.one_of(&[1, 7, 500]),
                     write_depth: self.one_of(&[2, 8, u32::MAX]),
                     ..*settings
@@ -376,5 +378,5 @@ fn explore(seed: u64) {
 
 #[test]
 fn every_seed_keeps_the_invariants_and_the_data() {
-    seeds::each(0..500, explore);
+    seeds::each("SEEDS", 0..500, explore);
 }

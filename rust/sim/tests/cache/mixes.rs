@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Seeded mixes of readers, writers, flushes, discards and resizes, each run on the bare model and
-//! behind the cache. `SEEDS=from..to` runs other seeds.
+//! behind the cache. `MIXES=from..to` runs other seeds.
 
 use std::time::Duration;
 
@@ -81,42 +81,31 @@ fn compare(seed: u64) {
         &mix,
         Simulation::cached(mix.model, DISK, mix.nbuf[0], mix.settings),
     );
+    // A cache that cannot even hold the open requests four times over is allowed more.
+    let open: u64 = mix
+        .jobs
+        .iter()
+        .map(|job| job.bytes * job.depth as u64)
+        .sum();
+    let roomy = open <= u64::from(mix.nbuf[0].min(mix.nbuf[1])) * K;
     for ((job, bare), ours) in mix.jobs.iter().zip(bare).zip(ours) {
-        if job.flags.preflush {
-            continue;
-        }
-        let (m, w) = (
-            ours.mean().div_duration_f64(bare.mean()),
-            ours.worst.div_duration_f64(bare.worst),
+        // A flush has the cache's dirty data to write, and the bare disk's none. It only must end.
+        let (mean, worst) = match (job.op == Op::Read || job.flags.fua, roomy) {
+            _ if job.flags.preflush => continue,
+            (true, true) => (2.5, Some(3 * bare.worst + ms(60))),
+            (true, false) => (3.0, Some(6 * bare.worst + ms(60))),
+            // A writer that outruns the store is the one to be slowed, and that comes in bursts.
+            (false, true) => (2.5, None),
+            (false, false) => (8.0, None),
+        };
+        assert!(
+            ours.mean() <= bare.mean().mul_f64(mean) && worst.is_none_or(|most| ours.worst <= most),
+            "{ours:?} against {bare:?} for {job:?} of {mix:#?}"
         );
-        if m > 2.0 || w > 3.0 {
-            let d = |job: &Job| {
-                format!(
-                    "{}{:?}{}{}Kx{}{}",
-                    if job.sequential { "s" } else { "r" },
-                    job.op,
-                    if job.flags.fua { "F" } else { "" },
-                    job.bytes / K,
-                    job.depth,
-                    if job.pause > ms(1) { "p" } else { "" }
-                )
-            };
-            println!(
-                "BAD {seed} {} mean {m:.1} ({:.0?}) worst {w:.1} ({:.0?}) {} {:?} {:?} {:?} {:?}",
-                d(job),
-                ours.mean(),
-                ours.worst,
-                mix.model.name(),
-                mix.nbuf,
-                mix.settings.policy,
-                mix.settings.mode,
-                mix.jobs.iter().map(d).collect::<Vec<_>>().join(" ")
-            );
-        }
     }
 }
 
 #[test]
 fn no_job_of_any_mix_is_much_worse_off_than_on_the_bare_disk() {
-    seeds::each(0..150, compare);
+    seeds::each("MIXES", 0..150, compare);
 }

@@ -60,7 +60,11 @@ fn a_lone_submitter_sees_exact_lru_on_whichever_cpu() {
 }
 
 #[test]
-fn lirs_keeps_a_hot_set_through_a_scan() {
+fn lirs_and_s3fifo_keep_a_hot_set_through_a_scan() {
+    [Policy::Lirs, Policy::S3Fifo].into_iter().for_each(scan);
+}
+
+fn scan(policy: Policy) {
     const NBUF: u64 = 2048;
     // Hot sets small and large, and scans that read or write, in whole blocks or straddling them.
     for (hot, write, stride) in [
@@ -69,7 +73,14 @@ fn lirs_keeps_a_hot_set_through_a_scan() {
         (1024, false, 13),
         (1600, true, 128),
     ] {
-        let rig = Rig::new(NBUF as u32, 14 * NBUF, lirs());
+        let rig = Rig::new(
+            NBUF as u32,
+            14 * NBUF,
+            Settings {
+                policy,
+                ..Settings::default()
+            },
+        );
         rig.read(blocks(12 * NBUF..14 * NBUF));
         let read_hot = || (0..hot).for_each(|index| drop(rig.read(block(index * 37 % hot))));
         (0..3).for_each(|_| read_hot());
@@ -86,7 +97,7 @@ fn lirs_keeps_a_hot_set_through_a_scan() {
         let kept = rig.stat(Stat::ReadHits);
         assert!(
             kept * 10 >= hot * 9,
-            "kept {kept} of {hot}, with write={write} stride={stride}"
+            "kept {kept} of {hot}, with {policy:?} write={write} stride={stride}"
         );
     }
 }

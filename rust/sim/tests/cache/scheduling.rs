@@ -2,7 +2,7 @@
 
 //! Do no harm: latencies under load, in virtual time, on each model of a disk.
 //!
-//! `cargo test --test scheduling -- --nocapture` prints the figures.
+//! `cargo test scheduling -- --nocapture` prints the figures.
 
 use std::{sync::Arc, time::Duration};
 

@@ -4,42 +4,29 @@
 //!
 //! It says whose turn it is. It does not know whether that buffer can be had, and evicts nothing.
 //!
-//! There are two lists, each with its least recently used buffer first, and the cold one is
-//! recycled before the hot one. Buffers stay on them while they are in use, so that a hit need not
-//! touch a list.
-//!
-//! Under **LRU** a buffer goes to the end of the hot list whenever it is used. The cold list holds
-//! only victims that had to be written first.
-//!
-//! **LIRS** (Jiang and Zhang, 2002) keeps most of the cache for the blocks with the shortest gaps
-//! between uses. A new block starts cold. It turns hot if it is used again while its previous use
-//! is more recent than that of the oldest hot block, which turns cold in exchange. A scan, whose
-//! blocks are used once, thus churns the cold list alone. The paper keeps a stack to compare those
-//! uses; a clock value in each header, and in `ghosts` for evicted blocks, gives the same answer
-//! with nothing to prune.
+//! There are two lists, cold and hot, each with its oldest buffer first. `policy` says how they are
+//! used. Buffers stay on them while they are in use, so that a hit need not touch a list.
 
 use super::{base, buffer};
 
 mod ghosts;
+mod policy;
 mod pool;
 
-pub(crate) use self::{ghosts::Ghosts, pool::Pool};
+pub(crate) use self::{
+    ghosts::Ghosts,
+    policy::{count_use, Next, Searcher},
+    pool::Pool,
+};
 use super::{
     base::{
-        heap::Heap,
         invariant::decrement,
         list::{Links, List},
         settings::Policy,
-        units::{BufId, Key},
+        units::BufId,
     },
     buffer::header::{Buf, Headers},
 };
-
-/// LIRS keeps one buffer in this many cold. The paper's 1% has no room for read-ahead.
-const COLD_DIVISOR: u32 = 10;
-
-/// Uses this close together are one use, such as two requests that each cover part of a block.
-const SAME_USE: u32 = 16;
 
 // The fields of `Header::order_marks`.
 const PLACE: u8 = 0b0111;
@@ -90,12 +77,7 @@ pub(crate) struct Rules {
     pub(crate) policy: Policy,
     /// The device's fair share of the buffers.
     pub(crate) share: u32,
-}
-
-impl Rules {
-    fn is_lirs(self) -> bool {
-        self.policy == Policy::Lirs
-    }
+    pub(crate) reads_ahead: bool,
 }
 
 #[derive(Default)]
@@ -107,6 +89,10 @@ pub(crate) struct Order {
     owned: u32,
     /// Counts uses, and wraps.
     clock: u32,
+    /// Counts the buffers that have been assigned, and wraps.
+    assigned: u32,
+    /// How many cold buffers in a row have been passed by because they are awaited.
+    spared: u32,
 }
 
 impl Order {
@@ -114,25 +100,17 @@ impl Order {
         self.owned
     }
 
-    /// Advances the clock, once for each block that a request asks for.
-    pub(crate) fn tick(&mut self) {
-        self.clock = self.clock.wrapping_add(1);
+    pub(crate) fn assigned(&self) -> u32 {
+        self.assigned
     }
 
-    /// Places a buffer that has just been assigned.
-    pub(crate) fn insert<H: Heap>(
-        &mut self,
-        bufs: &impl Headers,
-        buf: Buf<'_>,
-        rules: Rules,
-        ghosts: &mut Ghosts<H>,
-    ) {
-        self.owned += 1;
-        let hot = !rules.is_lirs() || self.hot.len() < self.hot_limit(rules) || {
-            let age = ghosts.take(buf.key(), self.clock);
-            age.is_some_and(|age| age < self.hot_age(bufs))
-        };
-        self.enter(bufs, buf, hot, rules);
+    pub(crate) fn clock(&self) -> u32 {
+        self.clock
+    }
+
+    /// Advances the clock, by one for each block that a request asks for.
+    pub(crate) fn tick(&mut self, blocks: u32) {
+        self.clock = self.clock.wrapping_add(blocks);
     }
 
     /// Lets go of a buffer that has lost its block.
@@ -141,49 +119,9 @@ impl Order {
         decrement(&mut self.owned, "the count of a device's buffers");
     }
 
-    /// Notes when the block that has just been evicted from `buf` was last used.
-    pub(crate) fn remember<H: Heap>(buf: Buf<'_>, key: Key, rules: Rules, ghosts: &mut Ghosts<H>) {
-        if rules.is_lirs() {
-            ghosts.put(key, buf.used_at.get());
-        }
-    }
-
-    /// Records a use of a buffer. The first use of one read ahead is not its second.
-    #[inline(always)]
-    pub(crate) fn touch(&mut self, bufs: &impl Headers, buf: Buf<'_>, first: bool, rules: Rules) {
-        if place(buf) != Place::Hot {
-            return self.touch_cold(bufs, buf, first, rules);
-        }
-        buf.used_at.set(self.clock);
-        self.hot.renew(buf.id.0, &buf.order_link, links(bufs));
-    }
-
-    fn touch_cold(&mut self, bufs: &impl Headers, buf: Buf<'_>, first: bool, rules: Rules) {
-        let reused = || !first && (SAME_USE..self.hot_age(bufs)).contains(&self.age(buf));
-        self.enter(bufs, buf, !rules.is_lirs() || reused(), rules);
-    }
-
     /// How many buffers have been skipped, and are not back yet.
     pub(crate) fn skipped(&self) -> u32 {
         self.owned - self.cold.len() - self.hot.len()
-    }
-
-    /// The next buffer to recycle. For one who can wait, `stuck` says how many of the skipped ones
-    /// will not come back soon.
-    pub(crate) fn oldest<'a>(
-        &self,
-        bufs: &'a impl Headers,
-        stuck: Option<u32>,
-        rules: Rules,
-    ) -> Option<Buf<'a>> {
-        bufs.get(BufId(self.cold.first())).or_else(|| {
-            // Cold buffers that are being written are worth waiting for: otherwise a scan that
-            // writes would push out the hot ones.
-            let hot = self.hot.len();
-            let coming = stuck.is_some_and(|stuck| self.owned > hot + stuck);
-            let spare_hot = rules.is_lirs() && coming && hot <= self.hot_limit(rules);
-            bufs.get(BufId(self.hot.first())).filter(|_| !spare_hot)
-        })
     }
 
     /// Takes out a buffer whose turn it is but which cannot be had, so that it is met only once.
@@ -236,33 +174,12 @@ impl Order {
             self.move_to(bufs, buf, Place::Isolated);
             self.cold.push_front(buf.id.0, links(bufs));
             set_place(buf, Place::Cold);
-        } else if rules.is_lirs() {
+        } else if rules.policy != Policy::Lru {
+            // It may have been filling for a request that has yet to copy it.
+            buf.used_at.set(self.clock);
             self.move_to(bufs, buf, Place::Cold);
         } else {
             self.move_to(bufs, buf, Place::Hot);
-        }
-    }
-
-    /// How many blocks can be fetched before their use without pushing each other out.
-    pub(crate) fn room(&self, rules: Rules) -> u32 {
-        if rules.is_lirs() {
-            self.cold_limit(rules)
-        } else {
-            rules.share
-        }
-    }
-
-    fn enter(&mut self, bufs: &impl Headers, buf: Buf<'_>, hot: bool, rules: Rules) {
-        buf.used_at.set(self.clock);
-        buf.order_marks.set(VICTIM, 0);
-        self.move_to(bufs, buf, if hot { Place::Hot } else { Place::Cold });
-        // Two, so that the list comes down to its limit after a change of policy or size.
-        for _ in 0..2 {
-            if rules.is_lirs() && self.hot.len() > self.hot_limit(rules) {
-                if let Some(oldest) = bufs.get(BufId(self.hot.first())) {
-                    self.move_to(bufs, oldest, Place::Cold);
-                }
-            }
         }
     }
 
@@ -284,23 +201,6 @@ impl Order {
             Place::Reclaim => Some(&mut self.reclaim),
             Place::Isolated | Place::Free | Place::Retired => None,
         }
-    }
-
-    fn cold_limit(&self, rules: Rules) -> u32 {
-        self.owned.max(rules.share).div_ceil(COLD_DIVISOR)
-    }
-
-    fn hot_limit(&self, rules: Rules) -> u32 {
-        self.owned.max(rules.share) - self.cold_limit(rules)
-    }
-
-    fn age(&self, buf: Buf<'_>) -> u32 {
-        self.clock.wrapping_sub(buf.used_at.get())
-    }
-
-    fn hot_age(&self, bufs: &impl Headers) -> u32 {
-        let oldest = bufs.get(BufId(self.hot.first()));
-        oldest.map_or(u32::MAX, |buf| self.age(buf))
     }
 
     /// Whether the lists have exactly those of the device's buffers that say they are on them.

@@ -8,22 +8,28 @@ fn filled(nbuf: u32, policy: Policy) -> (TestTable, Order, Rules) {
     let rules = Rules {
         policy,
         share: nbuf,
+        reads_ahead: false,
     };
     let mut ghosts = Ghosts::<TestHeap>::new(nbuf).unwrap();
     for index in 0..nbuf {
-        order.insert(&bufs, bufs.buf(index), rules, &mut ghosts);
-        order.tick();
+        order.insert(&bufs, (bufs.buf(index), true), rules, &mut ghosts);
+        order.tick(1);
     }
     (bufs, order, rules)
 }
 
 fn drain(bufs: &TestTable, order: &mut Order, rules: Rules) -> Vec<u32> {
-    let next = || {
-        let buf = order.oldest(bufs, None, rules)?;
-        order.remove(bufs, buf);
-        Some(buf.id.0)
-    };
-    core::iter::from_fn(next).collect()
+    let mut victims = Vec::new();
+    loop {
+        match order.next(bufs, Searcher::default(), rules) {
+            Next::Victim(buf) => {
+                order.remove(bufs, buf);
+                victims.push(buf.id.0);
+            }
+            Next::Spared => (),
+            Next::Nothing => return victims,
+        }
+    }
 }
 
 #[test]
@@ -53,4 +59,16 @@ fn lirs_promotes_a_cold_block_on_reuse_but_not_on_uses_close_together() {
     order.touch(&bufs, bufs.buf(180), false, rules);
     let places = [0, 180, 199].map(|index| place(bufs.buf(index)));
     assert_eq!(places, [Place::Cold, Place::Hot, Place::Cold]);
+}
+
+#[test]
+fn s3fifo_spares_what_was_used_again_but_not_for_uses_close_together() {
+    let (bufs, mut order, rules) = filled(200, Policy::S3Fifo);
+    for index in [0, 180, 199] {
+        order.touch(&bufs, bufs.buf(index), false, rules);
+    }
+    order.tick(100);
+    let victims = drain(&bufs, &mut order, rules);
+    let turn = |index| victims.iter().position(|&victim| victim == index);
+    assert!(turn(199) < Some(20) && turn(180) > Some(190) && turn(0) > Some(190));
 }

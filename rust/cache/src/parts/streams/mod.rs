@@ -1,0 +1,370 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sequential streams: which requests belong to one, and how far to read ahead of it.
+//!
+//! It sees blocks, not buffers, and reads nothing itself.
+//!
+//! There is no list of streams. A request that misses leaves a *trail* where it ends, and one that
+//! begins there picks it up. Once a stream is read ahead its requests hit and go by unseen, until
+//! one meets the *trigger*, a marked block halfway through what was read. That has a trail too.
+//! A backward stream is a forward one on a device seen from its other end.
+
+use super::base;
+
+mod trails;
+
+use core::ops::Range;
+
+pub(crate) use self::trails::Trails;
+use self::trails::{Trail, REACH};
+use super::base::{
+    heap::Heap,
+    units::{Block, DevId},
+};
+
+/// The score that makes a stream. A request that follows on scores 2, so it takes three in all.
+const CONVINCING: u8 = 4;
+/// After so many other requests it scores only 1, as chance has had more tries.
+const SOON: u16 = 32;
+const FIRST_WINDOW: u64 = 4;
+/// How many blocks are read ahead between two looks at how many of them were used.
+const REVIEW_BLOCKS: u32 = 1024;
+const MOST_CAUTION: u32 = 6;
+/// Past the last block of any device.
+const MIRROR: u64 = 1 << 55;
+
+/// What streams depend on but do not decide.
+#[derive(Clone, Copy)]
+pub(crate) struct Limits {
+    pub(crate) dev: DevId,
+    /// The block after the device's last.
+    pub(crate) end: Block,
+    /// The most blocks to read ahead.
+    pub(crate) window: u64,
+    /// The length in blocks past which a stream goes around the cache.
+    pub(crate) bypass: u64,
+    /// How many buffers have been assigned, and how many more can be before a new one is evicted.
+    pub(crate) assigned: u32,
+    pub(crate) room: u32,
+}
+
+/// Blocks to read ahead, often none.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(crate) struct ReadAhead {
+    pub(crate) blocks: Range<Block>,
+    /// The block whose use calls for more.
+    pub(crate) trigger: Block,
+}
+
+/// Which way a request goes.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Route {
+    Cached(ReadAhead),
+    Bypass,
+}
+
+impl Default for Route {
+    fn default() -> Self {
+        Self::Cached(ReadAhead::default())
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Direction {
+    Forward,
+    Backward,
+}
+
+impl Direction {
+    /// Turns blocks into places, and back.
+    fn orient(self, range: Range<u64>) -> Range<u64> {
+        match self {
+            Self::Forward => range,
+            Self::Backward => MIRROR.saturating_sub(range.end)..MIRROR.saturating_sub(range.start),
+        }
+    }
+}
+
+/// One device's side of the matter.
+#[derive(Default)]
+pub(crate) struct Streams {
+    /// Changes to disown its trails.
+    generation: u8,
+    requests: u16,
+    /// A stream is read ahead by twice its length, halved this many times.
+    caution: u32,
+    issued: u32,
+    used: u32,
+}
+
+impl Streams {
+    pub(crate) fn clear(&mut self) {
+        *self = Self {
+            generation: self.generation.wrapping_add(1),
+            ..Self::default()
+        };
+    }
+
+    /// Notes that blocks which were read ahead have been asked for.
+    pub(crate) fn note_used(&mut self, blocks: u32) {
+        self.used = self.used.saturating_add(blocks);
+    }
+
+    /// Notes that blocks are being read ahead. Waste shrinks the windows, of short streams most.
+    pub(crate) fn note_issued(&mut self, blocks: u32) {
+        self.issued = self.issued.saturating_add(blocks);
+        if self.issued >= REVIEW_BLOCKS {
+            let wasted = self.issued.saturating_sub(self.used);
+            if wasted > self.issued / 4 {
+                self.caution = (self.caution + 1).min(MOST_CAUTION);
+            } else if wasted < self.issued / 10 {
+                self.caution = self.caution.saturating_sub(1);
+            }
+            (self.issued, self.used) = (0, 0);
+        }
+    }
+
+    /// Notes a request for `blocks`, and says what it calls for. `cached` tells the blocks that
+    /// may have been hit unseen.
+    pub(crate) fn follow<H: Heap>(
+        &mut self,
+        trails: &mut Trails<H>,
+        write: bool,
+        blocks: Range<Block>,
+        limits: Limits,
+        cached: impl Fn(Block) -> bool,
+    ) -> Route {
+        self.requests = self.requests.wrapping_add(1);
+        let blocks = blocks.start.0..blocks.end.0;
+        let found = self.pick_up(trails, write, blocks.clone(), limits.dev, cached);
+        let direction = found.map_or(Direction::Forward, |found| found.1);
+        let places = direction.orient(blocks);
+        let before = found.map_or_else(
+            || Trail {
+                lane: self.lane(limits.dev, write, direction),
+                place: places.start,
+                ..Trail::default()
+            },
+            |(mut trail, _)| {
+                let soon = self.requests.wrapping_sub(trail.request) <= SOON;
+                trail.score = trail.score.saturating_add(1 + u8::from(soon));
+                trail
+            },
+        );
+        self.go_on(trails, before, places, direction, limits)
+    }
+
+    /// Notes that a request for `blocks` has met a trigger.
+    pub(crate) fn triggered<H: Heap>(
+        &mut self,
+        trails: &mut Trails<H>,
+        trigger: Block,
+        blocks: Range<Block>,
+        limits: Limits,
+    ) -> ReadAhead {
+        for direction in [Direction::Forward, Direction::Backward] {
+            let lane = self.lane(limits.dev, false, direction);
+            let place = direction.orient(trigger.0..trigger.next().0).start;
+            let Some(trail) = trails.take(lane, place, |t| t.place == place && t.lead > 0) else {
+                continue;
+            };
+            let frontier = place + u64::from(trail.lead);
+            trails.take(lane, frontier, |t| t.place == frontier && t.lead == 0);
+            let places = direction.orient(blocks.start.0..blocks.end.0);
+            if let Route::Cached(ahead) = self.go_on(trails, trail, places, direction, limits) {
+                return ahead;
+            }
+        }
+        ReadAhead::default()
+    }
+
+    fn lane(&self, dev: DevId, write: bool, direction: Direction) -> u32 {
+        u32::from_le_bytes([dev.0, self.generation, write.into(), direction as u8])
+    }
+
+    /// Takes the trail of the stream that a request continues.
+    fn pick_up<H: Heap>(
+        &self,
+        trails: &mut Trails<H>,
+        write: bool,
+        blocks: Range<u64>,
+        dev: DevId,
+        cached: impl Fn(Block) -> bool,
+    ) -> Option<(Trail, Direction)> {
+        for direction in [Direction::Forward, Direction::Backward] {
+            let (lane, places) = (
+                self.lane(dev, write, direction),
+                direction.orient(blocks.clone()),
+            );
+            // It may begin in the block where the last one ended, or after blocks that were hit. A
+            // long stream can also skip a little.
+            let continues = |trail: &Trail| {
+                let gap = places.start.saturating_sub(trail.place);
+                let skips = || trail.score >= CONVINCING && gap <= (trail.length / 4).into();
+                let hit = || {
+                    direction
+                        .orient(trail.place..places.start)
+                        .map(Block)
+                        .all(&cached)
+                };
+                (trail.place.saturating_sub(1)..trail.place + REACH).contains(&places.start)
+                    && trail.place < places.end
+                    && trail.lead == 0
+                    && (gap == 0 || skips() || (trail.score > 0 && hit()))
+            };
+            for place in [places.start + 1, (places.start + 1).saturating_sub(REACH)] {
+                if let Some(trail) = trails.take(lane, place, continues) {
+                    return Some((trail, direction));
+                }
+            }
+        }
+        // A lone request leaves only a forward trail. Going backward, this one is as long.
+        let (lane, len) = (
+            self.lane(dev, write, Direction::Forward),
+            blocks.end - blocks.start,
+        );
+        let precedes = |trail: &Trail| {
+            let start = trail.place - u64::from(trail.length).min(trail.place);
+            trail.score == 0 && (start..=start + 1).contains(&blocks.end) && blocks.start < start
+        };
+        let lone = trails.take(lane, blocks.end + len, precedes)?;
+        let trail = Trail {
+            lane: self.lane(dev, write, Direction::Backward),
+            place: Direction::Backward.orient(blocks).start,
+            ..lone
+        };
+        Some((trail, Direction::Backward))
+    }
+
+    /// Takes a stream from its last trail to the end of a request, and leaves new ones.
+    fn go_on<H: Heap>(
+        &self,
+        trails: &mut Trails<H>,
+        last: Trail,
+        request: Range<u64>,
+        direction: Direction,
+        limits: Limits,
+    ) -> Route {
+        let gone = request.end.saturating_sub(last.place) + u64::from(last.distance);
+        let length = u64::from(last.length) + gone;
+        let bypass = length > limits.bypass;
+        let start = request.end.max(last.place + u64::from(last.lead));
+        let window = match last.score {
+            CONVINCING.. if !bypass => self.window(&last, length, gone, &request, limits),
+            _ => 0,
+        };
+        let edge = direction.orient(0..limits.end.0).end;
+        let frontier = (request.end + window).min(edge).max(start);
+
+        let mut leave = |place: u64| {
+            let trail = Trail {
+                place,
+                length: length.min(u32::MAX.into()) as u32,
+                lead: (frontier - place) as u32,
+                request: self.requests,
+                assigned: limits.assigned,
+                distance: (place - request.end) as u32,
+                ..last
+            };
+            trails.put(trail, |other| self.worth(other, limits));
+        };
+        leave(frontier);
+        if bypass {
+            return Route::Bypass;
+        }
+        if frontier == request.end {
+            return Route::default();
+        }
+        let trigger = request.end + (frontier - request.end) / 2;
+        leave(trigger);
+        let blocks = direction.orient(start..frontier);
+        Route::Cached(ReadAhead {
+            blocks: Block(blocks.start)..Block(blocks.end),
+            trigger: Block(direction.orient(trigger..trigger + 1).start),
+        })
+    }
+
+    /// How far to be ahead of a stream that has `gone` so far since its `last` trail.
+    fn window(
+        &self,
+        last: &Trail,
+        length: u64,
+        gone: u64,
+        request: &Range<u64>,
+        limits: Limits,
+    ) -> u64 {
+        let least = FIRST_WINDOW.max(request.end - request.start);
+        // What is read now must outlast all that others bring in until the stream gets there.
+        let others = limits.assigned.wrapping_sub(last.assigned).max(1);
+        let lasting = gone
+            .saturating_mul(limits.room.into())
+            .checked_div(others.into());
+        let wanted = ((2 * length) >> self.caution).min(lasting.unwrap_or(0));
+        wanted.max(least).min(limits.window)
+    }
+
+    /// Noise displaces only noise, and streams that stopped so long ago that their blocks are gone.
+    fn worth(&self, trail: &Trail, limits: Limits) -> u32 {
+        let youth = u16::MAX - self.requests.wrapping_sub(trail.request);
+        let alive = limits.assigned.wrapping_sub(trail.assigned) / 2 < limits.room;
+        u32::from(youth) | (u32::from(alive && trail.score > 0) << 16)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{base::heap::TestHeap, *};
+
+    const LIMITS: Limits = Limits {
+        dev: DevId(0),
+        end: Block(1000),
+        window: 64,
+        bypass: 100,
+        assigned: 0,
+        room: 4096,
+    };
+
+    fn ahead(blocks: Range<u64>, trigger: u64) -> ReadAhead {
+        ReadAhead {
+            blocks: Block(blocks.start)..Block(blocks.end),
+            trigger: Block(trigger),
+        }
+    }
+
+    fn follow(requests: &[Range<u64>]) -> (Streams, Trails<TestHeap>, Route) {
+        let (mut streams, mut trails) = (Streams::default(), Trails::new(0).unwrap());
+        let mut route = Route::default();
+        for blocks in requests {
+            assert_eq!(route, Route::default());
+            route = streams.follow(
+                &mut trails,
+                false,
+                Block(blocks.start)..Block(blocks.end),
+                LIMITS,
+                |_| false,
+            );
+        }
+        (streams, trails, route)
+    }
+
+    #[test]
+    fn the_third_request_starts_read_ahead_and_the_trigger_keeps_it_going() {
+        let (mut streams, mut trails, route) = follow(&[10..11, 11..12, 12..13]);
+        assert_eq!(route, Route::Cached(ahead(13..19, 16)));
+        let next = streams.triggered(&mut trails, Block(16), Block(16)..Block(17), LIMITS);
+        assert_eq!(next, ahead(19..31, 24));
+    }
+
+    #[test]
+    fn a_backward_stream_is_read_ahead_down_to_the_first_block() {
+        assert_eq!(
+            follow(&[12..14, 10..12, 8..10]).2,
+            Route::Cached(ahead(0..8, 3))
+        );
+    }
+
+    #[test]
+    fn a_long_stream_is_bypassed() {
+        assert_eq!(follow(&[0..60, 60..120]).2, Route::Bypass);
+    }
+}

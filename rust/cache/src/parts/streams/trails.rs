@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where streams are expected to go on: a hash table that grows with the cache, and forgets.
+
+use super::base::{
+    heap::{Heap, NoMemory},
+    units::Key,
+};
+
+const WAYS: usize = 4;
+const BUFFERS_A_SET: usize = 64;
+const FEWEST_SETS: usize = 512;
+/// Trails this many blocks apart, or fewer, are in the same set or the next.
+pub(super) const REACH: u64 = 64;
+
+/// What is known of a stream, left at a place that it has yet to reach.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Trail {
+    /// Its device, direction and kind.
+    pub(super) lane: u32,
+    /// In blocks, counted in its own direction.
+    pub(super) place: u64,
+    /// How many blocks it had gone when it left this. 0 for no trail.
+    pub(super) length: u32,
+    /// How many blocks past `place` have been read ahead.
+    pub(super) lead: u32,
+    /// How sure it is that this is a stream.
+    pub(super) score: u8,
+    /// The low bits of its device's counts of requests, and of buffers assigned, at the time.
+    pub(super) request: u16,
+    pub(super) assigned: u32,
+    /// How far it then was from `place`.
+    pub(super) distance: u32,
+}
+
+pub(crate) struct Trails<H: Heap>(H::Slice<[Trail; WAYS]>);
+
+impl<H: Heap> Trails<H> {
+    pub(crate) fn new(nbuf: u32) -> Result<Self, NoMemory> {
+        let sets = (nbuf as usize / BUFFERS_A_SET).max(FEWEST_SETS);
+        H::slice(sets, Default::default).map(Self)
+    }
+
+    #[inline]
+    fn set(&mut self, lane: u32, place: u64) -> Option<&mut [Trail; WAYS]> {
+        let hash = Key((place / REACH) ^ (u64::from(lane) << 32)).scramble();
+        let index = ((hash >> 32) * self.0.len() as u64) >> 32;
+        self.0.get_mut(index as usize)
+    }
+
+    /// Removes a trail of `lane` that is in the set of `place` and passes `test`.
+    #[inline]
+    pub(super) fn take(
+        &mut self,
+        lane: u32,
+        place: u64,
+        test: impl Fn(&Trail) -> bool,
+    ) -> Option<Trail> {
+        let mut ways = self.set(lane, place)?.iter_mut();
+        let way = ways.find(|trail| trail.lane == lane && trail.length > 0 && test(trail))?;
+        Some(core::mem::take(way))
+    }
+
+    /// Adds a trail in place of the one that is `worth` least.
+    pub(super) fn put(&mut self, trail: Trail, worth: impl Fn(&Trail) -> u32) {
+        let ways = self.set(trail.lane, trail.place).into_iter().flatten();
+        let least = ways.min_by_key(|old| if old.length > 0 { 1 + worth(old) } else { 0 });
+        least.into_iter().for_each(|way| *way = trail);
+    }
+}

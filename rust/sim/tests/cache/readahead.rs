@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which streams are read ahead, and at what cost.
+
+use fastrand::Rng;
+use v6blk_cache::*;
+use v6blk_sim::{job::*, model::Model, rig::*, timed::Simulation};
+
+#[test]
+fn several_streams_are_read_ahead_to_the_end_and_no_further() {
+    let rig = Rig::new(8192, 4000, Settings::default());
+    for number in 0..1000 {
+        (0..4).for_each(|stream| drop(rig.read(block(stream * 1000 + number))));
+    }
+    assert_eq!(rig.stat(Stat::ReadMisses), 12);
+    assert_eq!(rig.stat(Stat::BackingReadBytes), 4000 * 4096);
+    assert!(rig.stat(Stat::BackingReads) < 80);
+}
+
+#[test]
+fn random_reads_set_off_no_read_ahead() {
+    let rig = Rig::new(1024, 1 << 16, Settings::default());
+    let mut rng = fastrand::Rng::with_seed(1);
+    (0..10_000).for_each(|_| drop(rig.read(block(rng.u64(..1 << 16)))));
+    assert_eq!(rig.stat(Stat::ReadaheadIssued), 0);
+}
+
+const DISK: u64 = 64 * G;
+
+/// Reads `bytes` at each offset in turn, through the default cache. Gives the misses, the backing
+/// reads, and the bytes read for each that was asked for.
+fn read(policy: Policy, bytes: u64, offsets: impl Iterator<Item = u64>) -> (u64, u64, f64) {
+    let settings = Settings {
+        policy,
+        ..Settings::default()
+    };
+    let mut sim = Simulation::cached(Model::FIFO, DISK, 8192, settings);
+    let asked = offsets
+        .map(|at| sim.run(Job::once(Op::Read, at..at + bytes)))
+        .count() as u64
+        * bytes;
+    let stat = |stat| sim.device().unwrap().stat(stat);
+    let ratio = stat(Stat::BackingReadBytes) as f64 / asked as f64;
+    (stat(Stat::ReadMisses), stat(Stat::BackingReads), ratio)
+}
+
+#[test]
+fn there_is_no_cliff_in_the_number_of_streams() {
+    for policy in Policy::ALL {
+        for streams in [32, 33, 100, 200] {
+            let offsets = (0..500).flat_map(|n| (0..streams).map(move |s| s * 257 * M + n * 4 * K));
+            let (misses, ..) = read(policy, 4 * K, offsets);
+            assert!(
+                misses <= streams * 25,
+                "{misses} of {streams} streams with {policy:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_stream_is_followed_through_noise() {
+    for policy in Policy::ALL {
+        for noise in [32, 100] {
+            let mut rng = Rng::with_seed(noise);
+            let offsets = (0..500 * (noise + 1)).map(|n| match n % (noise + 1) {
+                0 => n / (noise + 1) * 4 * K,
+                _ => G + rng.u64(..8 * M) * 4 * K,
+            });
+            let (misses, ..) = read(policy, 4 * K, offsets);
+            assert!(
+                misses <= 500 * noise + 10,
+                "{misses} with {noise} between, and {policy:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn backward_and_unaligned_streams_are_followed() {
+    for bytes in [4 * K, 6 * K, 64 * K] {
+        let offsets = || (0..16 * M / bytes).map(|n| n * bytes);
+        let forward = read(Policy::Lru, bytes, offsets());
+        let backward = read(Policy::Lru, bytes, offsets().rev());
+        for (misses, reads, _) in [forward, backward] {
+            assert!(
+                misses <= 48 && reads <= 48,
+                "{misses} misses and {reads} reads of {bytes}"
+            );
+        }
+    }
+}
+
+#[test]
+fn waste_shrinks_the_window() {
+    for policy in Policy::ALL {
+        let mut rng = Rng::with_seed(1);
+        let starts = std::iter::repeat_with(|| rng.u64(..60 * K) * M).take(300);
+        let offsets = starts.flat_map(|start| (0..8).map(move |n| start + n * 64 * K));
+        let (.., ratio) = read(policy, 64 * K, offsets);
+        println!("runs of 8 × 64 KiB read {ratio:.2} times what they need with {policy:?}");
+        assert!(ratio <= 1.3);
+    }
+}
