@@ -23,9 +23,9 @@ use super::{
         units::{BufId, DevId, Key, Mask},
     },
     bio::{Locked, Tally},
-    buffer::{header::Buf, state::Access, table::Table},
+    buffer::{header::{Buf, Headers}, state::Access, table::Table},
     parts::order::count_use,
-    Bio, Cache, Daemons, Event, Lock, LockClass, Mode, NoMemory, Op, Platform, MAX_DEVICES,
+    Bio, Cache, Daemons, Event, Lock, LockClass, NoMemory, Op, Platform, MAX_DEVICES,
 };
 
 /// One for each bit of `Lanes::pending`. More CPUs share them.
@@ -69,9 +69,7 @@ impl<P: Platform> Hitter<P> {
 
     /// Takes in a change of settings.
     pub(super) fn configure(&self, cache: &Locked<'_, P>) {
-        let settings = cache.settings();
-        let delays = settings.mode == Mode::WriteBack && !settings.powering_down;
-        self.delays_writes.store(delays, Relaxed);
+        self.delays_writes.store(cache.settings().delays_writes(), Relaxed);
         self.logs.store(cache.wants_hits_logged(), Relaxed);
     }
 
@@ -190,6 +188,7 @@ impl<P: Platform> Cache<P> {
             }
             if !hitting {
                 self.apply(&mut log);
+                hitting = bio.op() == Op::Write && self.write_last_block(&log.table, dev, bio);
             }
         }
         lane.active.store(false, Relaxed);
@@ -249,6 +248,33 @@ impl<P: Platform> Cache<P> {
                 self.apply(log);
             }
         }
+        true
+    }
+
+    /// Ends a write of one block that has no dirty buffer, with one hold of the cache's lock.
+    #[inline(never)]
+    fn write_last_block(&self, table: &Table<P>, dev: &Hitter<P>, bio: &mut P::Bio) -> bool {
+        let (size, extent) = (table.block_size, bio.extent());
+        let block = size.block_of(extent.start);
+        if size.block_of(extent.end - 1) != block {
+            return false;
+        }
+        let access = Access {
+            write: true,
+            sectors: size.mask(block, extent),
+        };
+        let claimed = self.core.lock().view(dev.id).and_then(|(mut cache, _)| {
+            let claimed = cache.claim_for_write(block, access);
+            cache.schedule();
+            dev.publish_clock(&cache);
+            claimed
+        });
+        // A resize gives the lanes a table before it puts any of its new buffers to use.
+        let Some(buf) = claimed.and_then(|id| table.get(id)) else {
+            return false;
+        };
+        table.copy(buf.id, access, bio);
+        self.release(buf, access);
         true
     }
 

@@ -105,7 +105,7 @@ impl Bio {
     /// # Safety
     ///
     /// `raw` must be a valid bio that the caller may end, and `stamp` must be its own.
-    #[inline]
+    #[inline(always)]
     unsafe fn new(raw: *mut bindings::bio, stamp: AcctStart) -> Option<Self> {
         // SAFETY: The bio is valid.
         let (opf, iter, bdev) = unsafe { ((*raw).bi_opf, (*raw).bi_iter, (*raw).bi_bdev) };

@@ -65,6 +65,13 @@ pub struct Settings {
     pub powering_down: bool,
 }
 
+impl Settings {
+    /// Whether a write needs nothing more than its copy.
+    pub(crate) fn delays_writes(&self) -> bool {
+        self.mode == Mode::WriteBack && !self.powering_down
+    }
+}
+
 impl Default for Settings {
     fn default() -> Self {
         Self {

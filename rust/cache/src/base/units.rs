@@ -122,16 +122,22 @@ impl Sub for Mask {
 pub struct BlockSize {
     /// The base 2 logarithm of the sectors in a block.
     shift: u8,
+    all: Mask,
 }
 
 impl BlockSize {
     /// 4096 bytes.
-    pub const DEFAULT: Self = Self { shift: 3 };
+    pub const DEFAULT: Self = Self::with_shift(3);
+
+    const fn with_shift(shift: u8) -> Self {
+        let all = Mask(((1u32 << (1 << shift)) - 1) as u16);
+        Self { shift, all }
+    }
 
     /// `None` unless `bytes` is one of the sizes.
     pub fn new(bytes: u64) -> Option<Self> {
         (0..=4)
-            .map(|shift| Self { shift })
+            .map(Self::with_shift)
             .find(|size| u64::from(size.bytes()) == bytes)
     }
 
@@ -167,17 +173,30 @@ impl BlockSize {
     }
 
     /// The sectors of `block` that lie in `extent`.
+    #[inline(always)]
     pub(crate) fn mask(self, block: Block, extent: Extent) -> Mask {
-        let below = |sector: u64| {
-            let sectors = sector.saturating_sub(self.start_of(block));
-            Mask(((1u32 << sectors.min(1 << self.shift)) - 1) as u16)
-        };
+        let (start, sectors) = (self.start_of(block), 1 << self.shift);
+        if extent.start <= start && start.wrapping_add(sectors) <= extent.end {
+            return self.all();
+        }
+        let below = |sector: u64| Mask(((1u32 << sector.saturating_sub(start).min(sectors)) - 1) as u16);
         below(extent.end) - below(extent.start)
     }
 
+    /// Every sector of a block.
+    #[inline(always)]
+    pub(crate) fn all(self) -> Mask {
+        self.all
+    }
+
     /// Where the lowest run of `mask` in `block` lies on the device.
+    #[inline(always)]
     pub(crate) fn first_run(self, block: Block, mask: Mask) -> Extent {
-        let (first, len) = mask.first_run();
+        let (first, len) = if mask == self.all {
+            (0, 1 << self.shift)
+        } else {
+            mask.first_run()
+        };
         let start = self.start_of(block) + u64::from(first);
         Extent {
             start,
@@ -211,14 +230,9 @@ impl Key {
         Block(self.0 & ((1 << Self::BLOCK_BITS) - 1))
     }
 
-    /// That of the next block.
-    pub(crate) fn next(self) -> Self {
-        Self(self.0.wrapping_add(1))
-    }
-
-    /// That of the block before. Before block 0 it is one that no buffer is hashed under.
-    pub(crate) fn previous(self) -> Self {
-        Self(self.0.wrapping_sub(1))
+    /// That of a nearby block. Before block 0 it is one that no buffer is hashed under.
+    pub(crate) fn step(self, blocks: i32) -> Self {
+        Self(self.0.wrapping_add_signed(blocks.into()))
     }
 
     /// A hash in which every bit depends on every bit of the key.

@@ -69,6 +69,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Serves the requests that wait for a free buffer, in order, as far as possible.
+    #[inline]
     pub(super) fn serve_free_waiters(&mut self) {
         self.dev.searching = false;
         while self.has_free_waiters() && !self.dev.searching {
@@ -206,6 +207,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Takes the first buffer in this device's order that is clean and unused.
+    #[inline]
     fn evict_oldest(&mut self, can_wait: bool) -> Search<'a> {
         let (table, rules) = (self.table(), self.rules());
         let searcher = Searcher {
@@ -228,6 +230,7 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// Evicts the buffer whose turn it is. If it is in use or dirty, takes it out of the order
     /// instead, and a delayed one is then written.
+    #[inline(always)]
     pub(super) fn evict_or_skip(&mut self, buf: Buf<'a>) -> bool {
         let evicted = !has_waiters(buf) && self.try_evict(buf);
         if !evicted {
@@ -258,6 +261,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         buf.state.clear_wanted();
     }
 
+    #[inline(always)]
     fn try_evict(&mut self, buf: Buf<'a>) -> bool {
         let (key, unused) = (buf.key(), buf.state.get().is_ahead());
         if !self.try_unassign(buf) {
@@ -274,6 +278,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Parts a buffer from its block and from this device, if it is clean and unused.
+    #[inline(always)]
     fn try_unassign(&mut self, buf: Buf<'a>) -> bool {
         let Some(before) = buf.state.try_claim() else {
             return false;

@@ -15,6 +15,7 @@ use super::{
     buffer::{header::Buf, platform::Platform, state::Access},
     parts::{
         io::{read_kind, ReadKind, WriteQueue},
+        order::{place, Place},
         waiters::{first_waiter, has_waiters, ReqId, Waiter, Waiters, Wake, Want},
     },
     Held, Locked,
@@ -127,7 +128,17 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// Passes a buffer on: to its write if that is due, then to its first waiter, and failing
     /// those back to the order of replacement. It does no harm to call this at any time.
-    pub(crate) fn pass_on(&mut self, mut buf: Buf<'a>) {
+    #[inline(always)]
+    pub(crate) fn pass_on(&mut self, buf: Buf<'a>) {
+        // Whoever waits for it has set `WANTED`.
+        let state = buf.state.get();
+        let in_order = matches!(place(buf), Place::Cold | Place::Hot);
+        if state.is_wanted() || state.valid().is_empty() || !in_order || self.pool.is_leaving(buf) {
+            self.find_next_user(buf);
+        }
+    }
+
+    fn find_next_user(&mut self, mut buf: Buf<'a>) {
         if buf.state.get().is_orphan() {
             return self.try_free_orphan(buf);
         }

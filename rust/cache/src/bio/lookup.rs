@@ -10,7 +10,7 @@ use super::{
         ops::Event,
         settings::Policy,
         stats::Stat,
-        units::{Block, BufId, Key, Mask},
+        units::{Block, BufId, Key, Mask, SECTOR_SIZE},
     },
     buffer::{header::Buf, platform::Platform, state::Access},
     parts::{io::ReadKind, waiters::has_waiters},
@@ -87,6 +87,26 @@ impl<'a, P: Platform> Locked<'a, P> {
             }
         }
         block
+    }
+
+    /// Does a small write's `getblk` and `bdwrite` at once, if it need not wait. The caller has the
+    /// buffer as a hit would, and so copies and lets go without the lock.
+    pub(crate) fn claim_for_write(&mut self, block: Block, access: Access) -> Option<BufId> {
+        let (found, settings) = (self.incore(block), &self.dev.settings);
+        let plain = settings.delays_writes() && settings.bypass == 0;
+        if !(plain && self.has_room_for_anyone() && found.is_none_or(|buf| !buf.state.get().is_busy())) {
+            return None;
+        }
+        let buf = found.or_else(|| self.recycle(block, true))?;
+        if !(self.is_next_in_line(buf, access) && buf.state.try_hold(access)) {
+            return None;
+        }
+        self.note_lookup(found, block, access);
+        self.dev.meter.note_writer(u64::from(access.sectors.sectors()) * SECTOR_SIZE as u64);
+        if !buf.state.dirty_early(access.sectors).is_dirty() {
+            self.bdwrite(buf);
+        }
+        Some(buf.id)
     }
 
     /// Accounts for a request's first look at a block, and says whether it is a hit.

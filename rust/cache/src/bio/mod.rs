@@ -167,6 +167,7 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// Ends a buffer's I/O, and passes it on. After a failed read it has no data, and is freed.
     /// After a failed write it is still dirty, and is tried again.
+    #[inline(always)]
     fn iodone(&mut self, buf: Buf<'a>, result: IoResult) {
         match result {
             IoResult::Read => (),

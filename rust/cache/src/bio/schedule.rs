@@ -21,6 +21,7 @@ impl<P: Platform> Locked<'_, P> {
     }
 
     /// The first half, for a thread that may do some of the worker's work itself.
+    #[inline]
     pub(crate) fn unblock(&mut self) {
         self.serve_free_waiters();
         self.serve_throttled_writers();

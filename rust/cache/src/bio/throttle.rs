@@ -37,6 +37,11 @@ impl<P: Platform> Locked<'_, P> {
         dirty.count() > 0 && blocks > 1 && lacking > 0 && (waits || scattered)
     }
 
+    /// Whether there is room, and no writer has waited for it.
+    pub(super) fn has_room_for_anyone(&self) -> bool {
+        self.dev.throttle.is_idle() && self.room_to_write() > 0
+    }
+
     /// Whether a writer may make another buffer dirty. If not, it must [`wait_for_room`].
     ///
     /// [`wait_for_room`]: Locked::wait_for_room

@@ -22,7 +22,7 @@ use super::{
     parts::{
         batch::Batch,
         dirty::{self, age_at, has_failed, status, Status},
-        index::Set,
+        index::{next_in_run, Set},
         io::WriteQueue,
         meter::Urgency,
         order::{place, Place},
@@ -236,11 +236,17 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// Writes up to `reach` adjacent buffers, and returns their number.
     fn write_cluster(&mut self, first: Buf<'a>, reach: u32, cause: Cause) -> u32 {
-        let (mut next, mut written) = (Some(first), 0);
-        while let Some(buf) = next.filter(|_| written < reach) {
-            next = self.neighbour(buf, buf.block().next());
-            self.start_write(buf, cause, WriteQueue::WriteBack);
-            written += 1;
+        let (table, mut buf) = (self.table(), Some(first));
+        let written = if has_failed(first) {
+            let blocks = (0..reach).map(|offset| first.block().plus(offset));
+            blocks.map_while(|block| self.neighbour(first, block)).count() as u32
+        } else {
+            self.dev.index.undelay_run(table, first, reach)
+        };
+        for left in (0..written).rev() {
+            let Some(this) = buf else { break };
+            buf = (left > 0).then(|| next_in_run(table, this)).flatten();
+            self.start_write(this, cause, WriteQueue::WriteBack);
         }
         self.dev.writeback.behind &= self.dev.dirty.delayed() > 0;
         written
@@ -254,6 +260,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Makes a delayed buffer due, and queues its write or has the release of its holder do that.
+    #[inline]
     pub(super) fn start_write(&mut self, buf: Buf<'a>, cause: Cause, queue: WriteQueue) {
         let table = self.table();
         if !self.dev.dirty.make_due(table, buf, cause) {

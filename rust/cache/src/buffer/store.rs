@@ -2,8 +2,11 @@
 
 //! What the cache asks of a backing store.
 
+use core::ops::Range;
+
 use super::{
-    base::units::{BlockSize, BufId, Extent, Mask, SECTOR_SIZE},
+    base::limits::CHUNK_BUFFERS,
+    base::units::{Block, BlockSize, BufId, Extent, Mask, SECTOR_SIZE},
     header::{Buf, Headers},
     platform::Platform,
     table::Table,
@@ -57,6 +60,7 @@ impl Run {
     }
 
     /// Each buffer, and its sectors in the run. A buffer's link is read before it is given out.
+    #[inline(always)]
     pub(crate) fn parts(
         self,
         bufs: &impl Headers,
@@ -137,22 +141,33 @@ impl<P: Platform> Transfer<P> {
         mut each: impl FnMut(Segment<'_, P::Chunk>) -> Result<(), E>,
     ) -> Result<(), E> {
         let (size, mut position) = (self.table.block_size, self.run.extent.start);
+        // Neighbours in memory make one segment: its first buffer, and its bytes in that chunk.
+        let mut open: Option<(BufId, Range<usize>)> = None;
+        let mut close = |open: Option<(BufId, Range<usize>)>, gap: u64| {
+            if let Some(((chunk, _), bytes)) = open.and_then(|(id, bytes)| Some((self.table.data(id)?, bytes))) {
+                each(Segment::Buffer(chunk, bytes.start, bytes.len()))?;
+            }
+            match gap {
+                0 => Ok(()),
+                _ => each(Segment::Gap(gap as usize * SECTOR_SIZE)),
+            }
+        };
         for (buf, sectors) in self.run.parts(&*self.table, size) {
-            let Some((chunk, start)) = self.table.data(buf.id) else {
-                break;
-            };
+            let (chunk, index) = (buf.id.0 as usize / CHUNK_BUFFERS, buf.id.0 as usize % CHUNK_BUFFERS);
             for run in sectors.runs() {
                 let extent = size.first_run(buf.block(), run);
-                if extent.start > position {
-                    each(Segment::Gap(
-                        (extent.start - position) as usize * SECTOR_SIZE,
-                    ))?;
+                let sector = size.start_of(Block(index as u64)) + (extent.start - size.start_of(buf.block()));
+                let start = sector as usize * SECTOR_SIZE;
+                let end = start + (extent.end - extent.start) as usize * SECTOR_SIZE;
+                let gap = extent.start - core::mem::replace(&mut position, extent.end);
+                match &mut open {
+                    Some((id, bytes)) if gap == 0 && bytes.end == start && id.0 as usize / CHUNK_BUFFERS == chunk => {
+                        bytes.end = end;
+                    }
+                    _ => close(open.replace((buf.id, start..end)), gap)?,
                 }
-                let (offset, len) = run.bytes();
-                each(Segment::Buffer(chunk, start + offset, len))?;
-                position = extent.end;
             }
         }
-        Ok(())
+        close(open, 0)
     }
 }

@@ -31,6 +31,8 @@ const UNLOCKED_STEPS: usize = 16;
 pub(crate) struct Table<P: Platform> {
     chunks: P::Array<P::Chunk>,
     buckets: AtomicU32,
+    /// One less than their number, rounded up to a power of two.
+    mask: AtomicU32,
     pub(crate) block_size: BlockSize,
 }
 
@@ -64,6 +66,7 @@ impl<P: Platform> Table<P> {
         Ok(Self {
             chunks,
             buckets: AtomicU32::new(1),
+            mask: AtomicU32::new(0),
             block_size,
         })
     }
@@ -95,9 +98,14 @@ impl<P: Platform> Table<P> {
         self.buckets.load(Relaxed)
     }
 
+    fn set_buckets(&self, buckets: u32) {
+        self.buckets.store(buckets, Relaxed);
+        self.mask.store(buckets.next_power_of_two() - 1, Relaxed);
+    }
+
     /// Takes over the hash chains, which live in the chunks that both versions have.
     pub(crate) fn inherit_buckets(&self, old: &Self) {
-        self.buckets.store(old.buckets(), Relaxed);
+        self.set_buckets(old.buckets());
     }
 
     /// The head of the chain that `key` belongs on.
@@ -107,7 +115,7 @@ impl<P: Platform> Table<P> {
         let scatter = (key.0 >> 8).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
         let hash = scatter.wrapping_add(key.0) as u32;
         let buckets = self.buckets();
-        let mask = buckets.next_power_of_two() - 1;
+        let mask = self.mask.load(Relaxed);
         let index = if hash & mask < buckets {
             hash & mask
         } else {
@@ -120,6 +128,7 @@ impl<P: Platform> Table<P> {
         self.get(BufId(link.load(Relaxed)))
     }
 
+    #[inline(always)]
     fn search(&self, key: Key, steps: usize) -> Option<Buf<'_>> {
         let mut link = self.bucket(key)?;
         for _ in 0..steps {
@@ -179,7 +188,7 @@ impl<P: Platform> Table<P> {
         };
         let mut next = self.follow(head);
         head.store(BufId::NONE.0, Relaxed);
-        self.buckets.store(after, Relaxed);
+        self.set_buckets(after);
         while let Some(buf) = next {
             next = self.follow(&buf.chain);
             self.hash(buf, buf.key());

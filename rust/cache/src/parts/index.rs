@@ -51,6 +51,29 @@ fn member(bufs: &impl Headers, key: Key, set: Set) -> Option<Buf<'_>> {
     bufs.find(key).filter(|&buf| set_of(buf) == Some(set))
 }
 
+/// The indexed buffer of the block `step` from that of `buf`, which is 1 or -1.
+///
+/// A stream's blocks mostly have adjacent buffers too, and looking there is cheaper than hashing.
+#[inline(always)]
+fn neighbour<'a>(bufs: &'a impl Headers, buf: Buf<'_>, step: i32) -> Option<Buf<'a>> {
+    let key = buf.key().step(step);
+    let is_indexed = |&buf: &Buf<'_>| set_of(buf).is_some();
+    let near = bufs.get(BufId(buf.id.0.wrapping_add_signed(step)));
+    let near = near.filter(|near| near.key() == key && is_indexed(near));
+    near.or_else(|| bufs.find(key).filter(is_indexed))
+}
+
+#[inline(always)]
+fn is_in(buf: Option<Buf<'_>>, set: Set) -> bool {
+    buf.is_some_and(|buf| set_of(buf) == Some(set))
+}
+
+/// The buffer after `buf` in its run.
+#[inline(always)]
+pub(crate) fn next_in_run<'a>(bufs: &'a impl Headers, buf: Buf<'_>) -> Option<Buf<'a>> {
+    neighbour(bufs, buf, 1).filter(|&next| set_of(next) == set_of(buf))
+}
+
 #[inline(always)]
 fn follow<'a>(bufs: &'a impl Headers, link: &Guarded) -> Option<Buf<'a>> {
     bufs.get(BufId((link.get() & CHILD).checked_sub(1)?))
@@ -108,7 +131,8 @@ impl Tree {
         self.len += 1;
     }
 
-    fn remove(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
+    /// Takes out a head. The `heir` to its run, if any, becomes one.
+    fn remove(&mut self, bufs: &impl Headers, buf: Buf<'_>, heir: Option<Buf<'_>>) {
         let (mut link, mut bits) = (&self.root, (0..self.bits).rev());
         while link.get() & CHILD != buf.id.0 + 1 {
             let Some((node, bit)) = follow(bufs, link).zip(bits.next()) else {
@@ -116,16 +140,21 @@ impl Tree {
             };
             link = branch(node, buf.block().0, bit);
         }
-        // Any leaf below it came the same way, and can take its place.
-        if let Some(leaf) = take_leaf(bufs, link).filter(|leaf| leaf.id != buf.id) {
-            for (to, from) in leaf.index_links.iter().zip(&buf.index_links) {
-                point(to, follow(bufs, from));
-            }
-            point(link, Some(leaf));
+        // Any block that would have come the same way can take its place, such as a leaf below it.
+        let fits = heir.filter(|heir| (heir.block().0 ^ buf.block().0) >> bits.len() == 0);
+        let successor = fits.or_else(|| take_leaf(bufs, link).filter(|leaf| leaf.id != buf.id));
+        if let Some(successor) = successor {
+            let [lower, higher] = &successor.index_links;
+            lower.set(marks(buf));
+            higher.set(buf.index_links[1].get());
+            point(link, Some(successor));
         }
         buf.index_links[0].set(marks(buf) & !(HEAD | CHILD));
         buf.index_links[1].set(0);
-        decrement(&mut self.len, "the count of runs");
+        if fits.is_none() {
+            decrement(&mut self.len, "the count of runs");
+            heir.into_iter().for_each(|heir| self.insert(bufs, heir));
+        }
     }
 
     /// The lowest head at or after `block`.
@@ -176,29 +205,41 @@ pub(crate) struct Index {
 
 impl Index {
     /// Moves a buffer into a set, or out of both. It must be in neither when it changes its block.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn file(&mut self, bufs: &impl Headers, buf: Buf<'_>, to: Option<Set>) {
         if set_of(buf) != to {
-            self.refile(bufs, buf, to);
+            self.refile(bufs, buf, neighbour(bufs, buf, 1), to);
         }
     }
 
-    fn refile(&mut self, bufs: &impl Headers, buf: Buf<'_>, to: Option<Set>) {
-        let after = bufs.find(buf.key().next());
+    /// Moves up to `most` buffers of a delayed run to the other set, and returns their number.
+    pub(crate) fn undelay_run(&mut self, bufs: &impl Headers, first: Buf<'_>, most: u32) -> u32 {
+        let (mut after, mut moved) = (neighbour(bufs, first, 1), 1);
+        while let Some(buf) = after.filter(|_| moved < most && is_in(after, Set::Delayed)) {
+            buf.index_links[0].set((Set::Other as u32) << SET_SHIFT);
+            (after, moved) = (neighbour(bufs, buf, 1), moved + 1);
+        }
+        self.refile(bufs, first, after, Some(Set::Other));
+        moved
+    }
+
+    /// Moves `buf`, and with it the buffers up to `after`, none of which is a head.
+    #[inline]
+    fn refile(&mut self, bufs: &impl Headers, buf: Buf<'_>, after: Option<Buf<'_>>, to: Option<Set>) {
         if let Some(from) = set_of(buf) {
+            let heir = after.filter(|_| is_in(after, from));
             if marks(buf) & HEAD != 0 {
-                self.tree(from).remove(bufs, buf);
-            }
-            if let Some(after) = after.filter(|&after| set_of(after) == Some(from)) {
-                self.tree(from).insert(bufs, after);
+                self.tree(from).remove(bufs, buf, heir);
+            } else if let Some(heir) = heir {
+                self.tree(from).insert(bufs, heir);
             }
         }
         buf.index_links[0].set(to.map_or(0, |set| (set as u32) << SET_SHIFT));
         if let Some(to) = to {
-            if let Some(after) = after.filter(|&after| set_of(after) == Some(to)) {
-                self.tree(to).remove(bufs, after);
+            if let Some(after) = after.filter(|_| is_in(after, to)) {
+                self.tree(to).remove(bufs, after, None);
             }
-            if member(bufs, buf.key().previous(), to).is_none() {
+            if !is_in(neighbour(bufs, buf, -1), to) {
                 self.tree(to).insert(bufs, buf);
             }
         }
@@ -239,7 +280,7 @@ impl Index {
             } else {
                 &self.other
             };
-            let begins = member(bufs, buf.key().previous(), set).is_none();
+            let begins = member(bufs, buf.key().step(-1), set).is_none();
             let found = || {
                 tree.next(bufs, buf.block().0)
                     .is_some_and(|head| head.id == buf.id)
@@ -265,6 +306,11 @@ mod tests {
             let to = [None, Some(Set::Delayed), Some(Set::Other)][(random >> 32) as usize % 3];
             index.file(&bufs, bufs.buf(block as u32), to);
             model[block as usize] = to;
+            if to == Some(Set::Delayed) && step % 7 == 0 {
+                let moved = index.undelay_run(&bufs, bufs.buf(block as u32), 3);
+                let run = model[block as usize..].iter_mut().take_while(|set| **set == to);
+                assert_eq!(run.take(3).map(|set| *set = Some(Set::Other)).count(), moved as usize);
+            }
 
             let first =
                 |test: fn(Option<Set>) -> bool| (from..NBUF).find(|&n| test(model[n as usize]));

@@ -255,7 +255,11 @@ impl<H: Heap> Io<H> {
     /// From a buffer's first missing sector to its last, and the pages that may take.
     #[inline]
     fn span_to_read(&self, buf: Buf<'_>) -> (Extent, u32) {
-        let mut runs = self.unread(buf).runs();
+        let unread = self.unread(buf);
+        if unread == self.size.all() {
+            return (self.size.first_run(buf.block(), unread), self.pages_a_buffer());
+        }
+        let mut runs = unread.runs();
         let mut span = self
             .size
             .first_run(buf.block(), runs.next().unwrap_or(Mask::NONE));
@@ -432,6 +436,7 @@ impl<H: Heap> Io<H> {
         Some((index, run))
     }
 
+    #[inline(always)]
     fn unread(&self, buf: Buf<'_>) -> Mask {
         self.size.mask(buf.block(), self.whole) - buf.state.get().valid()
     }

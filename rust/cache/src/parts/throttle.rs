@@ -39,6 +39,10 @@ impl Throttle {
         room || pays
     }
 
+    pub(crate) fn is_idle(&self) -> bool {
+        self.turn.is_none() && !self.has_waiters()
+    }
+
     pub(crate) fn waiters(&self) -> u32 {
         self.waiting.len()
     }

@@ -114,6 +114,7 @@ impl Order {
     }
 
     /// Lets go of a buffer that has lost its block.
+    #[inline(always)]
     pub(crate) fn remove(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
         self.move_to(bufs, buf, Place::Isolated);
         decrement(&mut self.owned, "the count of a device's buffers");
@@ -184,6 +185,7 @@ impl Order {
     }
 
     /// Moves a buffer to the recent end of a list.
+    #[inline(always)]
     fn move_to(&mut self, bufs: &impl Headers, buf: Buf<'_>, to: Place) {
         if let Some(list) = self.list(place(buf)) {
             list.remove(&buf.order_link, links(bufs));

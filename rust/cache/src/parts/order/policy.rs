@@ -24,7 +24,7 @@ use super::{
         units::{BufId, Key},
     },
     buffer::header::{Buf, Headers},
-    links, place, Ghosts, Order, Place, Rules, VICTIM,
+    links, place, Ghosts, Order, Place, Rules, PLACE, VICTIM,
 };
 
 /// One buffer in this many is kept cold, and as many again for read-ahead.
@@ -76,7 +76,7 @@ impl Order {
         self.owned += 1;
         self.assigned = self.assigned.wrapping_add(1);
         let hot = match rules.policy {
-            Policy::Lru => true,
+            Policy::Lru => return self.append(bufs, buf),
             _ if unused && self.hot.len() < self.hot_limit(rules) => true,
             Policy::Lirs => ghosts
                 .take(buf.key(), self.clock)
@@ -122,7 +122,7 @@ impl Order {
     }
 
     /// Takes a step towards the next buffer to recycle.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn next<'a>(
         &mut self,
         bufs: &'a impl Headers,
@@ -135,7 +135,12 @@ impl Order {
                 .or_else(|| first(self.hot))
                 .map_or(Next::Nothing, Next::Victim);
         }
-        let (cold, hot) = (first(self.cold), first(self.hot));
+        self.next_of(bufs, first(self.cold), first(self.hot), searcher, rules)
+    }
+
+    /// The same under the other two, given the oldest of each list.
+    #[inline(never)]
+    fn next_of<'a>(&mut self, bufs: &'a impl Headers, cold: Option<Buf<'a>>, hot: Option<Buf<'a>>, searcher: Searcher, rules: Rules) -> Next<'a> {
         let counts_uses = rules.policy == Policy::S3Fifo;
         let hot_is_over = self.hot.len() > self.hot_limit(rules);
         let is_victim = |buf: &Buf<'_>| buf.order_marks.has(VICTIM);
@@ -175,6 +180,14 @@ impl Order {
         let (age, state) = (self.age(buf), buf.state.get());
         let young = age < searcher.pending.max(self.cold_limit(rules) / 2);
         (young && !state.is_dirty()) || (state.is_ahead() && age < rules.share)
+    }
+
+    /// Makes a buffer that is on no list the newest hot one.
+    #[inline(always)]
+    fn append(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
+        buf.used_at.set(self.clock);
+        buf.order_marks.set(PLACE | VICTIM, Place::Hot as u8);
+        self.hot.push_back(buf.id.0, links(bufs));
     }
 
     fn enter(&mut self, bufs: &impl Headers, buf: Buf<'_>, hot: bool, rules: Rules) {

@@ -91,6 +91,8 @@ pub(crate) struct Streams {
     /// Changes to disown its trails.
     generation: u8,
     requests: u16,
+    /// For how many more requests a stream in each direction is looked for, beyond a lone request.
+    expected: [u16; 2],
     /// A stream is read ahead by twice its length, halved this many times.
     caution: u32,
     issued: u32,
@@ -135,6 +137,7 @@ impl Streams {
         cached: impl Fn(Block) -> bool,
     ) -> Route {
         self.requests = self.requests.wrapping_add(1);
+        self.expected = self.expected.map(|left| left.saturating_sub(1));
         let blocks = blocks.start.0..blocks.end.0;
         let found = self.pick_up(trails, write, blocks.clone(), limits.dev, cached);
         let direction = found.map_or(Direction::Forward, |found| found.1);
@@ -212,7 +215,14 @@ impl Streams {
                     && trail.lead == 0
                     && (gap == 0 || skips() || (trail.score > 0 && hit()))
             };
-            for place in [places.start + 1, (places.start + 1).saturating_sub(REACH)] {
+            let expected = self.expected.get(direction as usize) > Some(&0);
+            let next = places.start + 1;
+            let sets = match direction {
+                _ if expected => 2,
+                Direction::Forward => 1 + usize::from(next % REACH == 0),
+                Direction::Backward => 0,
+            };
+            for place in [next, next.saturating_sub(REACH)].into_iter().take(sets) {
                 if let Some(trail) = trails.take(lane, place, continues) {
                     return Some((trail, direction));
                 }
@@ -238,13 +248,16 @@ impl Streams {
 
     /// Takes a stream from its last trail to the end of a request, and leaves new ones.
     fn go_on<H: Heap>(
-        &self,
+        &mut self,
         trails: &mut Trails<H>,
         last: Trail,
         request: Range<u64>,
         direction: Direction,
         limits: Limits,
     ) -> Route {
+        if let Some(left) = self.expected.get_mut(direction as usize).filter(|_| last.score > 0) {
+            *left = u16::MAX;
+        }
         let gone = request.end.saturating_sub(last.place) + u64::from(last.distance);
         let length = u64::from(last.length) + gone;
         let bypass = length > limits.bypass;

@@ -2,10 +2,7 @@
 
 //! Where streams are expected to go on: a hash table that grows with the cache, and forgets.
 
-use super::base::{
-    heap::{Heap, NoMemory},
-    units::Key,
-};
+use super::base::heap::{Heap, NoMemory};
 
 const WAYS: usize = 4;
 const BUFFERS_A_SET: usize = 64;
@@ -43,7 +40,7 @@ impl<H: Heap> Trails<H> {
 
     #[inline]
     fn set(&mut self, lane: u32, place: u64) -> Option<&mut [Trail; WAYS]> {
-        let hash = Key((place / REACH) ^ (u64::from(lane) << 32)).scramble();
+        let hash = ((place / REACH) ^ (u64::from(lane) << 24)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let index = ((hash >> 32) * self.0.len() as u64) >> 32;
         self.0.get_mut(index as usize)
     }
