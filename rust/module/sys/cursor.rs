@@ -4,7 +4,7 @@
 
 use kernel::bindings;
 
-use super::helpers::*;
+use super::{copy::copy_bytes, helpers::*};
 
 /// Walks the segments of a bio without changing the bio.
 ///
@@ -97,7 +97,7 @@ impl BvecCursor {
                 } else {
                     (memory, data)
                 };
-                core::ptr::copy_nonoverlapping(from, to, len);
+                copy_bytes(from, to, len);
             });
         }
     }

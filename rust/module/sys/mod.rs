@@ -17,6 +17,7 @@ pub(crate) mod alarm;
 pub(crate) mod bdev;
 pub(crate) mod context;
 pub(crate) mod bio;
+mod copy;
 mod cursor;
 pub(crate) mod disk;
 pub(crate) mod events;
