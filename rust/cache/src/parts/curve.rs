@@ -96,15 +96,34 @@ impl<H: Heap> Curve<H> {
         (self.lookups, self.sampled, self.found) = (0, 0, [0; POINTS]);
     }
 
-    #[inline(never)] // Its callers are hot, and it is off by default.
+    #[inline(always)]
     pub(crate) fn record(&mut self, key: Key) {
         self.lookups = self.lookups.wrapping_add(1);
-        if key.scramble() >> 32 < self.threshold {
-            self.sampled = self.sampled.wrapping_add(1);
-            if let Some(index) = self.take_out(key).or_else(|| self.recycle(key)) {
-                self.put_in_front(index);
-            }
+        let hash = key.scramble();
+        if hash >> 32 < self.threshold {
+            self.record_sample(key, hash);
         }
+    }
+
+    #[inline(never)] // Its callers are hot, and it is off by default.
+    fn record_sample(&mut self, key: Key, hash: u64) -> Option<()> {
+        self.sampled = self.sampled.wrapping_add(1);
+        let index = self.link_to(key, hash)?.get();
+        let Some(sample) = self.samples.get(index as usize) else {
+            let index = self.recycle(key)?;
+            return self.put_in_front(index);
+        };
+        let segment = sample.segment.get() as usize;
+        let found = self.found.get_mut(segment)?;
+        *found = found.wrapping_add(1);
+        let links = |index: u32| Some(&self.samples.get(index as usize)?.link);
+        let list = self.segments.get_mut(segment)?;
+        if segment == 0 {
+            list.renew(index, &sample.link, links);
+            return Some(());
+        }
+        list.remove(&sample.link, links);
+        self.put_in_front(index)
     }
 
     pub(crate) fn estimate(&self) -> Estimate {
@@ -129,60 +148,46 @@ impl<H: Heap> Curve<H> {
     }
 
     /// The link that points at the sample of `key`, or else the one that ends its chain.
-    fn link_to(&self, key: Key) -> Option<&Guarded> {
-        let mut link = &self.sample(key.scramble() as u32 % SAMPLES)?.bucket;
+    fn link_to(&self, key: Key, hash: u64) -> Option<&Guarded> {
+        let mut link = &self.sample(hash as u32 % SAMPLES)?.bucket;
         while let Some(other) = self.sample(link.get()).filter(|sample| sample.key != key) {
             link = &other.chain;
         }
         Some(link)
     }
 
-    /// Counts a hit on `key` if it is there, and takes it off its segment.
-    fn take_out(&mut self, key: Key) -> Option<u32> {
-        let index = self.link_to(key)?.get();
-        let segment = self.sample(index)?.segment.get() as usize;
-        let found = self.found.get_mut(segment)?;
-        *found = found.wrapping_add(1);
-        self.unlink(index)
-    }
-
-    fn unlink(&mut self, index: u32) -> Option<u32> {
-        let segment = self.sample(index)?.segment.get() as usize;
-        let links = |index: u32| Some(&self.samples.get(index as usize)?.link);
-        self.segments.get_mut(segment)?.remove(links(index)?, links);
-        Some(index)
-    }
-
     /// Gives `key` an unused sample, or the oldest once the largest size is full.
+    #[inline(never)]
     fn recycle(&mut self, key: Key) -> Option<u32> {
         let index = if self.used < self.limits.iter().sum() {
             self.used += 1;
             self.used - 1
         } else {
-            let index = self.unlink(self.segments.last()?.first())?;
+            let links = |index: u32| Some(&self.samples.get(index as usize)?.link);
+            let index = self.segments.last_mut()?.pop_front(links)?;
             let oldest = self.sample(index)?;
-            self.link_to(oldest.key)?.set(oldest.chain.get());
+            self.link_to(oldest.key, oldest.key.scramble())?
+                .set(oldest.chain.get());
             index
         };
         self.sample(index)?.chain.set(NIL);
-        self.link_to(key)?.set(index);
+        self.link_to(key, key.scramble())?.set(index);
         self.samples.get_mut(index as usize)?.key = key;
         Some(index)
     }
 
     /// Makes a sample the most recent. Each segment that overflows passes its oldest on.
-    fn put_in_front(&mut self, mut index: u32) {
+    fn put_in_front(&mut self, mut index: u32) -> Option<()> {
         let links = |index: u32| Some(&self.samples.get(index as usize)?.link);
         for (number, (segment, &limit)) in self.segments.iter_mut().zip(&self.limits).enumerate() {
-            if let Some(sample) = self.samples.get(index as usize) {
-                sample.segment.set(number as u32);
-            }
+            self.samples.get(index as usize)?.segment.set(number as u32);
             segment.push_back(index, links);
             if segment.len() <= limit {
                 break;
             }
-            index = segment.pop_front(links).unwrap_or(NIL);
+            index = segment.pop_front(links)?;
         }
+        Some(())
     }
 }
 
