@@ -123,7 +123,7 @@ impl cache::Store<Kernel> for Device {
             extent: transfer.extent(),
             eager: transfer.is_eager(),
             fua: transfer.is_fua(),
- priority: transfer.priority(),
+            priority: transfer.priority(),
         };
         let mut io = match self.pool.request(desc, transfer.pages()) {
             Ok(io) => io,
@@ -151,7 +151,7 @@ impl cache::Store<Kernel> for Device {
             extent: Extent::default(),
             eager,
             fua: false,
- priority: 0,
+            priority: 0,
         };
         self.start(desc, self.pool.request(desc, 0));
     }
@@ -166,7 +166,9 @@ impl IoOwner for Device {
         let outcome = result.map_err(|error| {
             // No room in the queue, no memory, or a disk that has ceased to take `REQ_NOWAIT`.
             // Any read can lack memory for its gaps.
-            if (desc.eager && [EAGAIN, ENOMEM, unsupported()].contains(&error)) || (desc.op == Some(Op::Read) && error == EAGAIN) {
+            if (desc.eager && [EAGAIN, ENOMEM, unsupported()].contains(&error))
+                || (desc.op == Some(Op::Read) && error == EAGAIN)
+            {
                 return Errno::AGAIN;
             }
             report(self.id, desc, error);

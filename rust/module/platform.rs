@@ -9,7 +9,7 @@ use kernel::{
     cpu::{nr_cpu_ids, CpuId},
     new_spinlock,
     prelude::*,
-    sync::{Arc, lock::spinlock::SpinLockGuard, SpinLock},
+    sync::{lock::spinlock::SpinLockGuard, Arc, SpinLock},
 };
 
 use crate::{

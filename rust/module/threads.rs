@@ -70,7 +70,9 @@ impl Daemon for Device {
     type State = Option<u32>;
 
     fn step(&self, sleep_ms: &mut Option<u32>) {
-        self.threads.alarm.sleep(sleep_ms.unwrap_or_else(|| self.cache.settings().interval_ms));
+        self.threads
+            .alarm
+            .sleep(sleep_ms.unwrap_or_else(|| self.cache.settings().interval_ms));
         *sleep_ms = Some(self.cache.bdflush());
     }
 }

@@ -1,6 +1,7 @@
-"""Readers, writers and write-back keep out of each other's way. Times are the simulator's to test."""
+"""Readers, writers and write-back keep out of each other's way. The simulator tests the times."""
 
 import os
+from itertools import pairwise
 
 import pytest
 
@@ -78,7 +79,7 @@ def test_write_back_under_a_random_writer_sweeps_upward(lab, disk):
     with tracing(lab, "v6blk/v6blk_writeback") as trace:
         device.spawn(aio.in_order, [(offset, BLOCK, 1) for offset in offsets]).wait()
     written = trace.values("v6blk_writeback", "block")
-    seeks = [abs(after - before) for before, after in zip(written, written[1:], strict=False)]
+    seeks = [abs(after - before) for before, after in pairwise(written)]
     assert len(written) > 1000 and sum(seeks) / len(seeks) < 0.03 * 8002
 
 

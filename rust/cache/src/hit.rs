@@ -22,8 +22,12 @@ use super::{
         limits::COPY_BATCH,
         units::{BufId, DevId, Key, Mask},
     },
-    bio::{Locked, Tally},
-    buffer::{header::{Buf, Headers}, state::Access, table::Table},
+    bio::{Hit, Locked, Tally},
+    buffer::{
+        header::{Buf, Headers},
+        state::Access,
+        table::Table,
+    },
     parts::order::count_use,
     Bio, Cache, Daemons, Event, Lock, LockClass, NoMemory, Op, Platform, MAX_DEVICES,
 };
@@ -32,14 +36,6 @@ use super::{
 const MAX_LANES: usize = 64;
 const LOG_LEN: usize = 56;
 const CROWDED_MS: u64 = 20;
-
-#[derive(Clone, Copy)]
-struct Hit {
-    key: Key,
-    id: BufId,
-    /// The block was read ahead, and this is its first use.
-    first: bool,
-}
 
 /// What the hit path needs to know of a device. It is written under the cache's lock.
 pub(super) struct Hitter<P: Platform> {
@@ -69,7 +65,8 @@ impl<P: Platform> Hitter<P> {
 
     /// Takes in a change of settings.
     pub(super) fn configure(&self, cache: &Locked<'_, P>) {
-        self.delays_writes.store(cache.settings().delays_writes(), Relaxed);
+        self.delays_writes
+            .store(cache.settings().delays_writes(), Relaxed);
         self.logs.store(cache.wants_hits_logged(), Relaxed);
     }
 
@@ -226,12 +223,13 @@ impl<P: Platform> Cache<P> {
         });
         if let Some((tally, unlogged)) = log.tallies.get_mut(usize::from(dev.id.0)) {
             log.tallied |= 1 << dev.id.0;
-            *if write {
+            let hits = if write {
                 &mut tally.writes
             } else {
                 &mut tally.reads
-            } += 1;
-            tally.ahead += u64::from(first);
+            };
+            *hits = hits.wrapping_add(1);
+            tally.ahead = tally.ahead.wrapping_add(first.into());
             if !logs {
                 count_use(buf, first, || {
                     dev.clock.0.load(Relaxed).wrapping_add(*unlogged)
@@ -345,9 +343,7 @@ impl<P: Platform> Cache<P> {
         for index in bits(take(&mut log.tallied).into()) {
             let (id, tally) = (DevId(index as u8), log.tallies.get_mut(index).map(take));
             if let Some(((mut cache, _), (tally, unlogged))) = core.view(id).zip(tally) {
-                for hit in hits.iter().filter(|hit| hit.key.dev() == id) {
-                    cache.note_hit(hit.id, hit.key, hit.first);
-                }
+                cache.note_hits(hits.iter().filter(|hit| hit.key.dev() == id));
                 cache.note_tally(tally, unlogged);
                 cache.schedule();
             }

@@ -27,6 +27,18 @@ pub(super) fn code(op: Op) -> u32 {
     }
 }
 
+/// Whether `queue/write_cache` says "write through", after which the block layer sends no flushes.
+///
+/// # Safety
+///
+/// `bdev` must be valid or null.
+#[inline(always)]
+unsafe fn withholds_flushes(bdev: *mut bindings::block_device) -> bool {
+    // SAFETY: A device's queue outlives it.
+    let flags = || unsafe { (&raw const (*(*bdev).bd_queue).limits.flags).read_volatile() };
+    !bdev.is_null() && flags() & V6BLK_BLK_FLAG_WRITE_CACHE_DISABLED != 0
+}
+
 /// When a bio's I/O accounting began: the low 31 bits of `jiffies`, and a bit for "at all".
 /// Small enough to stay in the bio while it is on a [`BioList`].
 #[derive(Clone, Copy)]
@@ -139,11 +151,8 @@ impl Bio {
                 fua: opf & REQ_FUA != 0,
                 swap: opf & REQ_SWAP != 0,
                 priority,
-                // Once `queue/write_cache` says "write through", the block layer withholds flushes.
-                postflush: op != Some(Op::Read)
-                    && !bdev.is_null()
-                    // SAFETY: A bio's device outlives it.
-                    && !unsafe { v6blk_bdev_write_cache(bdev) },
+                // SAFETY: A bio's device outlives it.
+                postflush: op != Some(Op::Read) && unsafe { withholds_flushes(bdev) },
             },
             stamp,
         };

@@ -13,7 +13,11 @@ use super::helpers::*;
 #[inline]
 pub(super) fn is_roomy_thread() -> bool {
     let here = 0u8;
-    let left = || (&raw const here).addr().wrapping_sub(v6blk_task_stack().addr());
+    let left = || {
+        (&raw const here)
+            .addr()
+            .wrapping_sub(v6blk_task_stack().addr())
+    };
     v6blk_preemptible() && v6blk_rcu_preempt_depth() == 0 && left() > V6BLK_THREAD_SIZE as usize / 2
 }
 

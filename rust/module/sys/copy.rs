@@ -17,7 +17,8 @@ const SECTOR_WORDS: usize = 64;
 /// Both must be valid for `len` bytes, and must not overlap.
 #[inline(always)]
 pub(super) unsafe fn copy_bytes(from: *const u8, to: *mut u8, len: usize) {
-    let odd = (from.addr() | to.addr()) % size_of::<u64>() + len % (SECTOR_WORDS * size_of::<u64>());
+    let odd =
+        (from.addr() | to.addr()) % size_of::<u64>() + len % (SECTOR_WORDS * size_of::<u64>());
     // SAFETY: By the caller's promise. For words, both are aligned and end with a whole sector.
     unsafe {
         if odd != 0 || v6blk_has_fast_string_moves() {
@@ -40,7 +41,9 @@ unsafe fn copy_sectors(mut from: *const u64, mut to: *mut u64, end: *mut u64) {
             // Short loops, which it unrolls.
             for start in (0..SECTOR_WORDS).step_by(16) {
                 for word in 0..16 {
-                    to.add(start).add(word).write_volatile(from.add(start).add(word).read_volatile());
+                    to.add(start)
+                        .add(word)
+                        .write_volatile(from.add(start).add(word).read_volatile());
                 }
             }
             (from, to) = (from.add(SECTOR_WORDS), to.add(SECTOR_WORDS));

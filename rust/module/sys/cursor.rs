@@ -51,7 +51,7 @@ impl BvecCursor {
     /// # Safety
     ///
     /// The bio must not have ended.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn advance(
         &mut self,
         len: usize,
@@ -86,7 +86,7 @@ impl BvecCursor {
     ///
     /// The bio must not have ended, `write` must be true of it, and `memory` must be valid for
     /// `len` bytes and be no part of the bio.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn copy(&mut self, write: bool, memory: *mut u8, len: usize) {
         // SAFETY: Each piece is valid by `advance`, and within `len` bytes of `memory`.
         unsafe {

@@ -30,6 +30,7 @@ CONSTANT(BLK_FEAT_IO_STAT);
 CONSTANT(BLK_FEAT_NOWAIT);
 CONSTANT(BLK_FEAT_STABLE_WRITES);
 CONSTANT(BLK_FEAT_WRITE_CACHE);
+CONSTANT(BLK_FLAG_WRITE_CACHE_DISABLED);
 CONSTANT(BLK_FEAT_ZONED);
 CONSTANT(BLK_OPEN_READ);
 CONSTANT(BLK_OPEN_WRITE);
@@ -64,11 +65,6 @@ HELPER(void, bio_associate_root_blkg, struct bio *bio)
 HELPER(bool, bdev_nowait, struct block_device *bdev)
 {
 	return bdev_nowait(bdev);
-}
-
-HELPER(bool, bdev_write_cache, struct block_device *bdev)
-{
-	return bdev_write_cache(bdev);
 }
 
 HELPER(struct queue_limits *, bdev_limits, struct block_device *bdev)

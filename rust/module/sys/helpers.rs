@@ -18,6 +18,7 @@ unsafe extern "C" {
     pub(super) safe static V6BLK_BLK_FEAT_NOWAIT: u32;
     pub(super) safe static V6BLK_BLK_FEAT_STABLE_WRITES: u32;
     pub(super) safe static V6BLK_BLK_FEAT_WRITE_CACHE: u32;
+    pub(super) safe static V6BLK_BLK_FLAG_WRITE_CACHE_DISABLED: u32;
     pub(super) safe static V6BLK_BLK_FEAT_ZONED: u32;
     pub(super) safe static V6BLK_BLK_OPEN_READ: u32;
     pub(super) safe static V6BLK_BLK_OPEN_WRITE: u32;
@@ -37,7 +38,6 @@ unsafe extern "C" {
     pub(super) fn v6blk_bio_inc_remaining(bio: *mut bio);
     pub(super) fn v6blk_bio_associate_root_blkg(bio: *mut bio);
     pub(super) fn v6blk_bdev_nowait(bdev: *mut block_device) -> bool;
-    pub(super) fn v6blk_bdev_write_cache(bdev: *mut block_device) -> bool;
     pub(super) fn v6blk_bdev_limits(bdev: *mut block_device) -> *mut queue_limits;
     pub(super) fn v6blk_bdev_nr_bytes(bdev: *mut block_device) -> loff_t;
     pub(super) fn v6blk_disk_kobj(disk: *mut gendisk) -> *mut kobject;

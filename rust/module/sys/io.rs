@@ -179,9 +179,9 @@ impl<T: IoOwner> IoPool<T> {
         };
         // SAFETY: The set leaves room for a `FrontPad` before each bio, and nobody else has this one.
         unsafe {
- Io::front_pad(raw).write(head);
- (*raw).bi_ioprio = desc.priority;
- }
+            Io::front_pad(raw).write(head);
+            (*raw).bi_ioprio = desc.priority;
+        }
         // INVARIANT: Just established.
         Ok(Io {
             raw,
@@ -455,7 +455,12 @@ impl<T: IoOwner> Io<T> {
             _owner: PhantomData,
         });
         // SAFETY: The bio is ours again, and `io` is not used afterwards.
-        unsafe { io.finish(to_result(bindings::blk_status_to_errno((*raw).bi_status)), context) };
+        unsafe {
+            io.finish(
+                to_result(bindings::blk_status_to_errno((*raw).bi_status)),
+                context,
+            )
+        };
     }
 
     /// Ends it from a thread.

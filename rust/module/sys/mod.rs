@@ -12,11 +12,11 @@
 #[cfg(not(CONFIG_X86_64))]
 compile_error!("v6blk supports x86-64 only");
 
-pub(crate) mod background;
 pub(crate) mod alarm;
+pub(crate) mod background;
 pub(crate) mod bdev;
-pub(crate) mod context;
 pub(crate) mod bio;
+pub(crate) mod context;
 mod copy;
 mod cursor;
 pub(crate) mod disk;

@@ -50,7 +50,11 @@ impl Word for Mode {
 }
 
 impl Word for Policy {
-    const ALL: &'static [(Self, &'static CStr)] = &[(Self::Lru, c"lru"), (Self::Lirs, c"lirs"), (Self::S3Fifo, c"s3fifo")];
+    const ALL: &'static [(Self, &'static CStr)] = &[
+        (Self::Lru, c"lru"),
+        (Self::Lirs, c"lirs"),
+        (Self::S3Fifo, c"s3fifo"),
+    ];
     const OTHERWISE: &'static str = "must be lru, lirs or s3fifo";
 }
 

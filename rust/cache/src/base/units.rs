@@ -179,7 +179,8 @@ impl BlockSize {
         if extent.start <= start && start.wrapping_add(sectors) <= extent.end {
             return self.all();
         }
-        let below = |sector: u64| Mask(((1u32 << sector.saturating_sub(start).min(sectors)) - 1) as u16);
+        let below =
+            |sector: u64| Mask(((1u32 << sector.saturating_sub(start).min(sectors)) - 1) as u16);
         below(extent.end) - below(extent.start)
     }
 

@@ -39,6 +39,7 @@ enum Search<'a> {
 
 impl<'a, P: Platform> Locked<'a, P> {
     /// Gives `block` an empty buffer, unless that means waiting or jumping the queue.
+    #[inline]
     pub(super) fn recycle(&mut self, block: Block, write: bool) -> Option<Buf<'a>> {
         let write = write && !self.hurried;
         // Writers that wait have been offered every buffer that they would take.
@@ -121,6 +122,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         buf
     }
 
+    #[inline(always)]
     fn search(&mut self, write: bool) -> Search<'a> {
         match self.take_free().or_else(|| self.take_from_others()) {
             Some(buf) => Search::Found(buf),

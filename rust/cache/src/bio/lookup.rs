@@ -12,7 +12,11 @@ use super::{
         stats::Stat,
         units::{Block, BufId, Key, Mask, SECTOR_SIZE},
     },
-    buffer::{header::Buf, platform::Platform, state::Access},
+    buffer::{
+        header::{Buf, Headers},
+        platform::Platform,
+        state::Access,
+    },
     parts::{io::ReadKind, waiters::has_waiters},
     Locked,
 };
@@ -27,6 +31,15 @@ pub(crate) enum Found {
     Miss,
     /// A miss, and there is no buffer for it yet.
     NoBuffer,
+}
+
+/// A hit that took no lock.
+#[derive(Clone, Copy)]
+pub(crate) struct Hit {
+    pub(crate) key: Key,
+    pub(crate) id: BufId,
+    /// The block was read ahead, and this is its first use.
+    pub(crate) first: bool,
 }
 
 /// Hits that took no lock and need no list changed.
@@ -94,7 +107,10 @@ impl<'a, P: Platform> Locked<'a, P> {
     pub(crate) fn claim_for_write(&mut self, block: Block, access: Access) -> Option<BufId> {
         let (found, settings) = (self.incore(block), &self.dev.settings);
         let plain = settings.delays_writes() && settings.bypass == 0;
-        if !(plain && self.has_room_for_anyone() && found.is_none_or(|buf| !buf.state.get().is_busy())) {
+        if !(plain
+            && self.has_room_for_anyone()
+            && found.is_none_or(|buf| !buf.state.get().is_busy()))
+        {
             return None;
         }
         let buf = found.or_else(|| self.recycle(block, true))?;
@@ -102,7 +118,9 @@ impl<'a, P: Platform> Locked<'a, P> {
             return None;
         }
         self.note_lookup(found, block, access);
-        self.dev.meter.note_writer(u64::from(access.sectors.sectors()) * SECTOR_SIZE as u64);
+        self.dev
+            .meter
+            .note_writer(u64::from(access.sectors.sectors()) * SECTOR_SIZE as u64);
         if !buf.state.dirty_early(access.sectors).is_dirty() {
             self.bdwrite(buf);
         }
@@ -140,22 +158,23 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.add(Stat::ReadWaitUs, ns / 1000);
     }
 
-    /// Records the use of a hit that took no lock, a while ago. It is counted by a [`Tally`].
+    /// Records the uses of hits that took no lock, a while ago. They are counted by a [`Tally`].
     #[inline(always)]
-    pub(crate) fn note_hit(&mut self, id: BufId, key: Key, first: bool) {
-        if let Some(buf) = self
-            .buf(id)
-            .filter(|buf| buf.key() == key && !buf.state.get().is_orphan())
-        {
-            self.dev.order.touch(self.table(), buf, first, self.rules());
+    pub(crate) fn note_hits<'h>(&mut self, hits: impl Iterator<Item = &'h Hit> + Clone) {
+        let (table, rules, dev) = (self.table(), self.rules(), &mut *self.dev);
+        for hit in hits.clone() {
+            let current = |buf: &Buf<'_>| buf.key() == hit.key && !buf.state.get().is_orphan();
+            if let Some(buf) = table.get(hit.id).filter(current) {
+                dev.order.touch(table, buf, hit.first, rules);
+            }
+            dev.order.tick(1);
         }
-        self.dev.order.tick(1);
-        if let Some(curve) = &mut self.dev.curve {
-            curve.record(key);
+        if let Some(curve) = &mut dev.curve {
+            hits.for_each(|hit| curve.record(hit.key));
         }
     }
 
-    /// Counts such hits, of which `unlogged` have not been through [`Locked::note_hit`].
+    /// Counts such hits, of which `unlogged` have not been through [`Locked::note_hits`].
     pub(crate) fn note_tally(&mut self, tally: Tally, unlogged: u32) {
         self.add(Stat::ReadHits, tally.reads);
         self.add(Stat::WriteHits, tally.writes);

@@ -41,7 +41,7 @@ pub(crate) use self::audit::{require, Verdict};
 pub use self::replace::Rewrite;
 pub(crate) use self::{
     context::{Common, DevState, History, Locked},
-    lookup::{Found, Tally},
+    lookup::{Found, Hit, Tally},
     strategy::Command,
 };
 use super::{

@@ -239,7 +239,9 @@ impl<'a, P: Platform> Locked<'a, P> {
         let (table, mut buf) = (self.table(), Some(first));
         let written = if has_failed(first) {
             let blocks = (0..reach).map(|offset| first.block().plus(offset));
-            blocks.map_while(|block| self.neighbour(first, block)).count() as u32
+            blocks
+                .map_while(|block| self.neighbour(first, block))
+                .count() as u32
         } else {
             self.dev.index.undelay_run(table, first, reach)
         };

@@ -144,7 +144,9 @@ impl<P: Platform> Transfer<P> {
         // Neighbours in memory make one segment: its first buffer, and its bytes in that chunk.
         let mut open: Option<(BufId, Range<usize>)> = None;
         let mut close = |open: Option<(BufId, Range<usize>)>, gap: u64| {
-            if let Some(((chunk, _), bytes)) = open.and_then(|(id, bytes)| Some((self.table.data(id)?, bytes))) {
+            if let Some(((chunk, _), bytes)) =
+                open.and_then(|(id, bytes)| Some((self.table.data(id)?, bytes)))
+            {
                 each(Segment::Buffer(chunk, bytes.start, bytes.len()))?;
             }
             match gap {
@@ -153,15 +155,23 @@ impl<P: Platform> Transfer<P> {
             }
         };
         for (buf, sectors) in self.run.parts(&*self.table, size) {
-            let (chunk, index) = (buf.id.0 as usize / CHUNK_BUFFERS, buf.id.0 as usize % CHUNK_BUFFERS);
+            let (chunk, index) = (
+                buf.id.0 as usize / CHUNK_BUFFERS,
+                buf.id.0 as usize % CHUNK_BUFFERS,
+            );
             for run in sectors.runs() {
                 let extent = size.first_run(buf.block(), run);
-                let sector = size.start_of(Block(index as u64)) + (extent.start - size.start_of(buf.block()));
+                let sector = size.start_of(Block(index as u64))
+                    + (extent.start - size.start_of(buf.block()));
                 let start = sector as usize * SECTOR_SIZE;
                 let end = start + (extent.end - extent.start) as usize * SECTOR_SIZE;
                 let gap = extent.start - core::mem::replace(&mut position, extent.end);
                 match &mut open {
-                    Some((id, bytes)) if gap == 0 && bytes.end == start && id.0 as usize / CHUNK_BUFFERS == chunk => {
+                    Some((id, bytes))
+                        if gap == 0
+                            && bytes.end == start
+                            && id.0 as usize / CHUNK_BUFFERS == chunk =>
+                    {
                         bytes.end = end;
                     }
                     _ => close(open.replace((buf.id, start..end)), gap)?,

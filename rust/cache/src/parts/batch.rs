@@ -56,7 +56,7 @@ impl<H: Heap> Batch<H> {
 
     pub(crate) fn pop(&mut self) -> Option<Block> {
         let lowest = self.at(0)?;
-        self.exchange(0, self.len - 1)?;
+        *self.heap.first_mut()? = self.at(self.len - 1)?;
         self.len -= 1;
         self.sink(0);
         Some(lowest)
@@ -66,24 +66,22 @@ impl<H: Heap> Batch<H> {
         self.heap.get(..self.len)?.get(index).copied()
     }
 
-    fn exchange(&mut self, a: usize, b: usize) -> Option<()> {
-        let (at_a, at_b) = (self.at(a)?, self.at(b)?);
-        *self.heap.get_mut(a)? = at_b;
-        *self.heap.get_mut(b)? = at_a;
-        Some(())
-    }
-
-    fn sink(&mut self, mut index: usize) {
-        loop {
-            let family = [index, 2 * index + 1, 2 * index + 2].into_iter();
-            match family.filter_map(|i| Some((self.at(i)?, i))).min() {
-                Some((_, lowest)) if lowest != index => {
-                    self.exchange(index, lowest);
-                    index = lowest;
-                }
-                _ => return,
+    fn sink(&mut self, mut index: usize) -> Option<()> {
+        let heap = self.heap.get_mut(..self.len)?;
+        let sinking = *heap.get(index)?;
+        while let Some(&left) = heap.get(2 * index + 1) {
+            let (lower, child) = match heap.get(2 * index + 2) {
+                Some(&right) if right < left => (right, 2 * index + 2),
+                _ => (left, 2 * index + 1),
+            };
+            if sinking <= lower {
+                break;
             }
+            *heap.get_mut(index)? = lower;
+            index = child;
         }
+        *heap.get_mut(index)? = sinking;
+        Some(())
     }
 }
 

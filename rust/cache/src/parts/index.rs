@@ -225,7 +225,13 @@ impl Index {
 
     /// Moves `buf`, and with it the buffers up to `after`, none of which is a head.
     #[inline]
-    fn refile(&mut self, bufs: &impl Headers, buf: Buf<'_>, after: Option<Buf<'_>>, to: Option<Set>) {
+    fn refile(
+        &mut self,
+        bufs: &impl Headers,
+        buf: Buf<'_>,
+        after: Option<Buf<'_>>,
+        to: Option<Set>,
+    ) {
         if let Some(from) = set_of(buf) {
             let heir = after.filter(|_| is_in(after, from));
             if marks(buf) & HEAD != 0 {
@@ -308,8 +314,13 @@ mod tests {
             model[block as usize] = to;
             if to == Some(Set::Delayed) && step % 7 == 0 {
                 let moved = index.undelay_run(&bufs, bufs.buf(block as u32), 3);
-                let run = model[block as usize..].iter_mut().take_while(|set| **set == to);
-                assert_eq!(run.take(3).map(|set| *set = Some(Set::Other)).count(), moved as usize);
+                let run = model[block as usize..]
+                    .iter_mut()
+                    .take_while(|set| **set == to);
+                assert_eq!(
+                    run.take(3).map(|set| *set = Some(Set::Other)).count(),
+                    moved as usize
+                );
             }
 
             let first =

@@ -257,7 +257,10 @@ impl<H: Heap> Io<H> {
     fn span_to_read(&self, buf: Buf<'_>) -> (Extent, u32) {
         let unread = self.unread(buf);
         if unread == self.size.all() {
-            return (self.size.first_run(buf.block(), unread), self.pages_a_buffer());
+            return (
+                self.size.first_run(buf.block(), unread),
+                self.pages_a_buffer(),
+            );
         }
         let mut runs = unread.runs();
         let mut span = self

@@ -164,7 +164,7 @@ impl<P: Platform> Request<P> {
             return self.read_around(cache, holds, blocks);
         }
         // A window at a time, and the next when half of it is left.
-        let window = cache.read_window();
+        let (window, unseen) = (cache.read_window(), self.seen <= first);
         if resumed || self.seen.since(first) <= u64::from(window / 2) {
             if !resumed {
                 self.window_end = end.min(self.seen.max(first).plus(window));
@@ -190,6 +190,9 @@ impl<P: Platform> Request<P> {
                 }
                 return Progress::Unlock;
             }
+        }
+        if unseen && self.missed.contains(&first) {
+            return self.copy_or_sleep(cache, holds, first);
         }
         while let Some(block) = holds.next_of(&(first..self.seen)) {
             if block > first && cache.incore(block).is_none() {

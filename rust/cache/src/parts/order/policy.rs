@@ -116,6 +116,7 @@ impl Order {
         self.hot.renew(buf.id.0, &buf.order_link, links(bufs));
     }
 
+    #[inline(never)]
     fn touch_cold(&mut self, bufs: &impl Headers, buf: Buf<'_>, first: bool, rules: Rules) {
         let reused = || !first && (SAME_USE..self.hot_age(bufs)).contains(&self.age(buf));
         self.enter(bufs, buf, rules.policy == Policy::Lru || reused(), rules);
@@ -140,7 +141,14 @@ impl Order {
 
     /// The same under the other two, given the oldest of each list.
     #[inline(never)]
-    fn next_of<'a>(&mut self, bufs: &'a impl Headers, cold: Option<Buf<'a>>, hot: Option<Buf<'a>>, searcher: Searcher, rules: Rules) -> Next<'a> {
+    fn next_of<'a>(
+        &mut self,
+        bufs: &'a impl Headers,
+        cold: Option<Buf<'a>>,
+        hot: Option<Buf<'a>>,
+        searcher: Searcher,
+        rules: Rules,
+    ) -> Next<'a> {
         let counts_uses = rules.policy == Policy::S3Fifo;
         let hot_is_over = self.hot.len() > self.hot_limit(rules);
         let is_victim = |buf: &Buf<'_>| buf.order_marks.has(VICTIM);

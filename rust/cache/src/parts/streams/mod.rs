@@ -255,7 +255,11 @@ impl Streams {
         direction: Direction,
         limits: Limits,
     ) -> Route {
-        if let Some(left) = self.expected.get_mut(direction as usize).filter(|_| last.score > 0) {
+        if let Some(left) = self
+            .expected
+            .get_mut(direction as usize)
+            .filter(|_| last.score > 0)
+        {
             *left = u16::MAX;
         }
         let gone = request.end.saturating_sub(last.place) + u64::from(last.distance);
