@@ -45,7 +45,7 @@ impl<H: Heap> Trails<H> {
         self.0.get_mut(index as usize)
     }
 
-    /// Removes a trail of `lane` that is in the set of `place` and passes `test`.
+    /// Removes the longest trail of `lane` that is in the set of `place` and passes `test`.
     #[inline]
     pub(super) fn take(
         &mut self,
@@ -53,8 +53,9 @@ impl<H: Heap> Trails<H> {
         place: u64,
         test: impl Fn(&Trail) -> bool,
     ) -> Option<Trail> {
-        let mut ways = self.set(lane, place)?.iter_mut();
-        let way = ways.find(|trail| trail.lane == lane && trail.length > 0 && test(trail))?;
+        let ways = self.set(lane, place)?.iter_mut();
+        let fitting = ways.filter(|trail| trail.lane == lane && trail.length > 0 && test(trail));
+        let way = fitting.max_by_key(|trail| trail.length)?;
         Some(core::mem::take(way))
     }
 
