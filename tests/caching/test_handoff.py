@@ -94,7 +94,7 @@ def test_hits_are_served_while_write_back_is_stalled(lab, disk):
     device.read_each(clean)
     disk.stall()
     flush = device.spawn(Direct.fsync, access=os.O_RDONLY)
-    until(lambda: device["stats/buffers_locked"] == 16)
+    until(lambda: disk.held and device["stats/buffers_locked"])
 
     assert (device.tags_of_each(dirty), device.tags_of_each(clean)) == ({1}, {2})
     device.write_each(clean, 3)

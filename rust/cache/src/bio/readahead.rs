@@ -49,8 +49,10 @@ impl<P: Platform> Locked<'_, P> {
             .triggered(&mut self.history.trails, trigger, blocks, limits)
     }
 
-    pub(crate) fn forget_streams(&mut self) {
+    /// Forgets what it expects of the requests to come, as on a new device.
+    pub(crate) fn forget_workload(&mut self) {
         self.dev.streams.clear();
+        self.dev.meter.forget_demand();
     }
 
     /// Accounts for a stretch of `breada`, which has read `count` of the blocks that it `tried`.

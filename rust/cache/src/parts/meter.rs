@@ -290,6 +290,12 @@ impl<H: Heap> Meter<H> {
         self.probing = !self.in_demand && since(self.probed_ns) > gap;
     }
 
+    /// Stops expecting more of the reads and writes that have been.
+    pub(crate) fn forget_demand(&mut self) {
+        self.in_demand &= self.awaited > 0;
+        self.expects_reads &= self.awaited > 0;
+    }
+
     /// Whether nobody has had to wait for the store lately.
     pub(crate) fn is_idle(&self) -> bool {
         self.idle

@@ -279,7 +279,7 @@ impl<P: Platform> Request<P> {
                 self.stages
                     .after_write(flags.postflush || settings.powering_down, flush_for_fua);
             }
-            (Stage::Invalidate, Op::Drop) => cache.forget_streams(),
+            (Stage::Invalidate, Op::Drop) => cache.forget_workload(),
             (Stage::Truncate, Op::Abandon) => cache.end_abandon(),
             _ => (),
         }
