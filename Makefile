@@ -58,7 +58,7 @@ test-debug: ## the tests marked `debug`, under KASAN, lockdep and kmemleak
 	$(ENTER) pytest --kernel debug -m debug $(ARGS)
 
 soak: ## the long ones: more seeds, power cuts and the debug kernel
-	$(ENTER) env SEEDS=$(or $(SEEDS),500..10000) MIXES=$(or $(MIXES),50..500) \
+	$(ENTER) env SEEDS=$(or $(SEEDS),500..10000) MIXES=$(or $(MIXES),150..600) \
 		cargo test --workspace
 	$(ENTER) python3 -m tests.powercut
 	$(MAKE) --no-print-directory test-debug
