@@ -1,4 +1,4 @@
-"""Hits under each policy, and the error of `advise`, from traces replayed in the module."""
+"""Hits and backing reads under each policy, and the error of `advise`, in the module."""
 
 import functools
 import json
@@ -9,11 +9,12 @@ from bench.results import Row, Table
 from qemu.vm import VM
 
 
-def _replay(vm: VM, device: str, path: str) -> int:
-    """The hits, from a cold start."""
+def _replay(vm: VM, device: str, path: str) -> tuple[int, int]:
+    """The hits and the backing reads, from a cold start."""
     vm.run(f"v6blkctl flush --drop {device}; echo 1 >{peers.sysfs(device)}/reset_stats")
-    replayed = vm.run(["v6blkctl", "replay", "--json", device, path], timeout=900)
-    return int(json.loads(replayed.stdout)["read_hits"])
+    vm.run(["v6blkctl", "replay", device, path], timeout=900)
+    stats = json.loads(vm.run(["v6blkctl", "stats", "--json", device]).stdout)
+    return int(stats["read_hits"]), int(stats["backing_reads"])
 
 
 def _rows(vm: VM, trace: workloads.Trace) -> Iterator[Row]:
@@ -27,16 +28,18 @@ def _rows(vm: VM, trace: workloads.Trace) -> Iterator[Row]:
         return workloads.lru_hits(trace.blocks, nbuf) / len(trace.blocks)
 
     for nbuf in trace.sizes:
-        row = Row(f"{trace.name}, nbuf={nbuf}", "lru")
-        options = f"--size 1T --nbuf {nbuf} --readahead 0"
-        with peers.v6blk(vm, f"{options} --advise on") as device:
-            row.add("lru", _replay(vm, device, path))
-            curve = json.loads(vm.run(["v6blkctl", "advise", "--json", device]).stdout)
-        with peers.v6blk(vm, f"{options} --policy lirs") as device:
-            row.add("lirs", _replay(vm, device, path))
+        hits = Row(f"{trace.name}, nbuf={nbuf}: hits", "lru")
+        reads = Row("backing reads", "lru")
+        for policy in "lru", "lirs", "s3fifo":
+            options = f"--size 1T --nbuf {nbuf} --readahead 0 --policy {policy}"
+            with peers.v6blk(vm, f"{options} --advise {int(policy == 'lru')}") as device:
+                for row, count in zip((hits, reads), _replay(vm, device, path), strict=True):
+                    row.add(policy, count)
+                if policy == "lru":
+                    curve = json.loads(vm.run(["v6blkctl", "advise", "--json", device]).stdout)
         error = max(abs(at["hit_ratio"] - true_ratio(at["nbuf"])) for at in curve["points"])
-        row.notes["advise's worst error, points"] = f"{100 * error:.1f}"
-        yield row
+        hits.notes["advise's worst error, points"] = f"{100 * error:.1f}"
+        yield from (hits, reads)
 
 
 def measure(vm: VM, _: fio.Pace) -> Table:
