@@ -138,7 +138,7 @@ impl<P: Platform> Locked<'_, P> {
         }
     }
 
-    fn is_too_dirty(&self) -> bool {
+    pub(super) fn is_too_dirty(&self) -> bool {
         let limit = u64::from(self.pool.share()) * u64::from(self.dev.settings.dirty_percent);
         u64::from(self.dev.dirty.delayed()) * 100 > limit
     }

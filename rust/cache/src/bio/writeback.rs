@@ -155,7 +155,8 @@ impl<'a, P: Platform> Locked<'a, P> {
             let next = self.dev.index.next_delayed(table, self.key(from));
             let wanted = |&buf: &Buf<'_>| match demand {
                 Demand::Flush => self.dev.dirty.is_owed(buf),
-                Demand::Victims => place(buf) == Place::Reclaim,
+                // While all must go, seeking out a few would only slow the store.
+                Demand::Victims => place(buf) == Place::Reclaim || self.is_too_dirty(),
                 Demand::Writers | Demand::Behind | Demand::Bdflush => true,
             };
             if let Some(buf) = next.filter(wanted) {

@@ -164,10 +164,16 @@ fn a_block_that_is_kept_hot_is_written_by_its_age_under_any_load() {
 
 #[test]
 fn write_back_under_a_steady_random_writer_hardly_seeks_and_is_no_slower_than_the_bare_disk() {
-    for model in Model::ALL {
+    // A lone writer is not always waiting, so others too get to choose what is written.
+    let lone = random_writer().pause(ms(1) / 10);
+    let writers = [(32 * M, random_writer().depth(32)), (4 * M, lone)];
+    for (model, (cache, writer)) in Model::ALL
+        .into_iter()
+        .flat_map(|model| writers.clone().map(|w| (model, w)))
+    {
         let [(_, bare), (seek, ours)] =
-            [Simulation::bare(model, DISK), cached(model, 32 * M)].map(|mut sim| {
-                sim.start(random_writer().depth(32));
+            [Simulation::bare(model, DISK), cached(model, cache)].map(|mut sim| {
+                sim.start(writer.clone());
                 sim.run_for(5 * SECOND);
                 sim.take_trips();
                 let (began, mut trips) = (now(), Vec::new());
