@@ -62,7 +62,7 @@ def test_unflushed_writes_are_made_again(lab):
 def test_the_next_flush_fails_if_unflushed_writes_are_no_longer_cached(lab):
     disk = NetworkDisk(lab, mode="writethrough", nbuf=64)
     device = disk.device
-    device.write(0, M, 1)
+    device.write_each(range(0, M, 64 * K), 1, 64 * K)
     device["backing"] = disk.restart(losing=M)
     assert "no longer cached" in lab.messages()[-1]
     with fails(errno.EIO):
