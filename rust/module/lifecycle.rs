@@ -18,7 +18,7 @@ use crate::{
     refusal::{refuse, Refusal},
     registry::Registry,
     shared_cache::SharedCache,
-    store::Store,
+    store::{Store, WriteBatcher},
     sys::{
         disk::{Disk, DiskLimits},
         gate::Gate,
@@ -108,6 +108,7 @@ impl Instance {
                 cache,
                 shared,
                 store,
+                batcher: WriteBatcher::new()?,
                 pool,
                 threads,
                 users: Gate::new_open(),

@@ -91,6 +91,17 @@ def test_refused_data_is_written_once_the_error_passes_and_reported_if_it_stays(
     assert file.stored() == written
 
 
+def test_buffered_writes_share_their_fsyncs(lab):
+    image = lab.file(f"{lab.ext4()}/image", 4 * M)
+    image.write(0, 4 * M, 1)
+    device = lab.add(backing=image, direct="off").quiet()
+    device.write_each(blocks(0, 800, 2), 2)
+    before = lab.vm.requests(0).flushes
+    device.fsync()
+    assert 1 <= lab.vm.requests(0).flushes - before <= 400 // 8
+    assert image.tags_of_each(blocks(0, 800, 2)) == {2}
+
+
 def test_writes_that_share_an_fsync_with_a_bad_sector_are_kept(lab):
     file = FileOnFaultyDisk(lab, "overlay")
     device = lab.add(backing=file.image, direct="off").quiet()

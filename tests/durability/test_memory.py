@@ -59,7 +59,7 @@ def test_growing_takes_memory_and_shrinking_returns_it(lab):
     device.assert_stats(buffers_clean=16, buffers_free=0)
 
 
-@pytest.mark.parametrize(("direct", "most"), [("on", 8), ("off", 2)])
+@pytest.mark.parametrize(("direct", "most"), [("on", 8), ("off", 1)])
 def test_write_back_to_a_slow_file_takes_few_threads(lab, direct, most):
     """Each would need memory, and would compete with the others in reclaiming it."""
     disk = MappedDisk(lab)

@@ -3,6 +3,7 @@
 //! Backing stores: a region of RAM, of a file or of a block device.
 
 mod backend;
+mod batch;
 mod bounce;
 mod disk;
 mod file;
@@ -12,13 +13,13 @@ mod replace;
 
 use kernel::{prelude::*, sync::Arc};
 
-pub(crate) use self::{backend::Backend, presence::Presence};
+pub(crate) use self::{backend::Backend, batch::WriteBatcher, presence::Presence};
 use self::{
     backend::Medium,
     presence::{Departure, PresenceCell},
 };
 use crate::{
-    cache::SECTOR_SIZE,
+    cache::{Op, SECTOR_SIZE},
     hotplug::Claimant,
     options::Direct,
     sys::{
@@ -89,6 +90,12 @@ impl Store {
         self.backend
             .try_get()
             .is_some_and(|backend| backend.takes_eager())
+    }
+
+    /// Whether a request is for a [`WriteBatcher`], and not for [`Store::start`].
+    pub(crate) fn is_batched<T: IoOwner>(&self, io: &Io<T>) -> bool {
+        let buffered = |backend: Borrowed<'_, Backend>| matches!(&backend.medium, Medium::File(file) if !file.direct);
+        io.desc().op == Some(Op::Write) && self.backend.try_get().is_some_and(buffered)
     }
 
     /// What it covers of `backend`, if that is a file. Disks are claimed whole instead.

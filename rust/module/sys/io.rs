@@ -253,6 +253,9 @@ pub(crate) struct Io<T: IoOwner> {
     _owner: PhantomData<fn(&T)>,
 }
 
+// SAFETY: A bio may be worked on and ended by any thread, and `T` is `Sync`.
+unsafe impl<T: IoOwner> Send for Io<T> {}
+
 impl<T: IoOwner> Io<T> {
     fn front_pad(raw: *mut bindings::bio) -> *mut FrontPad<T> {
         raw.cast::<FrontPad<T>>().wrapping_sub(1)

@@ -34,6 +34,29 @@ impl Counts {
     }
 }
 
+/// One of several changes that are made together.
+#[derive(Clone)]
+pub(in crate::store) struct Change {
+    pub(super) range: Range<u64>,
+    /// It is made only while this is `Ok`.
+    pub(in crate::store) result: Result,
+}
+
+impl Change {
+    pub(in crate::store) const NONE: Self = Self {
+        range: 0..0,
+        result: Err(EIO),
+    };
+
+    pub(in crate::store) fn new(position: Result<u64>, len: u64) -> Self {
+        let start = position.unwrap_or(0);
+        Self {
+            range: start..start.saturating_add(len),
+            result: position.map(drop),
+        }
+    }
+}
+
 #[pin_data]
 pub(super) struct GroupFsync {
     /// Direct writes dirty no page here, so they need not take turns.
@@ -97,4 +120,30 @@ impl GroupFsync {
         // Even after a failure, which may have left dirty pages behind.
         counts.note(change().and(file.sync_range(range)))
     }
+
+    /// The same for changes that one thread has. `make` is given the index and start of one.
+    pub(super) fn commit_all(
+        &self,
+        file: &File,
+        changes: &mut [Change],
+        mut make: impl FnMut(usize, u64) -> Result,
+    ) {
+        let mut counts = self.counts.lock();
+        let failures = counts.failures;
+        for (index, change) in still_good(changes) {
+            change.result = counts.note(make(index, change.range.start));
+        }
+        let _ = counts.note(file.sync());
+        if counts.failures != failures {
+            for (index, change) in still_good(changes) {
+                let made = make(index, change.range.start);
+                change.result = counts.note(made.and(file.sync_range(change.range.clone())));
+            }
+        }
+    }
+}
+
+fn still_good(changes: &mut [Change]) -> impl Iterator<Item = (usize, &mut Change)> {
+    let all = changes.iter_mut().enumerate();
+    all.filter(|(_, change)| change.result.is_ok())
 }

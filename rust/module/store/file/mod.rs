@@ -12,8 +12,9 @@ mod watch;
 
 use kernel::prelude::*;
 
+pub(super) use self::fsync::Change;
 use self::{fsync::GroupFsync, watch::ErrorWatch};
-use super::bounce::Bounce;
+use super::{batch::BATCH, bounce::Bounce};
 use crate::{
     cache::Op,
     refusal::unsupported,
@@ -61,13 +62,13 @@ impl FileStore {
         })
     }
 
-    /// Each write takes a thread, and memory for the filesystem. When memory is short, dozens of
-    /// them spin in reclaim and none finishes. Buffered writes take turns anyway.
+    /// Each direct write takes a thread, and memory for the filesystem. When memory is short, dozens
+    /// of them spin in reclaim and none finishes. Buffered writes share one.
     pub(super) fn write_depth(&self) -> u32 {
         if self.direct {
             8
         } else {
-            2
+            BATCH as u32
         }
     }
 
@@ -85,7 +86,7 @@ impl FileStore {
         }
     }
 
-    fn transfer<T: IoOwner>(&self, io: &mut Io<T>, at: u64) -> Result {
+    pub(super) fn transfer<T: IoOwner>(&self, io: &mut Io<T>, at: u64) -> Result {
         match self.bounce.as_ref().filter(|bounce| bounce.is_needed(io)) {
             Some(bounce) => bounce.transfer(io, at, |segments, at| {
                 self.file.transfer_segments(segments, at)
@@ -97,14 +98,31 @@ impl FileStore {
     /// Makes a change to a range, perhaps twice, and sees it past the page cache.
     fn change(&self, at: u64, len: u64, change: impl FnMut() -> Result) -> Result {
         let end = at.saturating_add(len);
-        // Someone has truncated the file, and a write would make it grow.
-        if end > self.file.size() {
-            return Err(ENOSPC);
-        }
+        self.check_reaches(end)?;
         match &self.assurance {
             Assurance::Fsync(group) => group.commit(&self.file, at..end, change),
             Assurance::Watch(watch) => watch.observe(&self.file, change),
         }
+    }
+
+    /// The same for a batch of buffered writes.
+    pub(super) fn change_all(
+        &self,
+        changes: &mut [Change],
+        make: impl FnMut(usize, u64) -> Result,
+    ) {
+        for change in changes.iter_mut() {
+            change.result = change.result.and(self.check_reaches(change.range.end));
+        }
+        match &self.assurance {
+            Assurance::Fsync(group) => group.commit_all(&self.file, changes, make),
+            Assurance::Watch(_) => changes.fill(Change::NONE),
+        }
+    }
+
+    /// Someone may have truncated the file, and a write would make it grow.
+    fn check_reaches(&self, end: u64) -> Result {
+        (end <= self.file.size()).then_some(()).ok_or(ENOSPC)
     }
 
     fn zero(&self, mut at: u64, len: u64, no_unmap: bool) -> Result {
