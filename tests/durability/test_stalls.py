@@ -51,10 +51,12 @@ def test_an_add_that_waits_for_the_partition_table(lab, disk):
 
 def test_a_removal_that_waits_for_a_read(lab, disk):
     device = lab.add(backing=disk).quiet()
-    # Only what is read ahead, past these, is held.
-    disk.stall_reads_from(64 * K)
-    device.read_each(range(0, 64 * K, 16 * K), 16 * K)
-    assert disk.held
+    device.read_each(range(0, 48 * K, 16 * K), 16 * K)
+    # The stream goes on through what is cached. Only what is read ahead, past that, is held.
+    cached = device["stats/backing_read_bytes"]
+    disk.stall_reads_from(cached)
+    device.read_each(range(48 * K, cached, 16 * K), 16 * K)
+    until(lambda: disk.held)
     removal = Writer(lab, f"{CONTROL}/remove", 0)
     until(lambda: not lab.devices())
     assert_another_device_comes_and_goes(lab)
