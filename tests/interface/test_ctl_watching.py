@@ -16,7 +16,9 @@ def used_device(lab):
 
 def test_every_format_shows_every_counter_of_sysfs(lab):
     counters = used_device(lab).stats()
+    age = counters.pop("oldest_dirty_ms")  # which goes on rising
     report = json.loads(lab.sh("v6blkctl stats --json /dev/v6blk0"))
+    assert report["oldest_dirty_ms"] >= age
     assert {name: report[name] for name in counters} == counters
     assert (report["read_hit_ratio"], report["state"]) == (0.75, "dirty")
 
@@ -26,6 +28,7 @@ def test_every_format_shows_every_counter_of_sysfs(lab):
     ]:
         shown = dict(re.findall(pattern, lab.sh(f"v6blkctl stats {options}"), re.M))
         assert {name: int(shown[name]) for name in counters} == counters
+        assert int(shown["oldest_dirty_ms"]) >= age
     assert json.loads(lab.sh("v6blkctl stats --json"))["read_hits"] == 0
 
 
