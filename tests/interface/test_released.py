@@ -38,7 +38,9 @@ def test_parameters_files_and_defaults(lab):
     directories = {f"{device.sysfs}/{name}": modes for name, modes in released.DEVICE_FILES.items()}
     for directory, modes in (directories | {CONTROL: released.CONTROL_FILES}).items():
         for mode, names in modes.items():
-            found = [name for *place, name in files if place == [directory.rstrip("/"), mode]]
+            # The owner may be given a file to write that was read-only.
+            allowed = [[directory.rstrip("/"), bits] for bits in (mode, mode.replace("444", "644"))]
+            found = [name for *place, name in files if place in allowed]
             assert_has(found, names, f"{directory} with mode {mode}")
 
     assert {name: device[name] for name in released.DEFAULTS} == released.DEFAULTS
