@@ -123,6 +123,14 @@ fn reads_go_on_with_the_store_stalled_and_300_writes_waiting() {
 
 #[test]
 fn a_block_that_is_kept_hot_is_written_by_its_age_under_any_load() {
+    std::thread::scope(|scope| {
+        for policy in Policy::ALL {
+            scope.spawn(move || keep_a_block_hot(policy));
+        }
+    });
+}
+
+fn keep_a_block_hot(policy: Policy) {
     // Above all the rest, so that a sweep comes to it last.
     let block = DISK - 4 * K..DISK;
     let loads = [
@@ -132,10 +140,7 @@ fn a_block_that_is_kept_hot_is_written_by_its_age_under_any_load() {
         vec![random_writer().fua().depth(8)],
     ];
     for model in Model::ALL {
-        for (policy, load) in loads
-            .iter()
-            .flat_map(|load| Policy::ALL.map(|policy| (policy, load)))
-        {
+        for load in &loads {
             let settings = Settings {
                 policy,
                 ..Settings::default()
