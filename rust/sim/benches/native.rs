@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The cache's own time for a request, on real threads: `cargo bench`.
+//! The cache's own time for a request, on real threads: `cargo bench --features bench`.
 //!
 //! No data is copied and the store answers at once, so what is left is the bookkeeping. The locks
 //! spin, as the kernel's do.
