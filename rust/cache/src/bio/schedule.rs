@@ -37,7 +37,7 @@ impl<P: Platform> Locked<'_, P> {
             let outcome: Outcome = if failed { Err(Errno::IO) } else { Ok(()) };
             if dev.rounds.advance(&mut dev.waiters, outcome) {
                 dev.dirty.start_round();
-                dev.io.resume_splitting();
+                dev.io.start_round();
             }
             dev.writeback.restart();
         }

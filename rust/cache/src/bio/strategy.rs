@@ -283,6 +283,10 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
         if run.write {
             self.account(Op::Write, run.extent, run.fua, outcome);
+            if outcome.is_err() && self.dev.io.predates_round(run) {
+                // The store may have recovered before the flush came, which gets a try of its own.
+                return self.dev.io.requeue(table, run);
+            }
             let last_chance = self.is_last_chance();
             let answer = self.dev.io.judge_write(table, run, outcome, last_chance);
             for part in run.parts(table, size) {

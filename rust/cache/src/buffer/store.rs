@@ -38,6 +38,8 @@ pub(crate) struct Run {
     pub(crate) write: bool,
     pub(crate) eager: bool,
     pub(crate) fua: bool,
+    /// How many rounds of `bflush` had begun before it did, wrapping.
+    pub(crate) round: u8,
     pub(crate) first: BufId,
     pub(crate) buffers: u32,
     /// No fewer than the pages that its segments touch.
@@ -52,6 +54,7 @@ impl Run {
             write,
             eager,
             fua: false,
+            round: 0,
             first,
             buffers: 0,
             pages: 0,

@@ -108,6 +108,7 @@ pub(crate) struct Io<H: Heap> {
     reads_in_flight: u32,
     writes_in_flight: u32,
     splitter: Splitter,
+    round: u8,
 }
 
 impl<H: Heap> Io<H> {
@@ -128,6 +129,7 @@ impl<H: Heap> Io<H> {
             reads_in_flight: 0,
             writes_in_flight: 0,
             splitter: Splitter::default(),
+            round: 0,
         })
     }
 
@@ -178,9 +180,15 @@ impl<H: Heap> Io<H> {
         MAX_CLUSTER.min(self.size.fitting(MAX_CLUSTER_BYTES) as u32)
     }
 
-    /// Gives a store that failed everything the benefit of the doubt again.
-    pub(crate) fn resume_splitting(&mut self) {
+    /// Notes that a round of `bflush` begins, which gives the store the benefit of the doubt again.
+    pub(crate) fn start_round(&mut self) {
         self.splitter.reset();
+        self.round = self.round.wrapping_add(1);
+    }
+
+    /// Whether a transfer began before the latest round did.
+    pub(crate) fn predates_round(&self, run: Run) -> bool {
+        run.round != self.round
     }
 
     /// Queues the read of a buffer's missing sectors, unless it is being changed or is under I/O.
@@ -336,8 +344,8 @@ impl<H: Heap> Io<H> {
         Some(run)
     }
 
-    /// Queues again a transfer that the store could not start. If even the worker could not, there
-    /// was no memory for its gaps, so the buffers go alone.
+    /// Queues a transfer again. If it is a read that even the worker could not start, there was no
+    /// memory for its gaps, so the buffers go alone.
     pub(crate) fn requeue(&mut self, bufs: &impl Headers, run: Run) {
         for (buf, _) in run.parts(bufs, self.size) {
             if run.write {
@@ -433,7 +441,8 @@ impl<H: Heap> Io<H> {
         }
     }
 
-    fn launch(&mut self, run: Run) -> Option<(usize, Run)> {
+    fn launch(&mut self, mut run: Run) -> Option<(usize, Run)> {
+        run.round = self.round;
         let index = self.vacant.pop_front(slot_links(&self.vacant_links))? as usize;
         *self.in_flight.get_mut(index)? = Some(run);
         Some((index, run))

@@ -25,6 +25,23 @@ fn a_failed_flush_has_made_the_good_blocks_durable() {
 }
 
 #[test]
+fn a_write_that_began_before_a_flush_does_not_fail_it() {
+    let settings = Settings {
+        age_ms: 0,
+        ..plain()
+    };
+    let rig = Rig::new(8, 8, settings);
+    rig.write(block(1), 1);
+    rig.device.bdflush();
+    rig.work();
+    let flush = rig.start_flush();
+    rig.finish(0, |_| true);
+    rig.settle();
+    assert_eq!(flush.outcome(), Some(Ok(())));
+    assert_eq!(rig.disk.state().durable[8..16], [1; 8]);
+}
+
+#[test]
 fn requests_succeed_as_soon_as_an_outage_is_over() {
     let rig = Rig::new(4, 8, plain());
     rig.write(blocks(0..4), 1);
