@@ -83,6 +83,7 @@ impl Device {
         }
     }
 
+    #[inline(always)]
     fn start(&self, desc: IoDesc, io: Result<Io<Self>>) {
         match io {
             Ok(io) if self.store.is_batched(&io) => self.batcher.add(io),

@@ -93,6 +93,7 @@ impl Store {
     }
 
     /// Whether a request is for a [`WriteBatcher`], and not for [`Store::start`].
+    #[inline]
     pub(crate) fn is_batched<T: IoOwner>(&self, io: &Io<T>) -> bool {
         let buffered = |backend: Borrowed<'_, Backend>| matches!(&backend.medium, Medium::File(file) if !file.direct);
         io.desc().op == Some(Op::Write) && self.backend.try_get().is_some_and(buffered)

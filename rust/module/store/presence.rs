@@ -2,7 +2,11 @@
 
 //! Whether a store is still there.
 
-use kernel::sync::atomic::{Atomic, Full, Relaxed, Release};
+// Every write looks here, and a load of the `kernel` crate's atomics is a call into C.
+use core::sync::atomic::{
+    AtomicU32,
+    Ordering::{Relaxed, Release, SeqCst},
+};
 
 /// A medium only ever moves down this list.
 #[derive(Clone, Copy)]
@@ -19,11 +23,11 @@ const MASK: u32 = (1 << BITS) - 1;
 
 /// A [`Presence`], in the low bits of a word. The rest counts replacements, so that one medium
 /// cannot go in the name of the next.
-pub(super) struct PresenceCell(Atomic<u32>);
+pub(super) struct PresenceCell(AtomicU32);
 
 impl PresenceCell {
     pub(super) fn new() -> Self {
-        Self(Atomic::new(Presence::Present as u32))
+        Self(AtomicU32::new(Presence::Present as u32))
     }
 
     #[inline]
@@ -47,7 +51,7 @@ impl PresenceCell {
 
 /// The going of one medium.
 pub(crate) struct Departure<'a> {
-    word: &'a Atomic<u32>,
+    word: &'a AtomicU32,
     generation: u32,
 }
 
@@ -55,7 +59,7 @@ impl Departure<'_> {
     pub(crate) fn reach(&self, presence: Presence) {
         let (first, goal) = (self.generation, self.generation | presence as u32);
         for earlier in first..goal {
-            let _ = self.word.cmpxchg(earlier, goal, Full);
+            let _ = self.word.compare_exchange(earlier, goal, SeqCst, Relaxed);
         }
     }
 }

@@ -157,6 +157,7 @@ impl<P: Platform> Locked<'_, P> {
     }
 
     /// Tells the daemons when the store begins or ceases to fail.
+    #[inline(always)]
     pub(super) fn review_health(&mut self) {
         let dev = &mut *self.dev;
         let failing = dev.dirty.failed() > 0 || dev.store_flush.has_failed();

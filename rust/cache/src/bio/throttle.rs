@@ -73,6 +73,7 @@ impl<P: Platform> Locked<'_, P> {
         }
     }
 
+    #[inline(always)]
     pub(super) fn serve_throttled_writers(&mut self) {
         let Some(Want::Room(wants)) = self
             .dev

@@ -53,9 +53,11 @@ impl<H: Heap> Trails<H> {
         place: u64,
         test: impl Fn(&Trail) -> bool,
     ) -> Option<Trail> {
-        let ways = self.set(lane, place)?.iter_mut();
-        let fitting = ways.filter(|trail| trail.lane == lane && trail.length > 0 && test(trail));
-        let way = fitting.max_by_key(|trail| trail.length)?;
+        let mut ways = self.set(lane, place)?.iter_mut();
+        let fits = |trail: &&mut Trail| trail.lane == lane && trail.length > 0 && test(trail);
+        let first = ways.find(fits)?;
+        let longer = ways.filter(|other| other.length > first.length && fits(other));
+        let way = longer.max_by_key(|trail| trail.length).unwrap_or(first);
         Some(core::mem::take(way))
     }
 
