@@ -334,3 +334,19 @@ fn a_hold_of_the_lock_has_a_budget_beside_a_dirty_neighbour() {
     println!("headers looked at in the longest hold: {longest:?}");
     assert!(longest.iter().all(|&count| count < 256 * 64));
 }
+
+#[test]
+fn no_policy_searches_long_for_a_victim_under_a_writer() {
+    let headers = Policy::ALL.map(|policy| {
+        let settings = Settings {
+            policy,
+            ..Settings::default()
+        };
+        let mut sim = Simulation::cached(Model::NETWORK, DISK, 8192, settings);
+        sim.run(random_writer().count(30_000));
+        work::take();
+        sim.run(random_writer().count(30_000));
+        work::take().headers
+    });
+    assert!(headers.iter().all(|&n| n <= 2 * headers[0]), "{headers:?}");
+}

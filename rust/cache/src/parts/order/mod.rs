@@ -171,7 +171,6 @@ impl Order {
     /// Undoes [`Order::skip`].
     pub(crate) fn put_back(&mut self, bufs: &impl Headers, buf: Buf<'_>, rules: Rules) {
         if buf.order_marks.has(VICTIM) {
-            buf.order_marks.set(VICTIM, 0);
             self.move_to(bufs, buf, Place::Isolated);
             self.cold.push_front(buf.id.0, links(bufs));
             set_place(buf, Place::Cold);

@@ -187,7 +187,8 @@ impl Order {
     fn is_awaited(&self, buf: Buf<'_>, searcher: Searcher, rules: Rules) -> bool {
         let (age, state) = (self.age(buf), buf.state.get());
         let young = age < searcher.pending.max(self.cold_limit(rules) / 2);
-        (young && !state.is_dirty()) || (state.is_ahead() && age < rules.share)
+        let written = state.is_dirty() || buf.order_marks.has(VICTIM);
+        (young && !written) || (state.is_ahead() && age < rules.share)
     }
 
     /// Makes a buffer that is on no list the newest hot one.
