@@ -4,7 +4,7 @@
 
 use kernel::bindings;
 
-use super::{copy::copy_bytes, helpers::*};
+use super::helpers::*;
 
 /// Walks the segments of a bio without changing the bio.
 ///
@@ -97,7 +97,7 @@ impl BvecCursor {
                 } else {
                     (memory, data)
                 };
-                copy_bytes(from, to, len);
+                core::ptr::copy_nonoverlapping(from, to, len);
             });
         }
     }

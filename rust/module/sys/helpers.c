@@ -152,11 +152,6 @@ HELPER(void, cond_resched, void)
 	cond_resched();
 }
 
-HELPER(bool, has_fast_string_moves, void)
-{
-	return cpu_feature_enabled(X86_FEATURE_FSRM);
-}
-
 HELPER(bool, preemptible, void)
 {
 	return preemptible();

@@ -17,7 +17,6 @@ pub(crate) mod background;
 pub(crate) mod bdev;
 pub(crate) mod bio;
 pub(crate) mod context;
-mod copy;
 mod cursor;
 pub(crate) mod disk;
 pub(crate) mod events;
