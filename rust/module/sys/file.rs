@@ -130,14 +130,16 @@ impl File {
         unsafe { (*self.inode).i_mapping }
     }
 
-    /// Whether the kernel itself writes the file's data to a block device. FUSE can have one too.
-    pub(crate) fn is_on_local_disk(&self) -> bool {
+    /// Whether a direct write goes straight to a block device. FUSE can have one too, and btrfs
+    /// writes checksummed data through the page cache.
+    pub(crate) fn writes_straight_to_disk(&self) -> bool {
         // SAFETY: An inode keeps its superblock and that one's type, in which these do not change.
         let (flags, magic) = unsafe {
             let superblock = (*self.inode).i_sb;
             ((*(*superblock).s_type).fs_flags, (*superblock).s_magic)
         };
-        flags as u32 & bindings::FS_REQUIRES_DEV != 0 && magic != V6BLK_FUSE_SUPER_MAGIC as c_ulong
+        let indirect = [V6BLK_FUSE_SUPER_MAGIC, V6BLK_BTRFS_SUPER_MAGIC];
+        flags as u32 & bindings::FS_REQUIRES_DEV != 0 && !indirect.contains(&(magic as u32))
     }
 
     /// Why reads, or writes if it was opened for them, are bound to fail although opening did not.

@@ -49,7 +49,7 @@ impl FileStore {
             .filter(|&bytes| bytes > 1)
             .map(Bounce::new)
             .transpose()?;
-        let assurance = if direct && file.is_on_local_disk() {
+        let assurance = if direct && file.writes_straight_to_disk() {
             Assurance::Watch(ErrorWatch::new(&file)?)
         } else {
             Assurance::Fsync(GroupFsync::new(direct)?)

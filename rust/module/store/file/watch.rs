@@ -3,8 +3,8 @@
 //! Direct writes to a file on a local disk, which need no `fsync` each.
 //!
 //! The file's write-back errors still matter. A filesystem may do a direct write through the page
-//! cache after all, as btrfs does for checksummed data, and then one write can be told of another's
-//! failure. So a write during which an error is recorded fails, and the cache repeats it.
+//! cache after all, and then one write can be told of another's failure. So a write during which an
+//! error is recorded fails, and the cache repeats it.
 //!
 //! An error that no failed write accounts for means that something else has been dropped, such as
 //! the metadata that leads to our data. No flush can make up for that.
