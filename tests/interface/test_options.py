@@ -7,33 +7,12 @@ from errno import E2BIG, EEXIST, EINVAL, EISDIR, ENODEV, ENOENT, ENOSPC, ERANGE,
 import pytest
 
 from tests.inside import files, syscalls
+from tests.interface import released
 from tests.support.device import CONTROL, Device
 from tests.support.expect import fails
 from tests.support.units import G, K, M
 
-DEFAULTS = {
-    "backing": "ram",
-    "offset": 0,
-    "size": 256 * M,
-    "cache_size": 32 * M,
-    "nbuf": 8192,
-    "block_size": 4096,
-    "sector_size": 512,
-    "mode": "writeback",
-    "readahead": M,
-    "policy": "lru",
-    "bypass": 0,
-    "readonly": 0,
-    "advise": 0,
-    "share": "",
-    "id": 0,
-    "state": "clean",
-    "bdflush/interval_ms": 5000,
-    "bdflush/age_ms": 30000,
-    "bdflush/dirty_percent": 40,
-    "bdflush/batch": 500,
-    "bdflush/drain_ms": 5000,
-}
+DEFAULTS = released.DEFAULTS | {"bdflush/drain_ms": 5000}
 
 # The line, the errno, and what the message must name. /tmp/image is 1 MiB.
 BAD_ANYWHERE = [
