@@ -6,10 +6,14 @@ from itertools import product
 
 import pytest
 
+from qemu.machine import Disk
+from tests.inside.blocks import Direct
+from tests.inside.syscalls import favour_workers_of
 from tests.support.expect import fails, until
 from tests.support.faulty import MappedDisk
 from tests.support.hosts import HOSTS, Host
-from tests.support.units import BLOCK, G, K, M, blocks
+from tests.support.lab import Lab
+from tests.support.units import BLOCK, SECTOR, G, K, M, blocks
 
 pytestmark = pytest.mark.debug
 
@@ -89,6 +93,20 @@ def test_refused_data_is_written_once_the_error_passes_and_reported_if_it_stays(
     assert any("dropped 16384 bytes in 4 buffers" in line for line in lab.messages())
     file.disk.heal()
     assert file.stored() == written
+
+
+def test_btrfs_cannot_pass_off_a_lost_direct_write_as_done(boot, tmp_path):
+    """It ends a failed page's write-back before it records the error, and a writer that runs in
+    between sees success. One CPU and a worker of higher priority make that likely."""
+    lab = Lab(boot(cpus=1, disks=[Disk.create(tmp_path / "disk", G)]))
+    file = FileOnFaultyDisk(lab, "btrfs")
+    device = lab.add(backing=file.image, direct="on", mode="writearound")
+    file.break_all()
+    for offset in blocks(40):
+        lab.call(favour_workers_of, device.name)
+        with fails(errno.EIO):
+            # From memory that is aligned for the disk but not for btrfs, which then copies it.
+            device.spawn(Direct.scattered, offset, [BLOCK], SECTOR, tag=2).wait()
 
 
 def test_buffered_writes_share_their_fsyncs(lab):

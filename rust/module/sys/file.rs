@@ -66,6 +66,13 @@ pub(crate) fn kind_of(path: &CStr) -> Result<Kind> {
     Handle::open(path, flags::O_PATH)?.kind()
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Filesystem {
+    Ext4,
+    Xfs,
+    Other,
+}
+
 /// What [`File::fallocate`] does to a range.
 #[derive(Clone, Copy)]
 pub(crate) enum Fallocate {
@@ -130,16 +137,14 @@ impl File {
         unsafe { (*self.inode).i_mapping }
     }
 
-    /// Whether a direct write goes straight to a block device. FUSE can have one too, and btrfs
-    /// writes checksummed data through the page cache.
-    pub(crate) fn writes_straight_to_disk(&self) -> bool {
-        // SAFETY: An inode keeps its superblock and that one's type, in which these do not change.
-        let (flags, magic) = unsafe {
-            let superblock = (*self.inode).i_sb;
-            ((*(*superblock).s_type).fs_flags, (*superblock).s_magic)
-        };
-        let indirect = [V6BLK_FUSE_SUPER_MAGIC, V6BLK_BTRFS_SUPER_MAGIC];
-        flags as u32 & bindings::FS_REQUIRES_DEV != 0 && !indirect.contains(&(magic as u32))
+    /// The filesystem that has its data.
+    pub(crate) fn filesystem(&self) -> Filesystem {
+        // SAFETY: An inode keeps its superblock, in which this does not change.
+        match unsafe { (*(*self.inode).i_sb).s_magic } as u32 {
+            magic if magic == V6BLK_EXT4_SUPER_MAGIC => Filesystem::Ext4,
+            magic if magic == V6BLK_XFS_SUPER_MAGIC => Filesystem::Xfs,
+            _ => Filesystem::Other,
+        }
     }
 
     /// Why reads, or writes if it was opened for them, are bound to fail although opening did not.

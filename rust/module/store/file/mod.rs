@@ -29,7 +29,7 @@ use crate::{
 enum Assurance {
     /// On any filesystem.
     Fsync(Pin<KBox<GroupFsync>>),
-    /// For direct I/O to a local disk.
+    /// For direct I/O on ext4 and XFS.
     Watch(Pin<KBox<ErrorWatch>>),
 }
 
@@ -49,7 +49,7 @@ impl FileStore {
             .filter(|&bytes| bytes > 1)
             .map(Bounce::new)
             .transpose()?;
-        let assurance = if direct && file.writes_straight_to_disk() {
+        let assurance = if direct && ErrorWatch::is_sound_for(&file) {
             Assurance::Watch(ErrorWatch::new(&file)?)
         } else {
             Assurance::Fsync(GroupFsync::new(direct)?)
