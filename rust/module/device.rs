@@ -12,7 +12,7 @@ use crate::{
     platform::Kernel,
     refusal::{unsupported, ErrnoText},
     shared_cache::SharedCache,
-    store::{Store, WriteBatcher},
+    store::Store,
     sys::{
         bio::Bio,
         disk::Driver,
@@ -32,7 +32,6 @@ pub(crate) struct Device {
     pub(crate) cache: cache::Device<Kernel>,
     pub(crate) shared: Arc<SharedCache>,
     pub(crate) store: Store,
-    pub(crate) batcher: WriteBatcher<Self>,
     pub(crate) pool: Arc<IoPool<Self>>,
     pub(crate) threads: Arc<Threads>,
     /// Those who need its threads to run, other than the disk's openers.
@@ -86,7 +85,6 @@ impl Device {
     #[inline(always)]
     fn start(&self, desc: IoDesc, io: Result<Io<Self>>) {
         match io {
-            Ok(io) if self.store.is_batched(&io) => self.batcher.add(io),
             Ok(io) => self.store.start(io),
             Err(error) => self.done(desc, Err(error), Context::Thread),
         }
@@ -162,9 +160,6 @@ impl cache::Store<Kernel> for Device {
 
 impl IoOwner for Device {
     fn execute(&self, io: &mut Io<Self>) -> Result {
-        if self.store.is_batched(io) {
-            return self.batcher.lead(io, &self.store);
-        }
         self.store.execute(io)
     }
 

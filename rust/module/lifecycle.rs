@@ -18,7 +18,7 @@ use crate::{
     refusal::{refuse, Refusal},
     registry::Registry,
     shared_cache::SharedCache,
-    store::{Store, WriteBatcher},
+    store::Store,
     sys::{
         disk::{Disk, DiskLimits},
         gate::Gate,
@@ -108,7 +108,6 @@ impl Instance {
                 cache,
                 shared,
                 store,
-                batcher: WriteBatcher::new()?,
                 pool,
                 threads,
                 users: Gate::new_open(),

@@ -4,15 +4,11 @@
 
 use kernel::{page::PAGE_SIZE, prelude::*, str::CString, sync::Mutex};
 
-use super::{disk::DiskStore, file::FileStore};
+use super::{disk::DiskStore, file::FileStore, Request};
 use crate::{
     cache::{Op, Settings},
     refusal::unsupported,
-    sys::{
-        disk::DiskId,
-        io::{Io, IoOwner},
-        sparse::SparsePages,
-    },
+    sys::{disk::DiskId, sparse::SparsePages},
 };
 
 /// How many reads a file is given at once. Each takes a thread.
@@ -53,7 +49,7 @@ impl Backend {
     pub(crate) fn is_direct(&self) -> bool {
         match &self.medium {
             Medium::Ram(_) => false,
-            Medium::File(file) => file.direct,
+            Medium::File(file) => file.is_direct(),
             Medium::Disk(_) => true,
         }
     }
@@ -94,19 +90,19 @@ impl Backend {
     }
 
     /// Starts a request at byte `at`.
-    pub(super) fn start<T: IoOwner>(&self, mut io: Io<T>, at: u64) {
+    pub(super) fn start(&self, mut io: Request, at: u64) {
         match &self.medium {
             Medium::Ram(_) => {
                 let result = self.execute(&mut io, at);
                 io.end(result);
             }
-            Medium::File(_) => io.defer(),
+            Medium::File(file) => file.start(io, at),
             Medium::Disk(disk) => disk.start(io, at),
         }
     }
 
     /// Carries out a request at byte `at`, and waits for it.
-    pub(super) fn execute<T: IoOwner>(&self, io: &mut Io<T>, at: u64) -> Result {
+    pub(super) fn execute(&self, io: &mut Request, at: u64) -> Result {
         let desc = io.desc();
         match (&self.medium, desc.op) {
             (Medium::File(file), _) => file.execute(io, at),

@@ -8,11 +8,8 @@
 
 use kernel::{new_mutex, prelude::*, sync::Mutex};
 
-use crate::sys::{
-    io::{Io, IoOwner},
-    memory::Memory,
-    segments::Segments,
-};
+use super::Request;
+use crate::sys::{memory::Memory, segments::Segments};
 
 #[pin_data]
 pub(super) struct Bounce {
@@ -32,14 +29,14 @@ impl Bounce {
     }
 
     #[inline]
-    pub(super) fn is_needed<T: IoOwner>(&self, io: &mut Io<T>) -> bool {
+    pub(super) fn is_needed(&self, io: &mut Request) -> bool {
         !io.is_aligned(self.alignment)
     }
 
     /// Does a read or write at byte `at`, with calls of `transfer` that are each told their own.
-    pub(super) fn transfer<T: IoOwner>(
+    pub(super) fn transfer(
         &self,
-        io: &mut Io<T>,
+        io: &mut Request,
         at: u64,
         transfer: impl Fn(&mut Segments<'_>, u64) -> Result,
     ) -> Result {

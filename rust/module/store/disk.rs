@@ -4,16 +4,8 @@
 
 use kernel::prelude::*;
 
-use super::{bounce::Bounce, SECTOR};
-use crate::{
-    cache::Op,
-    hotplug::Claimant,
-    refusal::unsupported,
-    sys::{
-        bdev::BlockDevice,
-        io::{Io, IoOwner},
-    },
-};
+use super::{bounce::Bounce, Request, SECTOR};
+use crate::{cache::Op, hotplug::Claimant, refusal::unsupported, sys::bdev::BlockDevice};
 
 pub(super) struct DiskStore {
     pub(super) bdev: BlockDevice<Claimant>,
@@ -26,7 +18,7 @@ impl DiskStore {
         Ok(Self { bdev, bounce })
     }
 
-    pub(super) fn start<T: IoOwner>(&self, mut io: Io<T>, at: u64) {
+    pub(super) fn start(&self, mut io: Request, at: u64) {
         match io.desc().op {
             None => self.bdev.submit(io, 0),
             Some(Op::Read | Op::Write) if !self.bounce.is_needed(&mut io) => {
@@ -37,7 +29,7 @@ impl DiskStore {
     }
 
     /// Does what [`DiskStore::start`] has deferred.
-    pub(super) fn execute<T: IoOwner>(&self, io: &mut Io<T>, at: u64) -> Result {
+    pub(super) fn execute(&self, io: &mut Request, at: u64) -> Result {
         let sectors = io.desc().extent.sectors();
         match io.desc().op {
             Some(Op::Read | Op::Write) => {

@@ -3,7 +3,6 @@
 //! Backing stores: a region of RAM, of a file or of a block device.
 
 mod backend;
-mod batch;
 mod bounce;
 mod disk;
 mod file;
@@ -13,23 +12,27 @@ mod replace;
 
 use kernel::{prelude::*, sync::Arc};
 
-pub(crate) use self::{backend::Backend, batch::WriteBatcher, presence::Presence};
+pub(crate) use self::{backend::Backend, presence::Presence};
 use self::{
     backend::Medium,
     presence::{Departure, PresenceCell},
 };
 use crate::{
-    cache::{Op, SECTOR_SIZE},
+    cache::SECTOR_SIZE,
+    device::Device,
     hotplug::Claimant,
     options::Direct,
     sys::{
         bdev::BdevId,
-        io::{Io, IoOwner},
+        io::Io,
         replaceable::{Borrowed, Replaceable},
     },
 };
 
 const SECTOR: u64 = SECTOR_SIZE as u64;
+
+/// A request to a store.
+pub(crate) type Request = Io<Device>;
 
 pub(crate) struct Store {
     /// Replaced only while no request is at the store, and none can start.
@@ -92,13 +95,6 @@ impl Store {
             .is_some_and(|backend| backend.takes_eager())
     }
 
-    /// Whether a request is for a [`WriteBatcher`], and not for [`Store::start`].
-    #[inline]
-    pub(crate) fn is_batched<T: IoOwner>(&self, io: &Io<T>) -> bool {
-        let buffered = |backend: Borrowed<'_, Backend>| matches!(&backend.medium, Medium::File(file) if !file.direct);
-        io.desc().op == Some(Op::Write) && self.backend.try_get().is_some_and(buffered)
-    }
-
     /// What it covers of `backend`, if that is a file. Disks are claimed whole instead.
     pub(crate) fn region_in(&self, backend: &Backend) -> Option<FileRegion> {
         let Medium::File(file) = &backend.medium else {
@@ -114,7 +110,7 @@ impl Store {
 
     /// Where a request begins in the medium, in bytes. Nothing outside the region is ever touched,
     /// nor a medium that is gone.
-    fn position<T: IoOwner>(&self, io: &Io<T>) -> Result<u64> {
+    fn position(&self, io: &Request) -> Result<u64> {
         let extent = io.desc().extent;
         if self.presence.is(Presence::Gone) {
             return Err(ENXIO);
@@ -126,7 +122,7 @@ impl Store {
     }
 
     /// Starts a request. Unless that is eager, it may wait for memory or room in a disk's queue.
-    pub(crate) fn start<T: IoOwner>(&self, io: Io<T>) {
+    pub(crate) fn start(&self, io: Request) {
         match (self.backend.try_get(), self.position(&io)) {
             (Some(backend), Ok(at)) => backend.start(io, at),
             (_, position) => io.end(position.and(Err(EIO))),
@@ -134,7 +130,7 @@ impl Store {
     }
 
     /// Carries out a request, and waits for it.
-    pub(crate) fn execute<T: IoOwner>(&self, io: &mut Io<T>) -> Result {
+    pub(crate) fn execute(&self, io: &mut Request) -> Result {
         self.backend().execute(io, self.position(io)?)
     }
 }
