@@ -20,7 +20,7 @@ use crate::{
     shared_cache::SharedCache,
     store::Store,
     sys::{
-        disk::{Disk, DiskLimits},
+        disk::{Disk, DiskSpec},
         gate::Gate,
         io::{IoPool, IoPoolGuard},
         kthread::Thread,
@@ -77,13 +77,11 @@ impl Instance {
         shared: Arc<SharedCache>,
     ) -> Result<Self, Refusal> {
         let name = CString::try_from_fmt(fmt!("v6blk{id}"))?;
-        let limits = DiskLimits {
-            capacity: store.size,
-            sector_size: store.sector_size,
-            io_min: shared.cache.block_size().bytes(),
-            discard_granularity: store.backend().discard_granularity(),
+        let spec = DiskSpec {
+            name: &name,
+            bytes: store.size,
             readonly: store.readonly,
-            stable_writes: store.backend().needs_stable_writes(),
+            limits: store.queue_limits(),
         };
         let threads = Threads::new(id, &name)?;
         let pool = IoPool::new(&CString::try_from_fmt(fmt!("v6blk{id}-io"))?)?;
@@ -123,7 +121,7 @@ impl Instance {
             bdflush: Some(Thread::spawn(&bdflush, device.clone())?),
             device: device.clone(),
         };
-        let disk = Arc::new(Disk::add(&name, limits, device.clone())?, GFP_KERNEL)?;
+        let disk = Arc::new(Disk::add(spec, device.clone())?, GFP_KERNEL)?;
         let attributes = Attributes::new(disk.directory(), registry, device)?;
         Ok(Self {
             _attributes: attributes,

@@ -4,11 +4,11 @@
 
 use kernel::{page::PAGE_SIZE, prelude::*, str::CString, sync::Mutex};
 
-use super::{disk::DiskStore, file::FileStore, Request};
+use super::{disk::DiskStore, file::FileStore, Request, SECTOR};
 use crate::{
     cache::{Op, Settings},
     refusal::unsupported,
-    sys::{disk::DiskId, sparse::SparsePages},
+    sys::{disk::DiskId, limits::QueueLimits, sparse::SparsePages},
 };
 
 /// How many reads a file is given at once. Each takes a thread.
@@ -54,8 +54,7 @@ impl Backend {
         }
     }
 
-    /// Buffers never change under I/O, but the pages of a write that goes around the cache could.
-    pub(crate) fn needs_stable_writes(&self) -> bool {
+    pub(super) fn needs_stable_writes(&self) -> bool {
         matches!(&self.medium, Medium::Disk(disk) if disk.bdev.needs_stable_writes())
     }
 
@@ -80,13 +79,23 @@ impl Backend {
         };
     }
 
-    /// In bytes; 0 if it cannot discard.
-    pub(crate) fn discard_granularity(&self) -> u32 {
+    /// The limits of a device that begins at its byte `offset`: for a disk those of dm-linear, and
+    /// otherwise those of a loop device.
+    pub(super) fn queue_limits(&self, offset: u64, sector_size: u32) -> QueueLimits {
+        let mut limits = QueueLimits::new(sector_size);
         match &self.medium {
-            Medium::Disk(disk) => disk.bdev.discard_granularity(),
-            Medium::File(file) if !file.file.has_fallocate() => 0,
-            Medium::File(_) | Medium::Ram(_) => PAGE_SIZE as u32,
+            Medium::Ram(_) => limits.allow_discards(PAGE_SIZE as u32),
+            Medium::Disk(disk) => disk.bdev.stack_limits(&mut limits, offset / SECTOR),
+            Medium::File(FileStore { file, .. }) => {
+                if file.has_fallocate() {
+                    limits.allow_discards(PAGE_SIZE as u32);
+                }
+                if file.is_on_rotating_disk() {
+                    limits.set_rotational();
+                }
+            }
         }
+        limits
     }
 
     /// Starts a request at byte `at`.

@@ -25,6 +25,7 @@ use crate::{
     sys::{
         bdev::BdevId,
         io::Io,
+        limits::QueueLimits,
         replaceable::{Borrowed, Replaceable},
     },
 };
@@ -70,6 +71,10 @@ impl FileRegion {
 impl Store {
     pub(crate) fn backend(&self) -> Borrowed<'_, Backend> {
         self.backend.get()
+    }
+
+    pub(crate) fn queue_limits(&self) -> QueueLimits {
+        self.backend().queue_limits(self.offset, self.sector_size)
     }
 
     pub(crate) fn is_volatile(&self) -> bool {

@@ -15,6 +15,7 @@ use super::{
     disk::DiskId,
     helpers::*,
     io::{Io, IoOwner, REQ_URGENT},
+    limits::QueueLimits,
     segments::Segments,
 };
 use crate::cache::Op;
@@ -122,14 +123,10 @@ impl<H: Holder> BlockDevice<H> {
             .max(limits.dma_alignment.saturating_add(1))
     }
 
-    /// In bytes; 0 if it cannot discard.
-    pub(crate) fn discard_granularity(&self) -> u32 {
-        let limits = self.limits();
-        if limits.max_discard_sectors > 0 {
-            limits.discard_granularity
-        } else {
-            0
-        }
+    /// Passes its geometry on to a disk that begins at its sector `start`.
+    pub(crate) fn stack_limits(&self, limits: &mut QueueLimits, start: u64) {
+        // SAFETY: The device is open.
+        unsafe { limits.stack(self.bdev, start) };
     }
 
     /// How many requests it takes before a submitter must wait. A stacked device has no limit.

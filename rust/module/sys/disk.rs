@@ -16,7 +16,7 @@ use kernel::{
     types::ScopeGuard,
 };
 
-use super::{bio::Bio, helpers::*, sysfs::Parent, system::sleep_ms};
+use super::{bio::Bio, helpers::*, limits::QueueLimits, sysfs::Parent, system::sleep_ms};
 
 /// What serves a disk.
 pub(crate) trait Driver: Send + Sync + 'static {
@@ -34,23 +34,13 @@ impl DiskId {
     }
 }
 
-/// What a disk tells the block layer about itself. Sizes are in bytes.
-#[derive(Clone, Copy)]
-pub(crate) struct DiskLimits {
-    pub(crate) capacity: u64,
-    pub(crate) sector_size: u32,
-    /// The smallest write that does not cost extra.
-    pub(crate) io_min: u32,
-    /// 0 if it cannot discard.
-    pub(crate) discard_granularity: u32,
+/// A disk that has yet to be added.
+pub(crate) struct DiskSpec<'a> {
+    pub(crate) name: &'a CStr,
+    pub(crate) bytes: u64,
     pub(crate) readonly: bool,
-    /// Pages must not change while they are being written.
-    pub(crate) stable_writes: bool,
+    pub(crate) limits: QueueLimits,
 }
-
-/// The most sectors in a read or write, and in a discard or a zeroing.
-const MAX_SECTORS: u32 = 8 << 10;
-const MAX_RANGE_SECTORS: u32 = 2 << 20;
 
 const NEED_PART_SCAN: c_ulong = bindings::GD_NEED_PART_SCAN as c_ulong;
 const SUPPRESS_PART_SCAN: c_ulong = bindings::GD_SUPPRESS_PART_SCAN as c_ulong;
@@ -90,7 +80,7 @@ impl<T: Driver> Disk<T> {
         };
 
     /// Adds a disk, without reading it. Anyone may open it, so `driver` must be ready for requests.
-    pub(crate) fn add(name: &CStr, wanted: DiskLimits, driver: Arc<T>) -> Result<Self> {
+    pub(crate) fn add(mut spec: DiskSpec<'_>, driver: Arc<T>) -> Result<Self> {
         let shared = Arc::new(
             Shared {
                 openers: Atomic::new(0),
@@ -98,30 +88,10 @@ impl<T: Driver> Disk<T> {
             },
             GFP_KERNEL,
         )?;
-        let can_discard = wanted.discard_granularity > 0;
-        let mut limits = bindings::queue_limits {
-            features: V6BLK_BLK_FEAT_WRITE_CACHE
-                | V6BLK_BLK_FEAT_FUA
-                | V6BLK_BLK_FEAT_NOWAIT
-                | V6BLK_BLK_FEAT_IO_STAT,
-            logical_block_size: wanted.sector_size,
-            physical_block_size: wanted.sector_size,
-            io_min: wanted.io_min,
-            max_hw_sectors: MAX_SECTORS,
-            max_segments: u16::MAX,
-            max_segment_size: u32::MAX,
-            max_hw_discard_sectors: if can_discard { MAX_RANGE_SECTORS } else { 0 },
-            discard_granularity: wanted.discard_granularity,
-            max_write_zeroes_sectors: MAX_RANGE_SECTORS,
-            ..Default::default()
-        };
-        if wanted.stable_writes {
-            limits.features |= V6BLK_BLK_FEAT_STABLE_WRITES;
-        }
         let class = static_lock_class!().as_ptr();
         // SAFETY: The limits and the static lock class are valid.
         let raw = from_err_ptr(unsafe {
-            bindings::__blk_alloc_disk(&mut limits, bindings::NUMA_NO_NODE, class)
+            bindings::__blk_alloc_disk(&mut spec.limits.0, bindings::NUMA_NO_NODE, class)
         })?;
         // SAFETY: This is the reference that the allocation gave.
         let unadded = ScopeGuard::new(move || unsafe { bindings::put_disk(raw) });
@@ -134,12 +104,12 @@ impl<T: Driver> Disk<T> {
             field
                 .iter_mut()
                 .take(room)
-                .zip(name.to_bytes())
+                .zip(spec.name.to_bytes())
                 .for_each(|(to, &from)| *to = from);
             (*raw).fops = Self::OPERATIONS;
             (*raw).private_data = Arc::as_ptr(&shared).cast_mut().cast();
-            bindings::set_capacity(raw, wanted.capacity >> bindings::SECTOR_SHIFT);
-            bindings::set_disk_ro(raw, wanted.readonly);
+            bindings::set_capacity(raw, spec.bytes >> bindings::SECTOR_SHIFT);
+            bindings::set_disk_ro(raw, spec.readonly);
             bindings::set_bit(SUPPRESS_PART_SCAN, &raw mut (*raw).state);
             to_result(bindings::device_add_disk(null_mut(), raw, null_mut()))?;
         }

@@ -195,13 +195,28 @@ impl File {
         self.inode.addr()
     }
 
-    /// The disk that its filesystem is on, if that names one.
+    /// The device that its filesystem is on, if that names one. It is open as long as the file.
+    fn bdev(&self) -> Option<*mut bindings::block_device> {
+        // SAFETY: An inode keeps its superblock.
+        Some(unsafe { (*(*self.inode).i_sb).s_bdev }).filter(|bdev| !bdev.is_null())
+    }
+
+    /// That device's disk.
     pub(crate) fn disk(&self) -> Option<DiskId> {
-        // SAFETY: An inode keeps its superblock, and that keeps its device.
-        unsafe {
-            let bdev = (*(*self.inode).i_sb).s_bdev;
-            (!bdev.is_null()).then(|| DiskId::of((*bdev).bd_disk))
-        }
+        // SAFETY: The device is open.
+        self.bdev()
+            .map(|bdev| DiskId::of(unsafe { (*bdev).bd_disk }))
+    }
+
+    fn disk_limits(&self) -> Option<bindings::queue_limits> {
+        // SAFETY: The device is open. Each field is a word, and drivers read them unlocked.
+        self.bdev()
+            .map(|bdev| unsafe { v6blk_bdev_limits(bdev).read_volatile() })
+    }
+
+    pub(crate) fn is_on_rotating_disk(&self) -> bool {
+        self.disk_limits()
+            .is_some_and(|limits| limits.features & V6BLK_BLK_FEAT_ROTATIONAL != 0)
     }
 
     /// Its length, fresh from the filesystem.
@@ -222,15 +237,10 @@ impl File {
             let alignment = stat.dio_offset_align.max(stat.dio_mem_align);
             return (stat.dio_offset_align > 0).then_some(alignment);
         }
-        // SAFETY: An open file keeps its inode, its superblock and that one's device.
-        unsafe {
-            let bdev = (*(*self.inode).i_sb).s_bdev;
-            Some(if bdev.is_null() {
-                1
-            } else {
-                (*v6blk_bdev_limits(bdev)).logical_block_size
-            })
-        }
+        Some(
+            self.disk_limits()
+                .map_or(1, |limits| limits.logical_block_size),
+        )
     }
 
     /// Does a request's read or write at `position`, all of it.

@@ -16,6 +16,8 @@ unsafe extern "C" {
     pub(super) safe static V6BLK_BLK_FEAT_FUA: u32;
     pub(super) safe static V6BLK_BLK_FEAT_IO_STAT: u32;
     pub(super) safe static V6BLK_BLK_FEAT_NOWAIT: u32;
+    pub(super) safe static V6BLK_BLK_FEAT_RAID_PARTIAL_STRIPES_EXPENSIVE: u32;
+    pub(super) safe static V6BLK_BLK_FEAT_ROTATIONAL: u32;
     pub(super) safe static V6BLK_BLK_FEAT_STABLE_WRITES: u32;
     pub(super) safe static V6BLK_BLK_FEAT_WRITE_CACHE: u32;
     pub(super) safe static V6BLK_BLK_FLAG_WRITE_CACHE_DISABLED: u32;

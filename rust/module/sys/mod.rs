@@ -25,6 +25,7 @@ pub(crate) mod gate;
 mod helpers;
 pub(crate) mod io;
 pub(crate) mod kthread;
+pub(crate) mod limits;
 pub(crate) mod memory;
 pub(crate) mod notifier;
 pub(crate) mod parameters;
