@@ -3,6 +3,7 @@
 import pytest
 
 from tests.support.faulty import ScsiDisk
+from tests.support.load import exercise
 from tests.support.units import SECTOR, K, M
 
 LIMITS = ["alignment_offset", "discard_alignment"] + [
@@ -67,3 +68,18 @@ def test_no_mkfs_warns(lab, backing):
 def test_xfs_takes_a_512e_disks_physical_sectors(lab):
     device = lab.add(backing=ScsiDisk(lab, "physblk_exp=3 virtual_gb=1"))
     assert "sectsz=4096" in lab.sh(f"mkfs.xfs -N {device}")
+
+
+@pytest.mark.parametrize("sector", [1024, 2048])
+def test_odd_sectors_are_the_default_only_when_read_only(lab, sector):
+    disk = ScsiDisk(lab, f"sector_size={sector}")
+    for options, expected in ({}, 4096), ({"readonly": 1}, sector), ({"sector_size": 2048}, 2048):
+        device = lab.add(backing=disk, **options)
+        assert device["sector_size"] == expected
+        assert lab.read(device.block_attribute("queue/logical_block_size")) == str(expected)
+        device.remove()
+
+    device = lab.add(backing=disk, sector_size=sector, nbuf=8)
+    work = exercise(device, unit=sector, discard=False)
+    device.remove()
+    work.assert_held_by(disk)

@@ -38,7 +38,7 @@ BAD_ANYWHERE = [
     ("nbuf=16 cache_size=1M", EINVAL, "nbuf"),
     ("block_size=3000", EINVAL, "block_size=3000: must be 512, 1024, 2048, 4096 or 8192"),
     ("block_size=512 sector_size=4096", EINVAL, "sector_size"),
-    ("sector_size=1024", EINVAL, "sector_size=1024"),
+    ("sector_size=8192", EINVAL, "sector_size=8192"),
     ("mode=fast", EINVAL, "mode=fast"),
     ("policy=mru", EINVAL, "policy=mru"),
     ("direct=maybe", EINVAL, "direct=maybe"),

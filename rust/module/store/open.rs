@@ -19,7 +19,8 @@ use crate::{
 
 const DEFAULT_RAM_SIZE: u64 = 256 << 20;
 const MAX_RAM_SIZE: u64 = 1 << 50;
-const SECTOR_SIZES: [u32; 2] = [512, 4096];
+const SMALL_SECTOR: u32 = 512;
+const LARGE_SECTOR: u32 = 4096;
 
 /// The options that bear on how a path is opened.
 #[derive(Clone, Copy)]
@@ -147,7 +148,7 @@ fn open_direct(path: &CStr, access: Access) -> Result<Option<(File, u32)>> {
     };
     // `auto` never changes the sector size: the filesystem in an image may depend on it.
     let fits = |&alignment: &u32| {
-        let sector_size = access.sector_size.unwrap_or(SECTOR_SIZES[0]);
+        let sector_size = access.sector_size.unwrap_or(SMALL_SECTOR);
         access.direct == Direct::On
             || (alignment <= sector_size && access.offset.checked_rem(alignment.into()) == Some(0))
     };
@@ -158,12 +159,13 @@ fn open_direct(path: &CStr, access: Access) -> Result<Option<(File, u32)>> {
 }
 
 fn sector_size(options: &Options<'_>, name: &Text<'_>, alignment: u32) -> Result<u32, Refusal> {
-    let Some(least) = SECTOR_SIZES.into_iter().find(|&size| size >= alignment) else {
+    let least = alignment.max(SMALL_SECTOR);
+    if least > LARGE_SECTOR {
         return Err(refuse!(
             EINVAL,
             "backing={name}: needs sectors of {alignment} bytes; the largest sector_size is 4096"
         ));
-    };
+    }
     if options.offset.checked_rem(alignment.into()) != Some(0) {
         return Err(refuse!(
             EINVAL,
@@ -174,9 +176,12 @@ fn sector_size(options: &Options<'_>, name: &Text<'_>, alignment: u32) -> Result
     match options.sector_size {
         Some(size) if size < least => Err(refuse!(
             EINVAL,
-            "sector_size={size}: must be {least} for {name}"
+            "sector_size={size}: must be at least {least} for {name}"
         )),
-        size => Ok(size.unwrap_or(least)),
+        Some(size) => Ok(size),
+        // A partition table counts in sectors, and those made on a writable store assume these two.
+        None if least > SMALL_SECTOR && !options.readonly => Ok(LARGE_SECTOR),
+        None => Ok(least.next_power_of_two()),
     }
 }
 

@@ -58,7 +58,7 @@ options! {
     CacheSize(c"cache_size", Size, Live, "The cache, in bytes (32M)");
     Nbuf(c"nbuf", Number, Live, "The cache, in buffers; 4 at least");
     BlockSize(c"block_size", Size, Fixed, "Buffer size: 512, 1024, 2048, 4096 or 8192 (4096)");
-    SectorSize(c"sector_size", Size, Fixed, "Sector size: 512 or 4096 (what the store needs)");
+    SectorSize(c"sector_size", Size, Fixed, "Sector size: 512, 1024, 2048 or 4096 (what the store needs)");
     Mode(c"mode", Value::Word(Mode::nth), Live,
         "What a write does: writeback, writebehind, writethrough or writearound (writeback)")
         => mode = Mode::parse;

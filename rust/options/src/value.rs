@@ -92,9 +92,8 @@ pub fn block_size(text: &[u8]) -> Result<BlockSize, Fault> {
 /// `sector_size`.
 pub fn sector_size(text: &[u8]) -> Result<u32, Fault> {
     match size(text) {
-        Ok(512) => Ok(512),
-        Ok(4096) => Ok(4096),
-        _ => Err(Fault::invalid("must be 512 or 4096")),
+        Ok(bytes @ (512 | 1024 | 2048 | 4096)) => Ok(bytes as u32),
+        _ => Err(Fault::invalid("must be 512, 1024, 2048 or 4096")),
     }
 }
 
