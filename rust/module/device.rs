@@ -9,6 +9,7 @@ use kernel::{
 
 use crate::{
     cache::{self, Context, Errno, Extent, Health, Op, Segment, Tag, Transfer},
+    options::Text,
     platform::Kernel,
     refusal::{unsupported, ErrnoText},
     shared_cache::SharedCache,
@@ -41,6 +42,20 @@ pub(crate) struct Device {
 }
 
 impl Device {
+    /// Names the store, because the kernel passes over a misspelt `backing` without telling us.
+    pub(crate) fn log_creation(&self) {
+        let (id, bytes, cache) = (self.id, self.store.size, &self.shared.cache);
+        let (nbuf, block_size) = (cache.nbuf(), cache.block_size().bytes());
+        if self.store.is_volatile() {
+            pr_warn!("v6blk{id}: {bytes} bytes in RAM, with no backing store: nothing put on it is kept; {nbuf} buffers of {block_size} bytes\n");
+        } else {
+            pr_info!(
+                "v6blk{id}: {bytes} bytes on {}, {nbuf} buffers of {block_size} bytes\n",
+                format_args!("{}", Text(self.store.backend().name()))
+            );
+        }
+    }
+
     /// Runs an operation on the whole device, and waits for it.
     pub(crate) fn submit_and_wait(&self, op: Op) -> Result {
         Bio::submit_and_wait(op, |bio| self.cache.submit(bio, self))

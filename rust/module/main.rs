@@ -91,10 +91,17 @@ impl kernel::Module for V6blk {
         let control = Control::directory(registry.clone())?;
         // Last, because a device that is open could not be taken back.
         if options.wanted {
-            registry.add(&Options {
+            let first = Options {
                 id: Some(0),
                 ..options
-            })?;
+            };
+            registry
+                .add(&first)
+                .map_err(|refusal| match refusal.error {
+                    // From a module, insmod and modprobe take that to mean "Unknown symbol".
+                    ENOENT => ENODEV,
+                    error => error,
+                })?;
         }
         Ok(Self {
             _control: control,

@@ -129,14 +129,7 @@ impl Registry {
         let instance = Instance::new(self.clone(), id, options, store, shared)?;
         reserved.dismiss();
 
-        let device = instance.device();
-        pr_info!(
-            "v6blk{id}: {} bytes on {}, {} buffers of {} bytes\n",
-            device.store.size,
-            format_args!("{}", Text(device.store.backend().name())),
-            device.shared.cache.nbuf(),
-            device.shared.cache.block_size().bytes()
-        );
+        instance.device().log_creation();
         let unscanned = instance.acquire();
         self.with_entry(id, |entry| entry.instance.replace(instance));
 

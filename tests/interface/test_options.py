@@ -16,7 +16,6 @@ DEFAULTS = released.DEFAULTS | {"bdflush/drain_ms": 5000}
 
 # The line, the errno, and what the message must name. /tmp/image is 1 MiB.
 BAD_ANYWHERE = [
-    ("backing=/tmp/missing", ENOENT, "/tmp/missing"),
     ("backing=/tmp", EISDIR, "/tmp"),
     ("backing=/dev/null", EINVAL, "/dev/null"),
     ("backing=/tmp/fifo", EINVAL, "/tmp/fifo"),
@@ -47,6 +46,7 @@ BAD_ANYWHERE = [
     ("mode=writeback mode=writethrough", EINVAL, "mode"),
 ]
 BAD_FOR_ADD = [
+    ("backing=/tmp/missing", ENOENT, "/tmp/missing"),
     ("bakcing=/tmp/image", EINVAL, "bakcing"),
     ("nr_devices=1", EINVAL, "nr_devices"),
     ('backing="/tmp/image', EINVAL, "backing"),
@@ -161,6 +161,20 @@ def test_a_bad_parameter_fails_the_load_and_names_the_cause(lab):
 
     assert not misjudged(lab, cases, load)
     assert not lab.exists(CONTROL) and not lab.devices()
+
+
+def test_insmod_does_not_blame_a_symbol_for_a_missing_store(lab):
+    done = lab.vm.run("insmod $V6BLK_KO backing=/tmp/missing", check=False)
+    assert done.stderr.endswith("No such device\n")
+    assert "backing=/tmp/missing: no such file" in lab.messages()[-1]
+
+
+def test_the_log_shows_that_a_misspelt_store_is_ram(lab):
+    image = lab.file("/tmp/image", M)
+    lab.load(bakcing=image)
+    assert "in RAM, with no backing store: nothing put on it is kept" in lab.messages()[-1]
+    lab.add(backing=image)
+    assert f"{M} bytes on {image}," in lab.messages()[-1]
 
 
 @pytest.mark.debug
