@@ -42,7 +42,7 @@ impl DeviceAttrs {
         let (store, cache) = (&device.store, &device.shared.cache);
         let block_size = cache.block_size().bytes();
         match name {
-            Name::Backing => page.put(store.backend().name()),
+            Name::Backing => store.backend().with_present_name(|name| page.put(name)),
             Name::Offset => page.number(store.offset),
             Name::Size => page.number(store.size),
             Name::CacheSize => page.number(u64::from(cache.nbuf()) * u64::from(block_size)),

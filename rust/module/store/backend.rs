@@ -31,9 +31,23 @@ pub(crate) struct Backend {
 }
 
 impl Backend {
-    /// The value of `backing`.
+    /// What it was called when it was opened.
     pub(crate) fn name(&self) -> &[u8] {
         self.path.as_ref().map_or(b"ram", |path| path.to_bytes())
+    }
+
+    /// Gives `show` the value of `backing`. A file may have moved, and another taken its name.
+    pub(crate) fn with_present_name(&self, show: impl FnOnce(&[u8]) -> Result) -> Result {
+        let Medium::File(file) = &self.medium else {
+            return show(self.name());
+        };
+        // As much as a sysfs file can hold. Only the first name is known of what lies deeper.
+        let mut buffer = KVec::from_elem(0, PAGE_SIZE - 1, GFP_KERNEL)?;
+        show(
+            file.file
+                .path(&mut buffer)
+                .map_or(self.name(), CStr::to_bytes),
+        )
     }
 
     /// The disk that it is, or is part of, or that its filesystem names.

@@ -190,6 +190,16 @@ impl File {
             .find_map(|(has, why)| has.then_some(why))
     }
 
+    /// Where it is now, from the caller's root, with " (deleted)" added if it is nowhere.
+    pub(crate) fn path<'a>(&self, buffer: &'a mut [u8]) -> Result<&'a CStr> {
+        let len = c_int::try_from(buffer.len())?;
+        // SAFETY: The file is open. The result is a C string within the buffer, or an error.
+        unsafe {
+            let path = bindings::file_path(self.handle.0.as_ptr(), buffer.as_mut_ptr(), len);
+            Ok(CStr::from_char_ptr(from_err_ptr(path)?))
+        }
+    }
+
     /// The same for all open files that have the same data, by whatever path.
     pub(crate) fn identity(&self) -> usize {
         self.inode.addr()
