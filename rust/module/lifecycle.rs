@@ -32,6 +32,7 @@ use crate::{
 
 /// A device that people can use. Its fields are dropped in order.
 pub(crate) struct Instance {
+    _users: Users,
     _attributes: Attributes,
     pub(crate) disk: Arc<Disk<Device>>,
     running: Running,
@@ -44,7 +45,31 @@ pub(crate) struct InUse {
 }
 
 /// A device whose `users` has been entered.
-struct User(Arc<Device>);
+pub(crate) struct User(Arc<Device>);
+
+impl User {
+    /// `None` once the device is being torn down.
+    pub(crate) fn of(device: &Arc<Device>) -> Option<Self> {
+        device.users.enter().then(|| Self(device.clone()))
+    }
+}
+
+impl Deref for User {
+    type Target = Device;
+
+    fn deref(&self) -> &Device {
+        &self.0
+    }
+}
+
+/// Dropping it turns a device's users away, and waits for those that it has.
+struct Users(Arc<Device>);
+
+impl Drop for Users {
+    fn drop(&mut self) {
+        self.0.users.close();
+    }
+}
 
 impl Drop for User {
     fn drop(&mut self) {
@@ -56,7 +81,7 @@ impl Deref for InUse {
     type Target = Device;
 
     fn deref(&self) -> &Device {
-        &self.user.0
+        &self.user
     }
 }
 
@@ -121,9 +146,13 @@ impl Instance {
             bdflush: Some(Thread::spawn(&bdflush, device.clone())?),
             device: device.clone(),
         };
-        let disk = Arc::new(Disk::add(spec, device.clone())?, GFP_KERNEL)?;
-        let attributes = Attributes::new(disk.directory(), registry, device)?;
+        let users = Users(device.clone());
+        let (disk, attributes) = Disk::add(spec, device.clone(), |directory| {
+            Attributes::new(directory, registry.clone(), device.clone())
+        })?;
+        let disk = Arc::new(disk, GFP_KERNEL)?;
         Ok(Self {
+            _users: users,
             _attributes: attributes,
             disk,
             running,
@@ -135,16 +164,10 @@ impl Instance {
     }
 
     pub(crate) fn acquire(&self) -> Option<InUse> {
-        self.device().users.enter().then(|| InUse {
+        User::of(self.device()).map(|user| InUse {
             disk: self.disk.clone(),
-            user: User(self.device().clone()),
+            user,
         })
-    }
-}
-
-impl Drop for Instance {
-    fn drop(&mut self) {
-        self.device().users.close();
     }
 }
 

@@ -14,10 +14,10 @@ use kernel::{
 };
 
 use crate::{
-    cache::BlockSize,
+    cache::{BlockSize, Op},
     device::Device,
     hotplug::Claimant,
-    lifecycle::{InUse, Instance},
+    lifecycle::{InUse, Instance, User},
     options::{CacheSize, Options, Removal, Text},
     refusal::{refuse, ErrnoText, Refusal},
     shared_cache::SharedCache,
@@ -110,6 +110,14 @@ impl Registry {
         work: impl FnOnce(&InUse) -> Result + Send + 'static,
     ) -> Result {
         self.spawn(id, work)?.wait()
+    }
+
+    /// The same for a device that may not be listed yet, as when udev acts on its arrival.
+    pub(crate) fn submit_and_wait(&self, device: &Arc<Device>, op: Op) -> Result {
+        let device = User::of(device).ok_or(ENODEV)?;
+        self.background
+            .spawn(move || device.submit_and_wait(op))?
+            .wait()
     }
 
     pub(crate) fn add(self: Arc<Self>, options: &Options<'_>) -> Result<(), Refusal> {

@@ -117,9 +117,7 @@ impl DeviceAttrs {
     /// Runs a flush or a drop that was asked for through `file`.
     fn write_back(&self, file: &str, op: Op) -> Result<(), Refusal> {
         let id = self.device.id;
-        let result = self
-            .registry
-            .run(id, move |device| device.submit_and_wait(op));
+        let result = self.registry.submit_and_wait(&self.device, op);
         result.map_err(|error| match error {
             EIO => refuse!(
                 EIO,

@@ -48,8 +48,13 @@ const SUPPRESS_PART_SCAN: c_ulong = bindings::GD_SUPPRESS_PART_SCAN as c_ulong;
 /// `Shared::openers` while nobody may open the disk.
 const OPENS_BLOCKED: i32 = -1;
 
+/// Makes the driver's own files in a disk's directory.
+type Populate<'a> = &'a mut dyn FnMut(Parent<'_>);
+
 struct Shared<T> {
     openers: Atomic<i32>,
+    /// The address of a [`Populate`] until it has been called, and then 0.
+    populate: Atomic<usize>,
     driver: Arc<T>,
 }
 
@@ -79,11 +84,49 @@ impl<T: Driver> Disk<T> {
             ..unsafe { core::mem::zeroed() }
         };
 
+    /// A group of attributes that shows none. Groups cannot nest, and asking what is visible in one
+    /// is the driver core's only call between making a disk's directory and telling udev.
+    const GROUPS: &'static [*const bindings::attribute_group] = &[
+        &bindings::attribute_group {
+            is_bin_visible: Some(Self::populate),
+            bin_attrs: [
+                &bindings::bin_attribute {
+                    attr: bindings::attribute {
+                        name: c"v6blk".to_bytes_with_nul().as_ptr(),
+                        ..pin_init::zeroed()
+                    },
+                    ..pin_init::zeroed()
+                },
+                null::<bindings::bin_attribute>(),
+            ]
+            .as_ptr(),
+            ..pin_init::zeroed()
+        },
+        null(),
+    ];
+
     /// Adds a disk, without reading it. Anyone may open it, so `driver` must be ready for requests.
-    pub(crate) fn add(mut spec: DiskSpec<'_>, driver: Arc<T>) -> Result<Self> {
+    ///
+    /// The `files` that are made in its directory exist before udev hears of it.
+    pub(crate) fn add<F>(
+        spec: DiskSpec<'_>,
+        driver: Arc<T>,
+        files: impl Fn(Parent<'_>) -> Result<F>,
+    ) -> Result<(Self, F)> {
+        let mut made = Err(ENOENT);
+        let disk = Self::register(spec, driver, &mut |directory| made = files(directory))?;
+        Ok((disk, made?))
+    }
+
+    fn register(
+        mut spec: DiskSpec<'_>,
+        driver: Arc<T>,
+        mut populate: Populate<'_>,
+    ) -> Result<Self> {
         let shared = Arc::new(
             Shared {
                 openers: Atomic::new(0),
+                populate: Atomic::new(&raw mut populate as usize),
                 driver,
             },
             GFP_KERNEL,
@@ -111,7 +154,10 @@ impl<T: Driver> Disk<T> {
             bindings::set_capacity(raw, spec.bytes >> bindings::SECTOR_SHIFT);
             bindings::set_disk_ro(raw, spec.readonly);
             bindings::set_bit(SUPPRESS_PART_SCAN, &raw mut (*raw).state);
-            to_result(bindings::device_add_disk(null_mut(), raw, null_mut()))?;
+            let errno =
+                bindings::device_add_disk(null_mut(), raw, Self::GROUPS.as_ptr().cast_mut());
+            shared.populate.store(0, Relaxed);
+            to_result(errno)?;
         }
         unadded.dismiss();
         // INVARIANT: Just established.
@@ -181,18 +227,33 @@ impl<T: Driver> Disk<T> {
         DiskId::of(self.raw)
     }
 
-    /// Its directory in sysfs.
-    pub(crate) fn directory(&self) -> Parent<'_> {
-        // SAFETY: The disk, and with it its kobject, lives as long as `self`.
-        unsafe { Parent::new(v6blk_disk_kobj(self.raw)) }
+    /// # Safety
+    ///
+    /// The caller must be one of `OPERATIONS` or `GROUPS`, called for `disk`.
+    unsafe fn shared<'a>(disk: *mut bindings::gendisk) -> &'a Shared<T> {
+        // SAFETY: `drop` keeps it until no operation is running or can be called.
+        unsafe { &*(*disk).private_data.cast() }
     }
 
     /// # Safety
     ///
-    /// The caller must be one of `OPERATIONS`, called for `disk`.
-    unsafe fn shared<'a>(disk: *mut bindings::gendisk) -> &'a Shared<T> {
-        // SAFETY: `drop` keeps it until no operation is running or can be called.
-        unsafe { &*(*disk).private_data.cast() }
+    /// Only as a member of `GROUPS`.
+    unsafe extern "C" fn populate(
+        kobject: *mut bindings::kobject,
+        _: *const bindings::bin_attribute,
+        _: c_int,
+    ) -> bindings::umode_t {
+        // SAFETY: The kobject is the disk's. Unless the address is 0, this call comes from within
+        // `register`, whose closure that is.
+        unsafe {
+            let address = Self::shared(v6blk_kobj_disk(kobject))
+                .populate
+                .xchg(0, Relaxed);
+            if let Some(populate) = (address as *mut Populate<'_>).as_mut() {
+                populate(Parent::new(kobject));
+            }
+        }
+        0
     }
 
     /// # Safety

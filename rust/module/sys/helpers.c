@@ -80,9 +80,9 @@ HELPER(loff_t, bdev_nr_bytes, struct block_device *bdev)
 	return bdev_nr_bytes(bdev);
 }
 
-HELPER(struct kobject *, disk_kobj, struct gendisk *disk)
+HELPER(struct gendisk *, kobj_disk, struct kobject *kobj)
 {
-	return &disk_to_dev(disk)->kobj;
+	return dev_to_disk(kobj_to_dev(kobj));
 }
 
 HELPER(int, file_getattr, struct file *file, struct kstat *stat, u32 mask)

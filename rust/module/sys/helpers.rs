@@ -43,7 +43,7 @@ unsafe extern "C" {
     pub(super) fn v6blk_bdev_nowait(bdev: *mut block_device) -> bool;
     pub(super) fn v6blk_bdev_limits(bdev: *mut block_device) -> *mut queue_limits;
     pub(super) fn v6blk_bdev_nr_bytes(bdev: *mut block_device) -> loff_t;
-    pub(super) fn v6blk_disk_kobj(disk: *mut gendisk) -> *mut kobject;
+    pub(super) fn v6blk_kobj_disk(kobj: *mut kobject) -> *mut gendisk;
     pub(super) fn v6blk_file_getattr(file: *mut file, stat: *mut kstat, mask: u32) -> c_int;
     pub(super) fn v6blk_file_data_inode(file: *mut file) -> *mut inode;
     pub(super) fn v6blk_shmem_file(file: *mut file) -> bool;
