@@ -11,6 +11,7 @@ use kernel::{
 use crate::{
     cache::{Health, Rewrite},
     device::Device,
+    lifecycle::InUse,
     options::{Backing, Text},
     refusal::{refuse, require_admin, ErrnoText, Refusal},
     registry::Registry,
@@ -56,7 +57,7 @@ pub(crate) fn replace_store(
     }
     let old_region = device.store.region_in(&device.store.backend());
     registry.reserve_region(id, device.store.region_in(&backend), path)?;
-    let rewrite = swap(&device, &mut backend)
+    let rewrite = swap_and_relink(&device, &mut backend)
         .inspect_err(|_| drop(registry.reserve_region(id, old_region, path)))
         .map_err(failed)?;
 
@@ -83,6 +84,14 @@ fn is_healthy(registry: &Registry, device: &Device) -> Result<bool> {
         Err(EIO) => Ok(false),
         probed => probed.map(|()| true),
     }
+}
+
+/// Whether it succeeds or not, `backend` is then the one that the device does not have.
+fn swap_and_relink(device: &InUse, backend: &mut Backend) -> Result<Rewrite> {
+    backend.link(&device.disk)?;
+    let swapped = swap(device, backend);
+    backend.unlink(&device.disk);
+    swapped
 }
 
 /// The old store must first answer all that it was asked, because it has the buffers' pages.

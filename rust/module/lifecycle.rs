@@ -34,6 +34,7 @@ use crate::{
 pub(crate) struct Instance {
     _users: Users,
     _attributes: Attributes,
+    _link: StoreLink,
     pub(crate) disk: Arc<Disk<Device>>,
     running: Running,
 }
@@ -82,6 +83,22 @@ impl Deref for InUse {
 
     fn deref(&self) -> &Device {
         &self.user
+    }
+}
+
+/// The links in sysfs between a disk and whichever store it has.
+struct StoreLink(Arc<Disk<Device>>, Arc<Device>);
+
+impl StoreLink {
+    fn new(disk: Arc<Disk<Device>>, device: Arc<Device>) -> Result<Self> {
+        device.store.backend().link(&disk)?;
+        Ok(Self(disk, device))
+    }
+}
+
+impl Drop for StoreLink {
+    fn drop(&mut self) {
+        self.1.store.backend().unlink(&self.0);
     }
 }
 
@@ -151,9 +168,11 @@ impl Instance {
             Attributes::new(directory, registry.clone(), device.clone())
         })?;
         let disk = Arc::new(disk, GFP_KERNEL)?;
+        let link = StoreLink::new(disk.clone(), device)?;
         Ok(Self {
             _users: users,
             _attributes: attributes,
+            _link: link,
             disk,
             running,
         })

@@ -7,8 +7,13 @@ use kernel::{page::PAGE_SIZE, prelude::*, str::CString, sync::Mutex};
 use super::{disk::DiskStore, file::FileStore, Request, SECTOR};
 use crate::{
     cache::{Op, Settings},
+    device::Device,
     refusal::unsupported,
-    sys::{disk::DiskId, limits::QueueLimits, sparse::SparsePages},
+    sys::{
+        disk::{Disk, DiskId},
+        limits::QueueLimits,
+        sparse::SparsePages,
+    },
 };
 
 /// How many reads a file is given at once. Each takes a thread.
@@ -56,6 +61,20 @@ impl Backend {
             Medium::Ram(_) => None,
             Medium::File(file) => file.file.disk(),
             Medium::Disk(disk) => Some(disk.bdev.disk()),
+        }
+    }
+
+    /// Shows in sysfs that `disk` is built on it, if it is a block device.
+    pub(crate) fn link(&self, disk: &Disk<Device>) -> Result {
+        match &self.medium {
+            Medium::Disk(store) => store.bdev.link(disk),
+            Medium::Ram(_) | Medium::File(_) => Ok(()),
+        }
+    }
+
+    pub(crate) fn unlink(&self, disk: &Disk<Device>) {
+        if let Medium::Disk(store) = &self.medium {
+            store.bdev.unlink(disk);
         }
     }
 

@@ -12,7 +12,7 @@ use kernel::{
 
 use super::{
     bio::code,
-    disk::DiskId,
+    disk::{Disk, DiskId, Driver},
     helpers::*,
     io::{Io, IoOwner, REQ_URGENT},
     limits::QueueLimits,
@@ -99,6 +99,33 @@ impl<H: Holder> BlockDevice<H> {
     pub(crate) fn disk(&self) -> DiskId {
         // SAFETY: The device is open.
         DiskId::of(unsafe { (*self.bdev).bd_disk })
+    }
+
+    /// Puts `disk` among its `holders` in sysfs, and itself among that disk's `slaves`.
+    pub(crate) fn link(&self, disk: &Disk<impl Driver>) -> Result {
+        // SAFETY: The device is open and claimed, and the disk has been added.
+        to_result(unsafe { v6blk_bd_link_disk_holder(self.bdev, disk.raw()) })?;
+        self.announce();
+        Ok(())
+    }
+
+    /// Undoes a [`BlockDevice::link`].
+    pub(crate) fn unlink(&self, disk: &Disk<impl Driver>) {
+        // SAFETY: The device is open, and the disk has not been deleted.
+        unsafe { v6blk_bd_unlink_disk_holder(self.bdev, disk.raw()) };
+    }
+
+    /// Has udev look again at its disk and that disk's partitions.
+    fn announce(&self) {
+        // SAFETY: The device is open, and keeps its disk. The mutex keeps a live one in sysfs.
+        unsafe {
+            let disk = (*self.bdev).bd_disk;
+            bindings::mutex_lock(&raw mut (*disk).open_mutex);
+            if v6blk_disk_live(disk) {
+                bindings::disk_uevent(disk, bindings::kobject_action_KOBJ_CHANGE);
+            }
+            bindings::mutex_unlock(&raw mut (*disk).open_mutex);
+        }
     }
 
     fn limits(&self) -> bindings::queue_limits {
@@ -218,11 +245,15 @@ impl<H: Holder> BlockDevice<H> {
 
 impl<H: Holder> Drop for BlockDevice<H> {
     fn drop(&mut self) {
-        // SAFETY: By the type's invariants. `bdev_fput` gives up the claim before it returns.
+        // SAFETY: By the type's invariants. `bdev_fput` gives up the claim before it returns, and
+        // the extra reference keeps the device open after that.
         unsafe {
             // Whoever else has it open must not go on reading what was there before our writes.
             bindings::invalidate_bdev(self.bdev);
+            bindings::get_file(self.file);
             bindings::bdev_fput(self.file);
+            self.announce();
+            bindings::fput(self.file);
         }
     }
 }

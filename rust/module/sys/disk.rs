@@ -223,6 +223,10 @@ impl<T: Driver> Disk<T> {
         let _ = self.shared.openers.cmpxchg(OPENS_BLOCKED, 0, Full);
     }
 
+    pub(super) fn raw(&self) -> *mut bindings::gendisk {
+        self.raw
+    }
+
     pub(crate) fn id(&self) -> DiskId {
         DiskId::of(self.raw)
     }

@@ -85,6 +85,22 @@ HELPER(struct gendisk *, kobj_disk, struct kobject *kobj)
 	return dev_to_disk(kobj_to_dev(kobj));
 }
 
+HELPER(int, bd_link_disk_holder, struct block_device *bdev, struct gendisk *disk)
+{
+	return bd_link_disk_holder(bdev, disk);
+}
+
+HELPER(void, bd_unlink_disk_holder, struct block_device *bdev,
+       struct gendisk *disk)
+{
+	bd_unlink_disk_holder(bdev, disk);
+}
+
+HELPER(bool, disk_live, struct gendisk *disk)
+{
+	return disk_live(disk);
+}
+
 HELPER(int, file_getattr, struct file *file, struct kstat *stat, u32 mask)
 {
 	return vfs_getattr(&file->f_path, stat, mask, AT_STATX_SYNC_AS_STAT);

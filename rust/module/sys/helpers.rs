@@ -44,6 +44,9 @@ unsafe extern "C" {
     pub(super) fn v6blk_bdev_limits(bdev: *mut block_device) -> *mut queue_limits;
     pub(super) fn v6blk_bdev_nr_bytes(bdev: *mut block_device) -> loff_t;
     pub(super) fn v6blk_kobj_disk(kobj: *mut kobject) -> *mut gendisk;
+    pub(super) fn v6blk_bd_link_disk_holder(bdev: *mut block_device, disk: *mut gendisk) -> c_int;
+    pub(super) fn v6blk_bd_unlink_disk_holder(bdev: *mut block_device, disk: *mut gendisk);
+    pub(super) fn v6blk_disk_live(disk: *mut gendisk) -> bool;
     pub(super) fn v6blk_file_getattr(file: *mut file, stat: *mut kstat, mask: u32) -> c_int;
     pub(super) fn v6blk_file_data_inode(file: *mut file) -> *mut inode;
     pub(super) fn v6blk_shmem_file(file: *mut file) -> bool;
