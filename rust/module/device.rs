@@ -4,14 +4,18 @@
 
 use kernel::{
     prelude::*,
-    sync::{atomic::Atomic, Arc},
+    sync::{
+        atomic::{Acquire, Atomic, Release},
+        Arc,
+    },
+    types::ScopeGuard,
 };
 
 use crate::{
     cache::{self, Context, Errno, Extent, Health, Op, Segment, Tag, Transfer},
     options::Text,
     platform::Kernel,
-    refusal::{unsupported, ErrnoText},
+    refusal::{refuse, unsupported, ErrnoText, Refusal},
     shared_cache::SharedCache,
     store::Store,
     sys::{
@@ -37,14 +41,14 @@ pub(crate) struct Device {
     pub(crate) threads: Arc<Threads>,
     /// Those who need its threads to run, other than the disk's openers.
     pub(crate) users: Gate,
-    /// Someone is replacing its store.
-    pub(crate) replacing: Atomic<bool>,
+    /// Someone is replacing its store, or growing it.
+    pub(crate) reshaping: Atomic<bool>,
 }
 
 impl Device {
     /// Names the store, because the kernel passes over a misspelt `backing` without telling us.
     pub(crate) fn log_creation(&self) {
-        let (id, bytes, cache) = (self.id, self.store.size, &self.shared.cache);
+        let (id, bytes, cache) = (self.id, self.store.size(), &self.shared.cache);
         let (nbuf, block_size) = (cache.nbuf(), cache.block_size().bytes());
         if self.store.is_volatile() {
             pr_warn!("v6blk{id}: {bytes} bytes in RAM, with no backing store: nothing put on it is kept; {nbuf} buffers of {block_size} bytes\n");
@@ -54,6 +58,18 @@ impl Device {
                 format_args!("{}", Text(self.store.backend().name()))
             );
         }
+    }
+
+    /// Gives the caller alone the right to change its store or its size, until the guard is dropped.
+    pub(crate) fn reshape(&self, file: &str) -> Result<impl Sized + '_, Refusal> {
+        if self.reshaping.xchg(true, Acquire) {
+            let id = self.id;
+            return Err(refuse!(
+                EBUSY,
+                "{file}: the store of v6blk{id} is being replaced or grown already"
+            ));
+        }
+        Ok(ScopeGuard::new(|| self.reshaping.store(false, Release)))
     }
 
     /// Runs an operation on the whole device, and waits for it.

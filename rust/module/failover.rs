@@ -2,11 +2,7 @@
 
 //! Going on with the same data under a new name, after a store has failed or gone.
 
-use kernel::{
-    prelude::*,
-    sync::atomic::{Acquire, Release},
-    types::ScopeGuard,
-};
+use kernel::{prelude::*, types::ScopeGuard};
 
 use crate::{
     cache::{Health, Rewrite},
@@ -34,13 +30,7 @@ pub(crate) fn replace_store(
     };
     let name = Text(path);
     let failed = |error| refuse!(error, "backing={name}: {}", ErrnoText(error));
-    if device.replacing.xchg(true, Acquire) {
-        return Err(refuse!(
-            EBUSY,
-            "backing={name}: the store of v6blk{id} is being replaced already"
-        ));
-    }
-    let _replacing = ScopeGuard::new(|| device.replacing.store(false, Release));
+    let _alone = device.reshape("backing")?;
 
     if is_healthy(registry, &device).map_err(failed)? {
         return Err(refuse!(

@@ -121,13 +121,13 @@ impl Instance {
         let name = CString::try_from_fmt(fmt!("v6blk{id}"))?;
         let spec = DiskSpec {
             name: &name,
-            bytes: store.size,
+            bytes: store.size(),
             readonly: store.readonly,
             limits: store.queue_limits(),
         };
         let threads = Threads::new(id, &name)?;
         let pool = IoPool::new(&CString::try_from_fmt(fmt!("v6blk{id}-io"))?)?;
-        let sectors = store.size / SECTOR_SIZE as u64;
+        let sectors = store.size() / SECTOR_SIZE as u64;
         let mut settings = Settings {
             sector_size: store.sector_size,
             ..options.settings
@@ -151,7 +151,7 @@ impl Instance {
                 pool,
                 threads,
                 users: Gate::new_open(),
-                replacing: Atomic::new(false),
+                reshaping: Atomic::new(false),
             },
             GFP_KERNEL,
         )?;

@@ -34,6 +34,7 @@ mod attributes;
 mod control;
 mod device;
 mod failover;
+mod growth;
 mod hotplug;
 mod lifecycle;
 mod platform;

@@ -2,6 +2,8 @@
 
 //! A device: joining and leaving a cache, its settings and its counters. `run` has its requests.
 
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use super::{
     bio::{DevState, Locked},
     hit::Hitter,
@@ -19,7 +21,7 @@ const MAX_SECTORS: u64 = 1 << 54;
 /// Before it is dropped, an [`Op::Abandon`] must have ended and the device must be idle.
 pub struct Device<P: Platform> {
     pub(super) cache: P::Shared<Cache<P>>,
-    pub(super) sectors: u64,
+    sectors: AtomicU64,
     pub(super) hitter: Hitter<P>,
 }
 
@@ -40,10 +42,22 @@ impl<P: Platform> Device<P> {
         let id = cache.attach(&mut Some(dev), &mut Some(Parked::new()?));
         let device = id.map(|id| Self {
             cache,
-            sectors,
+            sectors: sectors.into(),
             hitter: Hitter::new(id, daemons),
         });
         Ok(device.inspect(|device| device.configure(|_| ())))
+    }
+
+    #[inline(always)]
+    pub(super) fn sectors(&self) -> u64 {
+        self.sectors.load(Relaxed)
+    }
+
+    /// Makes it `sectors` long, unless it is longer.
+    pub fn grow(&self, sectors: u64) {
+        let sectors = sectors.min(MAX_SECTORS);
+        self.run_and_schedule(|cache, _| cache.grow(sectors));
+        self.sectors.fetch_max(sectors, Relaxed);
     }
 
     /// Takes the cache's lock, runs an operation, and then runs the scheduler.

@@ -30,7 +30,7 @@ impl<P: Platform> Device<P> {
     #[inline(always)]
     pub fn submit(&self, mut bio: P::Bio, store: &impl Store<P>) {
         let extent = bio.extent();
-        if !extent.is_empty() && extent.end > self.sectors {
+        if !extent.is_empty() && extent.end > self.sectors() {
             return bio.end(Err(Errno::IO));
         }
         let lane = self.cache.lanes.mine();

@@ -177,6 +177,7 @@ impl Device {
         self.require()?;
         sysfs::write(&self.file(name), value.as_bytes(), |errno| match name {
             "backing" => replace_remedy(errno),
+            "size" => grow_remedy(errno),
             _ => self.set_remedy(errno),
         })
     }
@@ -217,6 +218,16 @@ fn replace_remedy(errno: Errno) -> Option<String> {
         Errno::NOENT | Errno::ISDIR | Errno::INVAL => {
             "Name the file or block device that now has the old store's data."
         }
+        _ => return None,
+    };
+    Some(remedy.into())
+}
+
+fn grow_remedy(errno: Errno) -> Option<String> {
+    let remedy = match errno {
+        Errno::PERM => NEEDS_ADMIN,
+        Errno::INVAL => "Enlarge the store first; size=max then takes all of it.",
+        Errno::BUSY => "`v6blkctl list --json` shows the regions of the other devices.",
         _ => return None,
     };
     Some(remedy.into())

@@ -44,7 +44,7 @@ impl DeviceAttrs {
         match name {
             Name::Backing => store.backend().with_present_name(|name| page.put(name)),
             Name::Offset => page.number(store.offset),
-            Name::Size => page.number(store.size),
+            Name::Size => page.number(store.size()),
             Name::CacheSize => page.number(u64::from(cache.nbuf()) * u64::from(block_size)),
             Name::Nbuf => page.number(cache.nbuf()),
             Name::BlockSize => page.number(block_size),

@@ -8,6 +8,7 @@ use super::{DeviceAttrs, File};
 use crate::{
     cache::{Daemons, Health, Mode, Op},
     failover::replace_store,
+    growth::grow,
     options::{value, Backing, Fault, Name, Scope, Word},
     refusal::{refuse, ErrnoText, Refusal},
 };
@@ -48,6 +49,11 @@ impl DeviceAttrs {
                 &self.registry,
                 self.device.id,
                 parse(word, text, Backing::from_value)?,
+            ),
+            Name::Size => grow(
+                &self.registry,
+                self.device.id,
+                parse(word, text, value::region_size)?,
             ),
             Name::Nbuf => self.resize(parse(word, text, value::nbuf)?),
             Name::CacheSize => {

@@ -29,8 +29,6 @@ pub(crate) struct Backend {
     pub(super) medium: Medium,
     /// `None` for RAM.
     pub(super) path: Option<CString>,
-    /// Its length when it was opened.
-    pub(super) bytes: u64,
     /// What its I/O must be aligned to.
     pub(super) alignment: u32,
 }

@@ -6,9 +6,12 @@ mod backend;
 mod bounce;
 mod disk;
 mod file;
+mod length;
 mod open;
 mod presence;
 mod replace;
+
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use kernel::{prelude::*, sync::Arc};
 
@@ -40,7 +43,7 @@ pub(crate) struct Store {
     backend: Replaceable<Backend>,
     /// The region, in bytes. Its end is within the medium and below 2^63.
     pub(crate) offset: u64,
-    pub(crate) size: u64,
+    size: AtomicU64,
     pub(crate) sector_size: u32,
     pub(crate) readonly: bool,
     presence: PresenceCell,
@@ -73,6 +76,11 @@ impl Store {
         self.backend.get()
     }
 
+    #[inline]
+    pub(crate) fn size(&self) -> u64 {
+        self.size.load(Relaxed)
+    }
+
     pub(crate) fn queue_limits(&self) -> QueueLimits {
         self.backend().queue_limits(self.offset, self.sector_size)
     }
@@ -102,13 +110,17 @@ impl Store {
 
     /// What it covers of `backend`, if that is a file. Disks are claimed whole instead.
     pub(crate) fn region_in(&self, backend: &Backend) -> Option<FileRegion> {
+        self.region_of_size(backend, self.size())
+    }
+
+    pub(crate) fn region_of_size(&self, backend: &Backend, size: u64) -> Option<FileRegion> {
         let Medium::File(file) = &backend.medium else {
             return None;
         };
         Some(FileRegion {
             file: file.file.identity(),
             start: self.offset,
-            end: self.offset + self.size,
+            end: self.offset + size,
             readonly: self.readonly,
         })
     }
@@ -120,7 +132,7 @@ impl Store {
         if self.presence.is(Presence::Gone) {
             return Err(ENXIO);
         }
-        let inside = extent.start <= extent.end && extent.end <= self.size / SECTOR;
+        let inside = extent.start <= extent.end && extent.end <= self.size() / SECTOR;
         inside
             .then(|| self.offset + extent.start * SECTOR)
             .ok_or(EIO)

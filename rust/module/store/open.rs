@@ -4,7 +4,9 @@
 
 use kernel::{new_mutex, prelude::*, str::CString, sync::Arc};
 
-use super::{disk::DiskStore, file::FileStore, Backend, Medium, PresenceCell, Store};
+use super::{
+    disk::DiskStore, file::FileStore, length::fit_region, Backend, Medium, PresenceCell, Store,
+};
 use crate::{
     hotplug::Claimant,
     options::{Backing, Direct, Options, Text},
@@ -18,7 +20,6 @@ use crate::{
 };
 
 const DEFAULT_RAM_SIZE: u64 = 256 << 20;
-const MAX_RAM_SIZE: u64 = 1 << 50;
 const SMALL_SECTOR: u32 = 512;
 const LARGE_SECTOR: u32 = 4096;
 
@@ -40,13 +41,17 @@ impl Store {
             readonly: options.readonly,
         };
         let backend = match options.backing {
-            Backing::Ram => open_ram(options)?,
+            Backing::Ram => open_ram()?,
             Backing::Path(path) => open_path(path, access, claimant.clone())?,
         };
         let name = Text(backend.name());
         let sector_size = sector_size(options, &name, backend.alignment)?;
+        let size = match options.backing {
+            Backing::Ram => options.size.or(Some(DEFAULT_RAM_SIZE)),
+            Backing::Path(_) => options.size,
+        };
         Ok(Self {
-            size: region_size(options, &name, backend.bytes, sector_size)?,
+            size: fit_region(&backend, options.offset, size, sector_size)?.into(),
             backend: Replaceable::new(backend),
             offset: options.offset,
             sector_size,
@@ -66,19 +71,11 @@ fn c_string(bytes: &[u8]) -> Result<CString> {
     Ok(CString::try_from(path)?)
 }
 
-fn open_ram(options: &Options<'_>) -> Result<Backend, Refusal> {
-    let bytes = options.size.unwrap_or(DEFAULT_RAM_SIZE);
-    if bytes > MAX_RAM_SIZE {
-        return Err(refuse!(
-            ERANGE,
-            "size={bytes}: must be at most 1024T for RAM"
-        ));
-    }
+fn open_ram() -> Result<Backend> {
     let pages = KBox::pin_init(new_mutex!(SparsePages::new()?), GFP_KERNEL)?;
     Ok(Backend {
         medium: Medium::Ram(pages),
         path: None,
-        bytes,
         alignment: 1,
     })
 }
@@ -104,7 +101,6 @@ pub(super) fn open_path(
                 ));
             }
             Ok(Backend {
-                bytes: disk.bytes(),
                 alignment: disk.alignment(),
                 medium: Medium::Disk(DiskStore::new(disk)?),
                 path: Some(path),
@@ -128,7 +124,6 @@ pub(super) fn open_path(
                 return Err(refuse!(EINVAL, "backing={name}: {defect}"));
             }
             Ok(Backend {
-                bytes: file.stat_size().map_err(cannot_open)?,
                 medium: Medium::File(FileStore::new(file, alignment)?),
                 alignment: alignment.unwrap_or(1),
                 path: Some(path),
@@ -182,32 +177,5 @@ fn sector_size(options: &Options<'_>, name: &Text<'_>, alignment: u32) -> Result
         // A partition table counts in sectors, and those made on a writable store assume these two.
         None if least > SMALL_SECTOR && !options.readonly => Ok(LARGE_SECTOR),
         None => Ok(least.next_power_of_two()),
-    }
-}
-
-fn region_size(
-    options: &Options<'_>,
-    name: &Text<'_>,
-    bytes: u64,
-    sector_size: u32,
-) -> Result<u64, Refusal> {
-    let offset = options.offset;
-    let Some(rest) = bytes.checked_sub(offset) else {
-        return Err(refuse!(
-            EINVAL,
-            "offset={offset}: is past the end of {name}, which has {bytes} bytes"
-        ));
-    };
-    let size = options.size.unwrap_or(rest);
-    if size > rest {
-        return Err(refuse!(
-            EINVAL,
-            "size={size}: runs past the end of {name}, which has {rest} bytes from offset={offset}"
-        ));
-    }
-    match size - size.checked_rem(sector_size.into()).unwrap_or(size) {
-        0 if options.size.is_some() => Err(refuse!(EINVAL, "size={size}: must be at least one sector of {sector_size} bytes")),
-        0 => Err(refuse!(EINVAL, "backing={name}: its size from offset={offset} is {rest} bytes, less than one sector of {sector_size}")),
-        whole => Ok(whole),
     }
 }

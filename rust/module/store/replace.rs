@@ -57,7 +57,8 @@ impl Store {
             }
             _ => return unfit(format_args!("must be a block device, as the old store is")),
         }
-        let (bytes, end, alignment) = (new.bytes, self.offset + self.size, new.alignment);
+        let (bytes, end, alignment) =
+            (new.stat_length()?, self.offset + self.size(), new.alignment);
         if bytes < end {
             unfit(format_args!(
                 "is too small: it has {bytes} bytes, and the region ends at {end}"

@@ -214,6 +214,12 @@ impl<T: Driver> Disk<T> {
         }
     }
 
+    /// Tells the block layer and udev of a new capacity.
+    pub(crate) fn resize(&self, bytes: u64) {
+        // SAFETY: The disk was added.
+        unsafe { bindings::set_capacity_and_notify(self.raw, bytes >> bindings::SECTOR_SHIFT) };
+    }
+
     /// Refuses all opens from now on, unless the disk is open or refuses them already.
     pub(crate) fn try_block_opens(&self) -> bool {
         self.shared.openers.cmpxchg(0, OPENS_BLOCKED, Full).is_ok()

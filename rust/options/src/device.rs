@@ -156,7 +156,7 @@ impl<'a> Given<'a> {
         let options = Options {
             backing: self.get(Name::Backing, backing)?.unwrap_or(Backing::Ram),
             offset: self.get(Name::Offset, value::size)?.unwrap_or(0),
-            size: self.get(Name::Size, value::size)?,
+            size: self.get(Name::Size, value::region_size)?.flatten(),
             cache: self.cache(block_size.unwrap_or(BlockSize::DEFAULT))?,
             block_size,
             sector_size: self.get(Name::SectorSize, value::sector_size)?,
@@ -171,6 +171,10 @@ impl<'a> Given<'a> {
         };
 
         self.forbid(options.size == Some(0), Name::Size, "must not be zero")?;
+        let ram_max = options.backing == Backing::Ram
+            && options.size.is_none()
+            && self.text(Name::Size).is_some();
+        self.forbid(ram_max, Name::Size, "RAM has no end; give a size")?;
         let ram_offset = options.backing == Backing::Ram && options.offset > 0;
         self.forbid(
             ram_offset,

@@ -54,7 +54,7 @@ macro_rules! options {
 options! {
     Backing(c"backing", Path, Live, "The store: ram, or the path of a file or block device (ram)");
     Offset(c"offset", Size, Fixed, "Where the region starts in the store (0)");
-    Size(c"size", Size, Fixed, "The region's length (256M for RAM, else the rest)");
+    Size(c"size", Size, Live, "The region's length, or max; it can only grow (256M for RAM, else max)");
     CacheSize(c"cache_size", Size, Live, "The cache, in bytes (32M)");
     Nbuf(c"nbuf", Number, Live, "The cache, in buffers; 4 at least");
     BlockSize(c"block_size", Size, Fixed, "Buffer size: 512, 1024, 2048, 4096 or 8192 (4096)");

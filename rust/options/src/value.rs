@@ -63,6 +63,12 @@ pub fn size(text: &[u8]) -> Result<u64, Fault> {
         .ok_or(OVERFLOW)
 }
 
+/// `size`. `None` is `max`: all that the store has.
+pub fn region_size(text: &[u8]) -> Result<Option<u64>, Fault> {
+    let is_max = text.trim_ascii().eq_ignore_ascii_case(b"max");
+    (!is_max).then(|| size(text)).transpose()
+}
+
 /// `nbuf`.
 pub fn nbuf(text: &[u8]) -> Result<u32, Fault> {
     count(

@@ -219,6 +219,11 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.dev.whole
     }
 
+    pub(crate) fn grow(&mut self, sectors: u64) {
+        self.dev.whole.end = self.dev.whole.end.max(sectors);
+        self.dev.io.set_whole(self.dev.whole);
+    }
+
     pub(crate) fn settings(&self) -> &Settings {
         &self.dev.settings
     }

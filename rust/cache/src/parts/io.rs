@@ -133,6 +133,11 @@ impl<H: Heap> Io<H> {
         })
     }
 
+    /// A last block that was short is now missing sectors, and is read again for them.
+    pub(crate) fn set_whole(&mut self, whole: Extent) {
+        self.whole = whole;
+    }
+
     pub(crate) fn filling(&self) -> u32 {
         self.filling
     }

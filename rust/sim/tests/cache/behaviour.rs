@@ -396,3 +396,21 @@ fn a_shrink_keeps_the_warmest_blocks_wherever_their_buffers_are() {
     );
     assert_eq!(rig.stat(Stat::ReadHits), 64);
 }
+
+#[test]
+fn a_short_last_block_gains_its_other_sectors_when_the_device_grows() {
+    for read_has_ended in [false, true] {
+        let cache = Arc::new(Cache::binit(BlockSize::DEFAULT, 4).unwrap());
+        let mut rig = Rig::on(&cache, 3, plain());
+        rig.disk = v6blk_sim::disk::Disk::new(16);
+        rig.disk.state().current = (0..16).collect();
+        let first = rig.start_read(0..3);
+        if read_has_ended {
+            rig.settle();
+        }
+        assert_eq!(rig.start_read(0..4).outcome(), Some(Err(Errno::IO)));
+        rig.device.grow(16);
+        assert_eq!(rig.read(0..16), Vec::from_iter(0..16));
+        assert_eq!(first.values(), [0, 1, 2]);
+    }
+}

@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How long a store is: fitting a region into it, and following it when it grows.
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use kernel::prelude::*;
+
+use super::{Backend, Medium, Store};
+use crate::{
+    options::Text,
+    refusal::{refuse, ErrnoText, Refusal},
+};
+
+const MAX_RAM_SIZE: u64 = 1 << 50;
+
+impl Backend {
+    /// Its length, fresh from a file's filesystem.
+    pub(super) fn stat_length(&self) -> Result<u64, Refusal> {
+        match &self.medium {
+            Medium::File(file) => file.file.stat_size().map_err(|error| {
+                refuse!(error, "backing={}: {}", Text(self.name()), ErrnoText(error))
+            }),
+            Medium::Ram(_) | Medium::Disk(_) => Ok(self.length()),
+        }
+    }
+
+    /// Its length as last known. This never sleeps.
+    fn length(&self) -> u64 {
+        match &self.medium {
+            Medium::Ram(_) => MAX_RAM_SIZE,
+            Medium::File(file) => file.file.size(),
+            Medium::Disk(disk) => disk.bdev.bytes(),
+        }
+    }
+}
+
+/// The length, in whole sectors, of a region of `wanted` bytes, or else of all that there is.
+pub(super) fn fit_region(
+    backend: &Backend,
+    offset: u64,
+    wanted: Option<u64>,
+    sector_size: u32,
+) -> Result<u64, Refusal> {
+    let (name, bytes) = (Text(backend.name()), backend.stat_length()?);
+    let Some(rest) = bytes.checked_sub(offset) else {
+        return Err(refuse!(
+            EINVAL,
+            "offset={offset}: is past the end of {name}, which has {bytes} bytes"
+        ));
+    };
+    let size = wanted.unwrap_or(rest);
+    match backend.medium {
+        Medium::Ram(_) if wanted.is_none() => {
+            return Err(refuse!(EINVAL, "size=max: RAM has no end; give a size"))
+        }
+        Medium::Ram(_) if size > rest => {
+            return Err(refuse!(
+                ERANGE,
+                "size={size}: must be at most 1024T for RAM"
+            ))
+        }
+        _ if size > rest => return Err(refuse!(
+            EINVAL,
+            "size={size}: runs past the end of {name}, which has {rest} bytes from offset={offset}"
+        )),
+        _ => (),
+    }
+    match size - size.checked_rem(sector_size.into()).unwrap_or(size) {
+        0 if wanted.is_some() => Err(refuse!(EINVAL, "size={size}: must be at least one sector of {sector_size} bytes")),
+        0 => Err(refuse!(EINVAL, "backing={name}: its size from offset={offset} is {rest} bytes, less than one sector of {sector_size}")),
+        whole => Ok(whole),
+    }
+}
+
+impl Store {
+    /// What a `size` of `wanted` comes to, if the store has that much and it is no less than now.
+    pub(crate) fn fit_growth(&self, wanted: Option<u64>) -> Result<u64, Refusal> {
+        let now = self.size();
+        match fit_region(&self.backend(), self.offset, wanted, self.sector_size)? {
+            size if size < now => Err(refuse!(
+                EINVAL,
+                "size={size}: a device cannot shrink, and this one has {now} bytes"
+            )),
+            size => Ok(size),
+        }
+    }
+
+    /// Takes a size that [`Store::fit_growth`] has given.
+    pub(crate) fn grow(&self, size: u64) {
+        self.size.fetch_max(size, Relaxed);
+    }
+}
