@@ -195,6 +195,9 @@ impl IoOwner for Device {
     }
 
     fn done(&self, desc: IoDesc, result: Result, context: Context) {
+        if result.is_ok() && matches!(desc.op, Some(Op::Write | Op::Zero)) {
+            self.store.note_written(desc.extent);
+        }
         let outcome = result.map_err(|error| {
             // No room in the queue, no memory, or a disk that has ceased to take `REQ_NOWAIT`.
             // Any read can lack memory for its gaps.

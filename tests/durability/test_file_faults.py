@@ -165,13 +165,11 @@ def test_buffered_writes_are_safe_before_someone_else_loses_a_page(lab):
 
 
 @either_way
-def test_a_file_truncated_behind_the_cache_gives_an_error_or_zeroes(lab, direct):
+def test_a_file_truncated_behind_the_cache_gives_an_error(lab, direct):
     image = lab.file(f"{lab.ext4()}/image", M)
     image.write(0, M, 1)
     device = lab.add(backing=image, direct=direct, nbuf=4).quiet()
     device.read_each([0], 4 * BLOCK)  # what a short read must not leave showing
     lab.call(os.truncate, image.path, 64 * K)
-    try:
-        assert device.tags(60 * K, 8 * K) == [(1, 4 * K), (0, 4 * K)]
-    except OSError as error:
-        assert error.errno == errno.EIO
+    with fails(errno.EIO):
+        device.tags(60 * K, 8 * K)

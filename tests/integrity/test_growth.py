@@ -76,3 +76,34 @@ def test_a_size_that_cannot_be_had_changes_nothing(lab):
     device["size"] = "2M"
     with fails(errno.EBUSY):
         lab.add(backing=image, offset="1M", size="4K")
+
+
+@pytest.mark.parametrize("kind", ["file", "disk"])
+@pytest.mark.parametrize("mode", ["writeback", "writethrough"])
+def test_a_write_that_a_shrinking_store_loses_fails_its_flush(lab, kind, mode):
+    store = Resizable(lab, kind, 4 * M)
+    device = lab.add(**store.options, mode=mode).quiet()
+    device.write(3 * M, BLOCK, 1)
+    store.resize(2 * M)
+    for attempt in device.fsync, device.fsync, device.remove, lambda: device.tags(2 * M, BLOCK):
+        with fails(errno.EIO):
+            attempt()
+    assert device["state"] == "failing" and store.image.stat().st_size == 2 * M
+
+    store.resize(4 * M)
+    if mode == "writethrough":
+        device["backing"] = store.options["backing"]
+    device.remove()
+    assert store.image.tags(3 * M, BLOCK) == [(1, BLOCK)]
+
+
+@pytest.mark.parametrize("kind", ["file", "disk"])
+def test_what_is_left_of_a_shrunken_store_goes_on_working(lab, kind):
+    store = Resizable(lab, kind, 4 * M)
+    device = lab.add(**store.options).quiet()
+    device.write(3 * M, BLOCK, 1)
+    device.fsync()
+    store.resize(2 * M)
+    device.write(M, BLOCK, 2)
+    device.remove()
+    assert store.image.tags(M, BLOCK) == [(2, BLOCK)]

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How long a store is: fitting a region into it, and following it when it grows.
+//! How long a store is: fitting a region into it, and following it when it grows or shrinks.
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use kernel::prelude::*;
 
-use super::{Backend, Medium, Store};
+use super::{Backend, Medium, Store, SECTOR};
 use crate::{
+    cache::Extent,
     options::Text,
     refusal::{refuse, ErrnoText, Refusal},
 };
@@ -60,10 +61,12 @@ pub(super) fn fit_region(
                 "size={size}: must be at most 1024T for RAM"
             ))
         }
-        _ if size > rest => return Err(refuse!(
+        _ if size > rest => {
+            return Err(refuse!(
             EINVAL,
             "size={size}: runs past the end of {name}, which has {rest} bytes from offset={offset}"
-        )),
+        ))
+        }
         _ => (),
     }
     match size - size.checked_rem(sector_size.into()).unwrap_or(size) {
@@ -89,5 +92,51 @@ impl Store {
     /// Takes a size that [`Store::fit_growth`] has given.
     pub(crate) fn grow(&self, size: u64) {
         self.size.fetch_max(size, Relaxed);
+    }
+}
+
+/// How far the writes since the last flush reach.
+///
+/// A store that shrinks refuses later writes past its end, but takes the earlier ones with it and
+/// says nothing. Their flush must not succeed.
+#[derive(Default)]
+pub(super) struct Unflushed(AtomicU64);
+
+impl Unflushed {
+    /// Further than any store, so that it stays.
+    const LOST: u64 = u64::MAX;
+
+    /// Whether they are all still within `backend`, as a flush begins.
+    pub(super) fn is_within(&self, backend: &Backend) -> bool {
+        let end = self.0.swap(0, Relaxed);
+        if end <= backend.length() {
+            return true;
+        }
+        self.0.store(Self::LOST, Relaxed);
+        if end != Self::LOST {
+            pr_crit!(
+                "{} has shrunk, and lost writes that were never flushed; every flush will fail until the store is replaced or the device removed by force\n",
+                format_args!("{}", Text(backend.name()))
+            );
+        }
+        false
+    }
+
+    pub(super) fn forget(&self) {
+        self.0.store(0, Relaxed);
+    }
+}
+
+impl Store {
+    /// Notes a write that the store has taken, and that is not yet durable.
+    #[inline]
+    pub(crate) fn note_written(&self, extent: Extent) {
+        let end = extent
+            .end
+            .saturating_mul(SECTOR)
+            .saturating_add(self.offset);
+        if end > self.unflushed.0.load(Relaxed) {
+            self.unflushed.0.fetch_max(end, Relaxed);
+        }
     }
 }

@@ -18,6 +18,7 @@ use kernel::{prelude::*, sync::Arc};
 pub(crate) use self::{backend::Backend, presence::Presence};
 use self::{
     backend::Medium,
+    length::Unflushed,
     presence::{Departure, PresenceCell},
 };
 use crate::{
@@ -47,6 +48,7 @@ pub(crate) struct Store {
     pub(crate) sector_size: u32,
     pub(crate) readonly: bool,
     presence: PresenceCell,
+    unflushed: Unflushed,
     /// What a replacement is opened with.
     direct: Direct,
     claimant: Arc<Claimant>,
@@ -141,6 +143,11 @@ impl Store {
     /// Starts a request. Unless that is eager, it may wait for memory or room in a disk's queue.
     pub(crate) fn start(&self, io: Request) {
         match (self.backend.try_get(), self.position(&io)) {
+            (Some(backend), Ok(_))
+                if io.desc().op.is_none() && !self.unflushed.is_within(&backend) =>
+            {
+                io.end(Err(EIO))
+            }
             (Some(backend), Ok(at)) => backend.start(io, at),
             (_, position) => io.end(position.and(Err(EIO))),
         }

@@ -5,7 +5,10 @@
 use kernel::{new_mutex, prelude::*, str::CString, sync::Arc};
 
 use super::{
-    disk::DiskStore, file::FileStore, length::fit_region, Backend, Medium, PresenceCell, Store,
+    disk::DiskStore,
+    file::FileStore,
+    length::{fit_region, Unflushed},
+    Backend, Medium, PresenceCell, Store,
 };
 use crate::{
     hotplug::Claimant,
@@ -57,6 +60,7 @@ impl Store {
             sector_size,
             readonly: options.readonly,
             presence: PresenceCell::new(),
+            unflushed: Unflushed::default(),
             direct: options.direct,
             claimant,
         })

@@ -83,6 +83,8 @@ impl Store {
     pub(crate) fn swap(&self, other: &mut Backend) -> Result {
         poll_killable(|| self.backend.try_swap(other).then_some(()))?;
         self.presence.renew();
+        // The cache knows which writes the old one never flushed.
+        self.unflushed.forget();
         Ok(())
     }
 }
