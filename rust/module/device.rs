@@ -12,14 +12,16 @@ use kernel::{
 };
 
 use crate::{
-    cache::{self, Context, Errno, Extent, Health, Op, Segment, Tag, Transfer},
+    cache::{self, Context, Errno, Extent, Health, Op, Payer, Segment, Tag, Transfer},
     options::Text,
+    payers::Payers,
     platform::Kernel,
     refusal::{refuse, unsupported, ErrnoText, Refusal},
     shared_cache::SharedCache,
     store::Store,
     sys::{
         bio::Bio,
+        cgroup::Cgroup,
         disk::Driver,
         gate::Gate,
         io::{Io, IoDesc, IoOwner, IoPool},
@@ -37,6 +39,7 @@ pub(crate) struct Device {
     pub(crate) cache: cache::Device<Kernel>,
     pub(crate) shared: Arc<SharedCache>,
     pub(crate) store: Store,
+    pub(crate) payers: Payers,
     pub(crate) pool: Arc<IoPool<Self>>,
     pub(crate) threads: Arc<Threads>,
     /// Those who need its threads to run, other than the disk's openers.
@@ -113,10 +116,32 @@ impl Device {
         }
     }
 
+    #[inline(never)]
+    fn enrol(&self, bio: &mut Bio, cgroup: Cgroup) {
+        let Some(throttled) = self.store.has_throttle(bio.op()) else {
+            return;
+        };
+        if let Some((payer, unlimited)) = self.payers.enrol(cgroup, bio.op() != Op::Read) {
+            bio.set_payer(payer, throttled && !unlimited);
+        }
+    }
+
+    #[inline(never)]
+    fn charge(&self, io: &mut Io<Self>) {
+        if let Some(cgroup) = self.payers.cgroup(io.desc().payer) {
+            io.charge_to(cgroup);
+        }
+    }
+
     #[inline(always)]
     fn start(&self, desc: IoDesc, io: Result<Io<Self>>) {
         match io {
-            Ok(io) => self.store.start(io),
+            Ok(mut io) => {
+                if desc.payer != Payer::NOBODY {
+                    self.charge(&mut io);
+                }
+                self.store.start(io)
+            }
             Err(error) => self.done(desc, Err(error), Context::Thread),
         }
     }
@@ -143,6 +168,13 @@ impl cache::Store<Kernel> for Device {
         self.store.takes_eager()
     }
 
+    #[inline]
+    fn identify(&self, bio: &mut Bio) {
+        if let Some(cgroup) = bio.cgroup().filter(|_| !bio.extent().is_empty()) {
+            self.enrol(bio, cgroup);
+        }
+    }
+
     fn transfer(&self, tag: Tag, transfer: &Transfer<Kernel>) {
         let op = Some(if transfer.is_write() {
             Op::Write
@@ -156,6 +188,8 @@ impl cache::Store<Kernel> for Device {
             eager: transfer.is_eager(),
             fua: transfer.is_fua(),
             priority: transfer.priority(),
+            payer: transfer.payer(),
+            limited: None,
         };
         let mut io = match self.pool.request(desc, transfer.pages()) {
             Ok(io) => io,
@@ -184,6 +218,8 @@ impl cache::Store<Kernel> for Device {
             eager,
             fua: false,
             priority: 0,
+            payer: Payer::NOBODY,
+            limited: None,
         };
         self.start(desc, self.pool.request(desc, 0));
     }
@@ -197,6 +233,11 @@ impl IoOwner for Device {
     fn done(&self, desc: IoDesc, result: Result, context: Context) {
         if result.is_ok() && matches!(desc.op, Some(Op::Write | Op::Zero)) {
             self.store.note_written(desc.extent);
+        }
+        if let (Some(limited), Some(op), Ok(())) = (desc.limited, desc.op, result) {
+            // Before the disk had any limit, a bio showed nothing.
+            let unlimited = !limited && self.store.has_throttle(op) == Some(true);
+            self.payers.learn(desc.payer, op != Op::Read, unlimited);
         }
         let outcome = result.map_err(|error| {
             // No room in the queue, no memory, or a disk that has ceased to take `REQ_NOWAIT`.

@@ -12,7 +12,7 @@
 //! 2. `Registry::entries`, a mutex, which is never held while a store is waited for.
 //! 3. A store's own mutex, or `Registry::last_refusal`.
 //! 4. The cache's spinlocks, in their own order.
-//! 5. `Threads::kicked`, a spinlock.
+//! 5. `Threads::alarm` or `Payers`, spinlocks.
 
 #![deny(
     unsafe_code,
@@ -37,6 +37,7 @@ mod failover;
 mod growth;
 mod hotplug;
 mod lifecycle;
+mod payers;
 mod platform;
 mod power;
 mod refusal;

@@ -5,7 +5,7 @@
 use kernel::{prelude::*, sync::Arc};
 
 use crate::{
-    cache::{Daemons, Event},
+    cache::{Daemons, Event, Stat},
     device::Device,
     sys::{
         alarm::Alarm,
@@ -74,5 +74,6 @@ impl Daemon for Device {
             .alarm
             .sleep(sleep_ms.unwrap_or_else(|| self.cache.settings().interval_ms));
         *sleep_ms = Some(self.cache.bdflush());
+        self.payers.expire(|| self.cache.stat(Stat::OldestDirtyMs));
     }
 }

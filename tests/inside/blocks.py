@@ -104,3 +104,13 @@ def apply(path, base, access, method, *args, **keywords):
     """Open, call a method of `Direct`, and close. Closing sends no flush."""
     with Direct(path, base, access) as device:
         return method(device, *args, **keywords)
+
+
+def write_from_each(cgroups, path):
+    """Join each control group in turn, and write the next block."""
+    with Direct(path) as device:
+        for number, cgroup in enumerate([*cgroups, "/sys/fs/cgroup"]):
+            with open(f"{cgroup}/cgroup.procs", "w") as members:
+                members.write("0")
+            if number < len(cgroups):
+                device.write(number * 4096, 4096, 1)

@@ -29,7 +29,7 @@ use super::{
         table::Table,
     },
     parts::order::count_use,
-    Bio, Cache, Daemons, Event, Lock, LockClass, NoMemory, Op, Platform, MAX_DEVICES,
+    Bio, Cache, Daemons, Event, Lock, LockClass, NoMemory, Op, Platform, Store, MAX_DEVICES,
 };
 
 /// One for each bit of `Lanes::pending`. More CPUs share them.
@@ -162,7 +162,13 @@ impl<P: Platform> Cache<P> {
     /// Copies a bio's blocks for as long as they hit. Returns whether that was all of them. If not,
     /// it has applied the earlier hits.
     #[inline(always)]
-    pub(super) fn hit(&self, mine: usize, dev: &Hitter<P>, bio: &mut P::Bio) -> bool {
+    pub(super) fn hit(
+        &self,
+        mine: usize,
+        dev: &Hitter<P>,
+        bio: &mut P::Bio,
+        store: &impl Store<P>,
+    ) -> bool {
         let Some(lane) = self.lanes.lanes.get(mine) else {
             return false;
         };
@@ -185,7 +191,8 @@ impl<P: Platform> Cache<P> {
             }
             if !hitting {
                 self.apply(&mut log);
-                hitting = bio.op() == Op::Write && self.write_last_block(&log.table, dev, bio);
+                hitting =
+                    bio.op() == Op::Write && self.write_last_block(&log.table, dev, bio, store);
             }
         }
         lane.active.store(false, Relaxed);
@@ -251,10 +258,21 @@ impl<P: Platform> Cache<P> {
 
     /// Ends a write of one block that has no dirty buffer, with one hold of the cache's lock.
     #[inline(never)]
-    fn write_last_block(&self, table: &Table<P>, dev: &Hitter<P>, bio: &mut P::Bio) -> bool {
+    fn write_last_block(
+        &self,
+        table: &Table<P>,
+        dev: &Hitter<P>,
+        bio: &mut P::Bio,
+        store: &impl Store<P>,
+    ) -> bool {
         let (size, extent) = (table.block_size, bio.extent());
         let block = size.block_of(extent.start);
         if size.block_of(extent.end - 1) != block {
+            return false;
+        }
+        store.identify(bio);
+        let flags = bio.flags();
+        if flags.limited {
             return false;
         }
         let access = Access {
@@ -262,6 +280,7 @@ impl<P: Platform> Cache<P> {
             sectors: size.mask(block, extent),
         };
         let claimed = self.core.lock().view(dev.id).and_then(|(mut cache, _)| {
+            cache.set_payer(flags.payer);
             let claimed = cache.claim_for_write(block, access);
             cache.schedule();
             dev.publish_clock(&cache);

@@ -79,8 +79,8 @@ pub use self::base::atomic::locked::shared_writes;
 pub use self::{
     base::{
         heap::NoMemory,
-        limits::{CHUNK_BUFFERS, MAX_BUFFERS, MAX_CLUSTER, MAX_DEVICES, MIN_BUFFERS},
-        ops::{Cause, Errno, Event, Flags, Op, Outcome},
+        limits::{CHUNK_BUFFERS, MAX_BUFFERS, MAX_CLUSTER, MAX_DEVICES, MAX_PAYERS, MIN_BUFFERS},
+        ops::{Cause, Errno, Event, Flags, Op, Outcome, Payer},
         settings::{Mode, Policy, Settings},
         stats::{Health, Loss, Stat},
         units::{Block, BlockSize, Extent, SECTOR_SIZE},

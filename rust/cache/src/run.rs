@@ -36,7 +36,7 @@ impl<P: Platform> Device<P> {
         let lane = self.cache.lanes.mine();
         if !self.hitter.may_hit(&bio) {
             self.cache.apply_earlier_hits(lane);
-        } else if self.cache.hit(lane, &self.hitter, &mut bio) {
+        } else if self.cache.hit(lane, &self.hitter, &mut bio, store) {
             return bio.end(Ok(()));
         }
         self.miss(bio, extent.start, store);
@@ -44,7 +44,8 @@ impl<P: Platform> Device<P> {
 
     /// Apart, so that a hit does not pay for its stack frame.
     #[inline(never)]
-    fn miss(&self, bio: P::Bio, start: u64, store: &impl Store<P>) {
+    fn miss(&self, mut bio: P::Bio, start: u64, store: &impl Store<P>) {
+        store.identify(&mut bio);
         let read = bio.op() == Op::Read;
         self.run(
             store,

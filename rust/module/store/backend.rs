@@ -98,6 +98,17 @@ impl Backend {
         }
     }
 
+    /// Whether some cgroup may have an `io.max` on it. `None` if such a request cannot be charged.
+    pub(super) fn has_throttle(&self, op: Op) -> Option<bool> {
+        match &self.medium {
+            Medium::Disk(disk) => Some(disk.bdev.has_throttle()),
+            Medium::File(file) if op == Op::Read => Some(file.file.has_throttle()),
+            // A filesystem cannot be told to charge a write without holding it back, and then every
+            // flush would wait for it.
+            Medium::File(_) | Medium::Ram(_) => None,
+        }
+    }
+
     /// Tells the cache what it can take.
     pub(crate) fn describe(&self, settings: &mut Settings) {
         // For a disk that lacks FUA, the block layer makes the flush that it would for anyone.

@@ -22,7 +22,7 @@ use self::{
     presence::{Departure, PresenceCell},
 };
 use crate::{
-    cache::SECTOR_SIZE,
+    cache::{Op, SECTOR_SIZE},
     device::Device,
     hotplug::Claimant,
     options::Direct,
@@ -108,6 +108,11 @@ impl Store {
         self.backend
             .try_get()
             .is_some_and(|backend| backend.takes_eager())
+    }
+
+    /// As [`Backend::has_throttle`]. This never sleeps.
+    pub(crate) fn has_throttle(&self, op: Op) -> Option<bool> {
+        self.backend.try_get()?.has_throttle(op)
     }
 
     /// What it covers of `backend`, if that is a file. Disks are claimed whole instead.

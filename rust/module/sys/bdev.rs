@@ -12,6 +12,7 @@ use kernel::{
 
 use super::{
     bio::code,
+    cgroup::has_throttle,
     disk::{Disk, DiskId, Driver},
     helpers::*,
     io::{Io, IoOwner, REQ_URGENT},
@@ -183,6 +184,12 @@ impl<H: Holder> BlockDevice<H> {
     pub(crate) fn has_nowait(&self) -> bool {
         // SAFETY: The device is open.
         unsafe { v6blk_bdev_nowait(self.bdev) }
+    }
+
+    /// Whether some cgroup may have an `io.max` on it.
+    pub(crate) fn has_throttle(&self) -> bool {
+        // SAFETY: The device is open.
+        unsafe { has_throttle(self.bdev) }
     }
 
     /// Starts a read, a write or a flush.

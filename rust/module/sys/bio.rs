@@ -4,10 +4,16 @@
 
 use core::{mem::ManuallyDrop, ptr::null_mut};
 
-use kernel::{bindings, prelude::*, time::msecs_to_jiffies, types::Opaque};
+use kernel::{bindings, prelude::*, types::Opaque};
 
-use super::{cursor::BvecCursor, helpers::*, memory::Memory, system::jiffies};
-use crate::cache::{Extent, Flags, Op};
+use super::{
+    cgroup::Cgroup,
+    cursor::BvecCursor,
+    helpers::*,
+    memory::Memory,
+    system::{jiffies, wait_patiently},
+};
+use crate::cache::{Extent, Flags, Op, Payer};
 
 const OP_MASK: u32 = (1 << bindings::REQ_OP_BITS) - 1;
 pub(super) const REQ_PREFLUSH: u32 = 1 << bindings::req_flag_bits___REQ_PREFLUSH;
@@ -39,8 +45,8 @@ unsafe fn withholds_flushes(bdev: *mut bindings::block_device) -> bool {
     !bdev.is_null() && flags() & V6BLK_BLK_FLAG_WRITE_CACHE_DISABLED != 0
 }
 
-/// When a bio's I/O accounting began: the low 31 bits of `jiffies`, and a bit for "at all".
-/// Small enough to stay in the bio while it is on a [`BioList`].
+/// When a bio's I/O accounting began: the low bits of `jiffies` above its first byte, and in bit 0
+/// whether it began at all. Small enough to stay in the bio while it is on a [`BioList`].
 #[derive(Clone, Copy)]
 struct AcctStart(u32);
 
@@ -52,7 +58,7 @@ impl AcctStart {
     /// `bio` must be valid and have a device.
     unsafe fn start(bio: *mut bindings::bio) -> Self {
         // SAFETY: By the caller's promise.
-        Self(((unsafe { bindings::bio_start_io_acct(bio) } as u32) << 1) | 1)
+        Self(((unsafe { bindings::bio_start_io_acct(bio) } as u32) << 8) | 1)
     }
 
     /// # Safety
@@ -63,7 +69,7 @@ impl AcctStart {
         if self.0 != Self::NONE.0 {
             let now = jiffies();
             let began =
-                now.wrapping_sub(((now as u32) << 1 | 1).wrapping_sub(self.0) as usize >> 1);
+                now.wrapping_sub(((now as u32) << 8 | 1).wrapping_sub(self.0) as usize >> 8);
             // SAFETY: By the caller's promise.
             unsafe {
                 bindings::bdev_end_io_acct((*bio).bi_bdev, (*bio).bi_opf & OP_MASK, sectors, began)
@@ -151,6 +157,8 @@ impl Bio {
                 fua: opf & REQ_FUA != 0,
                 swap: opf & REQ_SWAP != 0,
                 priority,
+                payer: Payer::NOBODY,
+                limited: false,
                 // SAFETY: A bio's device outlives it.
                 postflush: op != Some(Op::Read) && unsafe { withholds_flushes(bdev) },
             },
@@ -182,8 +190,7 @@ impl Bio {
             (*bio).bi_private = done.cast();
             (*bio).bi_end_io = Some(wake);
             Self::new(bio, AcctStart::NONE).map(submit);
-            // Writing a large cache to a slow disk takes minutes, and is no hung task.
-            while bindings::wait_for_completion_timeout(done, msecs_to_jiffies(1000)) == 0 {}
+            wait_patiently(done);
             kernel::error::to_result(bindings::blk_status_to_errno((*bio).bi_status))
         }
     }
@@ -196,6 +203,17 @@ impl Bio {
     #[inline]
     pub(crate) fn flags(&self) -> Flags {
         self.flags
+    }
+
+    /// Who made it, unless that is the root.
+    #[inline]
+    pub(crate) fn cgroup(&self) -> Option<Cgroup> {
+        // SAFETY: By the type's invariants.
+        unsafe { Cgroup::of(self.raw) }
+    }
+
+    pub(crate) fn set_payer(&mut self, payer: Payer, limited: bool) {
+        (self.flags.payer, self.flags.limited) = (payer, limited);
     }
 
     /// The sectors that have not been copied yet.
@@ -264,12 +282,17 @@ impl Drop for Bio {
     }
 }
 
+// The bits of a cookie that an `AcctStart` leaves free.
+const LIMITED: u32 = 0b10;
+const PAYER_SHIFT: u32 = 2;
+const PAYER: u32 = 0b1111_1100;
+
 /// A queue of bios, linked through themselves.
 ///
 /// # Invariants
 ///
-/// It owns the bios from `first` to `last` along `bi_next`, each with its stamp in `bi_cookie`,
-/// which only polled bios use. Both ends are null if there is none.
+/// It owns the bios from `first` to `last` along `bi_next`, each with its stamp and payer in
+/// `bi_cookie`, which only polled bios use. Both ends are null if there is none.
 pub(crate) struct BioList {
     first: *mut bindings::bio,
     last: *mut bindings::bio,
@@ -305,7 +328,9 @@ impl BioList {
                 }
                 bindings::__bio_advance(raw, copied);
             }
-            (*raw).__bindgen_anon_1.bi_cookie = stamp.0;
+            (*raw).__bindgen_anon_1.bi_cookie = stamp.0
+                | (u32::from(bio.flags.payer.0) << PAYER_SHIFT) & PAYER
+                | if bio.flags.limited { LIMITED } else { 0 };
             (*raw).bi_next = null_mut();
             match self.last.as_mut() {
                 Some(last) => last.bi_next = raw,
@@ -323,7 +348,10 @@ impl BioList {
             if self.first.is_null() {
                 self.last = null_mut();
             }
-            Bio::new(raw, AcctStart((*raw).__bindgen_anon_1.bi_cookie))
+            let cookie = (*raw).__bindgen_anon_1.bi_cookie;
+            let mut bio = Bio::new(raw, AcctStart(cookie & !(PAYER | LIMITED)))?;
+            bio.set_payer(Payer(cookie as u8 >> PAYER_SHIFT), cookie & LIMITED != 0);
+            Some(bio)
         }
     }
 }

@@ -16,9 +16,11 @@ use kernel::{
 };
 
 use super::{
+    cgroup::has_throttle,
     disk::DiskId,
     helpers::*,
     io::{Io, IoOwner},
+    kiocb::read_async,
     segments::Segments,
 };
 
@@ -224,6 +226,13 @@ impl File {
             .map(|bdev| unsafe { v6blk_bdev_limits(bdev).read_volatile() })
     }
 
+    /// Whether some cgroup may have an `io.max` on that disk.
+    pub(crate) fn has_throttle(&self) -> bool {
+        // SAFETY: The device is open.
+        self.bdev()
+            .is_some_and(|bdev| unsafe { has_throttle(bdev) })
+    }
+
     pub(crate) fn is_on_rotating_disk(&self) -> bool {
         self.disk_limits()
             .is_some_and(|limits| limits.features & V6BLK_BLK_FEAT_ROTATIONAL != 0)
@@ -256,11 +265,17 @@ impl File {
     /// Does a request's read or write at `position`, all of it.
     pub(crate) fn transfer<T: IoOwner>(&self, io: &mut Io<T>, position: u64) -> Result {
         let (cursor, write) = io.data();
+        // A cgroup's read may be held back for long, and must not keep writers out meanwhile.
+        let is_direct = self.handle.0.flags() & flags::O_DIRECT != 0;
+        let call = match write {
+            false if is_direct && io.is_charged() => read_async,
+            _ => plain_call(write),
+        };
         // SAFETY: `io` is borrowed, so it cannot end meanwhile.
         unsafe {
             self.transfer_all(
                 cursor.iov_iter(write),
-                write,
+                call,
                 position,
                 io.desc().extent.bytes(),
             )
@@ -274,26 +289,21 @@ impl File {
         // SAFETY: By the invariants of `Segments`. The direction is 1 for a source.
         unsafe {
             bindings::iov_iter_bvec(&mut iter, write.into(), vecs.as_ptr(), vecs.len(), len);
-            self.transfer_all(iter, write, position, len as u64)
+            self.transfer_all(iter, plain_call(write), position, len as u64)
         }
     }
 
     /// # Safety
     ///
-    /// `iter` must be valid for `len` bytes, in the direction that `write` says.
+    /// `iter` must be valid for `len` bytes, in the direction of `transfer`.
     unsafe fn transfer_all(
         &self,
         mut iter: bindings::iov_iter,
-        write: bool,
+        transfer: Call,
         position: u64,
         mut len: u64,
     ) -> Result {
         let mut position = offset(position)?;
-        let transfer = if write {
-            bindings::vfs_iter_write
-        } else {
-            bindings::vfs_iter_read
-        };
         while len > 0 {
             // SAFETY: An iterator over pages owns nothing, so it may be copied. The file is open,
             // and the call is synchronous.
@@ -374,6 +384,22 @@ impl Drop for File {
         unsafe {
             v6blk_mapping_set_gfp_mask(self.mapping(), (*self.mapping()).gfp_mask | self.withheld)
         };
+    }
+}
+
+/// A read or write that has ended when it returns.
+type Call = unsafe extern "C" fn(
+    *mut bindings::file,
+    *mut bindings::iov_iter,
+    *mut Offset,
+    bindings::rwf_t,
+) -> isize;
+
+fn plain_call(write: bool) -> Call {
+    if write {
+        bindings::vfs_iter_write
+    } else {
+        bindings::vfs_iter_read
     }
 }
 

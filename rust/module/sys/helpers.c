@@ -6,9 +6,12 @@
  */
 
 #include <linux/bio.h>
+#include <linux/blk-cgroup.h>
 #include <linux/blkdev.h>
+#include <linux/cgroup.h>
 #include <linux/falloc.h>
 #include <linux/kobject.h>
+#include <linux/kthread.h>
 #include <linux/magic.h>
 #include <linux/module.h>
 #include <linux/pagemap.h>
@@ -60,9 +63,35 @@ HELPER(void, bio_inc_remaining, struct bio *bio)
 	bio_inc_remaining(bio);
 }
 
-HELPER(void, bio_associate_root_blkg, struct bio *bio)
+HELPER(void, bio_associate_blkg_from_css, struct bio *bio,
+       struct cgroup_subsys_state *css)
 {
-	bio_associate_blkg_from_css(bio, NULL);
+	bio_associate_blkg_from_css(bio, css);
+}
+
+HELPER(struct cgroup_subsys_state *, bio_blkcg_css, struct bio *bio)
+{
+	return bio_blkcg_css(bio);
+}
+
+HELPER(struct cgroup_subsys_state *, blkcg_root_css, void)
+{
+	return blkcg_root_css;
+}
+
+HELPER(void, css_get, struct cgroup_subsys_state *css)
+{
+	css_get(css);
+}
+
+HELPER(void, css_put, struct cgroup_subsys_state *css)
+{
+	css_put(css);
+}
+
+HELPER(void, kthread_associate_blkcg, struct cgroup_subsys_state *css)
+{
+	kthread_associate_blkcg(css);
 }
 
 HELPER(bool, bdev_nowait, struct block_device *bdev)
@@ -99,6 +128,11 @@ HELPER(void, bd_unlink_disk_holder, struct block_device *bdev,
 HELPER(bool, disk_live, struct gendisk *disk)
 {
 	return disk_live(disk);
+}
+
+HELPER(void, init_sync_kiocb, struct kiocb *kiocb, struct file *file)
+{
+	init_sync_kiocb(kiocb, file);
 }
 
 HELPER(int, file_getattr, struct file *file, struct kstat *stat, u32 mask)

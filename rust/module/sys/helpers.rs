@@ -39,7 +39,12 @@ unsafe extern "C" {
 
     pub(super) fn v6blk_bio_vec_done(bio: *mut bio) -> c_uint;
     pub(super) fn v6blk_bio_inc_remaining(bio: *mut bio);
-    pub(super) fn v6blk_bio_associate_root_blkg(bio: *mut bio);
+    pub(super) fn v6blk_bio_associate_blkg_from_css(bio: *mut bio, css: *mut cgroup_subsys_state);
+    pub(super) fn v6blk_bio_blkcg_css(bio: *mut bio) -> *mut cgroup_subsys_state;
+    pub(super) safe fn v6blk_blkcg_root_css() -> *mut cgroup_subsys_state;
+    pub(super) fn v6blk_css_get(css: *mut cgroup_subsys_state);
+    pub(super) fn v6blk_css_put(css: *mut cgroup_subsys_state);
+    pub(super) fn v6blk_kthread_associate_blkcg(css: *mut cgroup_subsys_state);
     pub(super) fn v6blk_bdev_nowait(bdev: *mut block_device) -> bool;
     pub(super) fn v6blk_bdev_limits(bdev: *mut block_device) -> *mut queue_limits;
     pub(super) fn v6blk_bdev_nr_bytes(bdev: *mut block_device) -> loff_t;
@@ -47,6 +52,7 @@ unsafe extern "C" {
     pub(super) fn v6blk_bd_link_disk_holder(bdev: *mut block_device, disk: *mut gendisk) -> c_int;
     pub(super) fn v6blk_bd_unlink_disk_holder(bdev: *mut block_device, disk: *mut gendisk);
     pub(super) fn v6blk_disk_live(disk: *mut gendisk) -> bool;
+    pub(super) fn v6blk_init_sync_kiocb(kiocb: *mut kiocb, file: *mut file);
     pub(super) fn v6blk_file_getattr(file: *mut file, stat: *mut kstat, mask: u32) -> c_int;
     pub(super) fn v6blk_file_data_inode(file: *mut file) -> *mut inode;
     pub(super) fn v6blk_shmem_file(file: *mut file) -> bool;

@@ -21,6 +21,7 @@ use kernel::{
 
 use super::{
     bio::{code, Bio, REQ_FUA, REQ_PREFLUSH, REQ_SWAP},
+    cgroup::Cgroup,
     context::is_roomy_thread,
     cursor::BvecCursor,
     gate::Gate,
@@ -29,13 +30,17 @@ use super::{
     segments::Segments,
     workqueue::{with_noio, Queue},
 };
-use crate::cache::{Context, Extent, Op, Tag};
+use crate::cache::{Context, Extent, Op, Payer, Tag};
 
 /// Someone waits for every write, so the disk's write-back throttling must let it pass.
 pub(super) const REQ_URGENT: u32 =
     (1 << bindings::req_flag_bits___REQ_SYNC) | (1 << bindings::req_flag_bits___REQ_IDLE);
 const REQ_NOUNMAP: u32 = 1 << bindings::req_flag_bits___REQ_NOUNMAP;
 const REQ_NOWAIT: u32 = 1 << bindings::req_flag_bits___REQ_NOWAIT;
+/// It is charged to its cgroup but never held back for that, as others may be waiting for it.
+const REQ_META: u32 = 1 << bindings::req_flag_bits___REQ_META;
+/// Set on a bio that has been subject to an `io.max`, whether or not it had to wait.
+const BIO_THROTTLED: u16 = 1 << bindings::BIO_BPS_THROTTLED;
 /// How many requests can always be had.
 const RESERVE: u32 = 2;
 
@@ -51,6 +56,9 @@ pub(crate) struct IoDesc {
     /// A disk must make the write durable. Other stores are flushed instead.
     pub(crate) fua: bool,
     pub(crate) priority: u16,
+    pub(crate) payer: Payer,
+    /// Once a disk has answered: whether the payer has an `io.max` there, in this direction.
+    pub(crate) limited: Option<bool>,
 }
 
 impl IoDesc {
@@ -63,6 +71,8 @@ impl IoDesc {
             eager: false,
             fua: bio.op() == Op::Write && bio.flags().fua,
             priority: bio.flags().priority,
+            payer: bio.flags().payer,
+            limited: None,
         }
     }
 
@@ -93,6 +103,7 @@ struct FrontPad<T: IoOwner> {
     desc: IoDesc,
     /// The request from above whose pages it uses, or null if it has references of its own.
     origin: *mut bindings::bio,
+    cgroup: Option<Cgroup>,
 }
 
 /// A device's requests to its store.
@@ -176,6 +187,7 @@ impl<T: IoOwner> IoPool<T> {
             pool: self,
             desc,
             origin,
+            cgroup: None,
         };
         // SAFETY: The set leaves room for a `FrontPad` before each bio, and nobody else has this one.
         unsafe {
@@ -211,7 +223,9 @@ impl<T: IoOwner> IoPool<T> {
         self.make(desc, origin, |set| unsafe {
             let raw = bindings::bio_alloc_clone(null_mut(), origin, V6BLK_GFP_NOIO, set);
             if !raw.is_null() {
-                (*raw).bi_opf = desc.opf() | ((*raw).bi_opf & (REQ_SWAP | REQ_NOUNMAP));
+                (*raw).bi_opf = desc.opf() | ((*raw).bi_opf & (REQ_SWAP | REQ_META | REQ_NOUNMAP));
+                // That was for our disk, and would exempt it from the store's limit.
+                (*raw).bi_flags &= !BIO_THROTTLED;
                 bindings::__bio_advance(raw, copied);
                 let size = &mut (*raw).bi_iter.bi_size;
                 *size = u64::from(*size).min(desc.extent.bytes()) as u32;
@@ -270,6 +284,27 @@ impl<T: IoOwner> Io<T> {
     pub(crate) fn no_unmap(&self) -> bool {
         // SAFETY: By the type's invariants.
         unsafe { (*self.raw).bi_opf & REQ_NOUNMAP != 0 }
+    }
+
+    /// Has `cgroup` pay for it. The write of buffers is not held back on that account.
+    pub(crate) fn charge_to(&mut self, cgroup: Cgroup) {
+        // SAFETY: By the type's invariants.
+        unsafe {
+            let head = Self::front_pad(self.raw);
+            (*head).cgroup = Some(cgroup);
+            if (*head).origin.is_null() && (*head).desc.op == Some(Op::Write) {
+                (*self.raw).bi_opf |= REQ_META;
+            }
+        }
+    }
+
+    fn cgroup(&self) -> Option<&Cgroup> {
+        // SAFETY: By the type's invariants.
+        unsafe { (*Self::front_pad(self.raw)).cgroup.as_ref() }
+    }
+
+    pub(super) fn is_charged(&self) -> bool {
+        self.cgroup().is_some()
     }
 
     /// Appends `len` bytes of `memory`.
@@ -401,7 +436,12 @@ impl<T: IoOwner> Io<T> {
         // SAFETY: The request counts in `users`, and is not replaced while the owner is borrowed.
         let owner = unsafe { &*((*(*head).pool).owner.load(Acquire) as *const T) };
         let mut result = Ok(());
-        with_noio(|| result = owner.execute(&mut io));
+        let cgroup = io.cgroup().cloned();
+        let mut execute = || with_noio(|| result = owner.execute(&mut io));
+        match cgroup {
+            Some(cgroup) => cgroup.charge(execute),
+            None => execute(),
+        }
         io.end(result);
     }
 
@@ -411,12 +451,12 @@ impl<T: IoOwner> Io<T> {
     ///
     /// `bdev` must stay open until the request has ended.
     pub(super) unsafe fn submit(self, bdev: *mut bindings::block_device, sector: u64) {
+        let css = Cgroup::raw(self.cgroup());
         let raw = ManuallyDrop::new(self).raw;
         // SAFETY: The bio is ours until it is submitted, and the device is open.
         unsafe {
             (*raw).bi_bdev = bdev;
-            // Not the submitter's cgroup: its limits would hold up all who wait for the buffers.
-            v6blk_bio_associate_root_blkg(raw);
+            v6blk_bio_associate_blkg_from_css(raw, css);
             (*raw).bi_iter.bi_sector = sector;
             (*raw).bi_end_io = Some(Self::end_io);
             bindings::submit_bio_noacct(raw);
@@ -459,6 +499,9 @@ impl<T: IoOwner> Io<T> {
         });
         // SAFETY: The bio is ours again, and `io` is not used afterwards.
         unsafe {
+            if io.is_charged() {
+                (*Self::front_pad(raw)).desc.limited = Some((*raw).bi_flags & BIO_THROTTLED != 0);
+            }
             io.finish(
                 to_result(bindings::blk_status_to_errno((*raw).bi_status)),
                 context,
@@ -482,6 +525,7 @@ impl<T: IoOwner> Io<T> {
             let FrontPad {
                 pool, desc, origin, ..
             } = *Self::front_pad(self.raw);
+            (*Self::front_pad(self.raw)).cgroup = None;
             for segment in 0..usize::from((*self.raw).bi_vcnt) {
                 v6blk_put_page((*(*self.raw).bi_io_vec.add(segment)).bv_page);
             }

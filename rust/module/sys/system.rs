@@ -7,7 +7,7 @@ use kernel::{
     page::PAGE_SIZE,
     prelude::*,
     sync::atomic::{Atomic, Relaxed},
-    time::{delay::fsleep, Delta},
+    time::{delay::fsleep, msecs_to_jiffies, Delta},
 };
 
 use super::helpers::*;
@@ -49,6 +49,16 @@ pub(crate) fn poll_killable<T>(mut attempt: impl FnMut() -> Option<T>) -> Result
             None => sleep_ms(2),
         }
     }
+}
+
+/// Waits for as long as it takes. Minutes on a slow store are no hung task.
+///
+/// # Safety
+///
+/// `done` must be initialised.
+pub(super) unsafe fn wait_patiently(done: *mut bindings::completion) {
+    // SAFETY: By the caller's promise.
+    while unsafe { bindings::wait_for_completion_timeout(done, msecs_to_jiffies(1000)) } == 0 {}
 }
 
 pub(crate) fn cond_resched() {

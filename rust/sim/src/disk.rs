@@ -62,6 +62,8 @@ pub struct State {
     pub durable: Vec<u32>,
     /// Everything that it was asked to do.
     pub log: Vec<(Option<Op>, Extent)>,
+    /// Who paid for each read and write of buffers.
+    pub charges: Vec<(Op, Extent, Payer)>,
     /// Only the worker may ask anything of it.
     pub sleeps: bool,
     pub takes_fua: bool,
@@ -200,6 +202,8 @@ impl Store<Host> for Disk {
         } else {
             Op::Read
         };
+        let charge = (op, transfer.extent(), transfer.payer());
+        self.state().charges.push(charge);
         self.begin(
             tag,
             Some(op),

@@ -8,6 +8,8 @@ pub const MIN_BUFFERS: u32 = 4;
 pub const MAX_BUFFERS: u32 = 1 << 28;
 /// How many devices can share a cache.
 pub const MAX_DEVICES: usize = 16;
+/// How many payers a device tells apart, nobody included.
+pub const MAX_PAYERS: usize = 64;
 /// Buffers are allocated, and freed, this many at a time.
 pub const CHUNK_BUFFERS: usize = if cfg!(loom) { 4 } else { 64 };
 

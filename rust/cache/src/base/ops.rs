@@ -42,6 +42,15 @@ pub enum Op {
     Abandon,
 }
 
+/// Who is charged for I/O to the store: a number below `MAX_PAYERS` that stands for a cgroup.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Payer(pub u8);
+
+impl Payer {
+    /// The system as a whole.
+    pub const NOBODY: Self = Self(0);
+}
+
 /// What a request asks for besides its [`Op`].
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Flags {
@@ -55,6 +64,12 @@ pub struct Flags {
     pub swap: bool,
     /// Its I/O priority, which is passed on to the store.
     pub priority: u16,
+    /// Who pays for what it reads, and for what it makes dirty.
+    pub payer: Payer,
+    /// The store may hold back that payer's I/O of this direction, for any length of time. So a
+    /// write goes around the cache, where no flush need wait for it, and neither kind may take what
+    /// others need.
+    pub limited: bool,
 }
 
 /// Why a buffer is written.

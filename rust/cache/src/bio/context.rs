@@ -8,7 +8,7 @@ use super::{
     base::{
         heap::NoMemory,
         limits::STRETCH,
-        ops::Event,
+        ops::{Event, Payer},
         settings::Settings,
         stats::{Counters, Loss, Stat},
         units::{Block, BlockSize, BufId, DevId, Extent, Key},
@@ -88,7 +88,7 @@ pub(crate) struct DevState<P: Platform> {
     pub(super) dispatch: Dispatch,
 
     pub(super) waiters: Waiters<P>,
-    pub(super) admission: Admission<P::Backlog>,
+    pub(super) admission: Admission<P, P::Backlog>,
     /// Requests that wait for a free buffer: V6's `B_WANTED` on `bfreelist`. The two take turns.
     pub(super) free_readers: WaitQueue,
     pub(super) free_writers: WaitQueue,
@@ -135,7 +135,7 @@ impl<P: Platform> DevState<P> {
             meter: Meter::new()?,
             dispatch: Dispatch::default(),
             waiters: Waiters::new()?,
-            admission: Admission::default(),
+            admission: Admission::new()?,
             free_readers: WaitQueue::default(),
             free_writers: WaitQueue::default(),
             writers_next: false,
@@ -177,6 +177,8 @@ pub(crate) struct Locked<'a, P: Platform> {
     pub(super) pending: u32,
     /// The running write waits for the store, and should not wait for write-back as well.
     pub(super) hurried: bool,
+    /// Who pays for what is read or made dirty now.
+    pub(super) payer: Payer,
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
@@ -199,6 +201,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             budget: STRETCH,
             pending: 0,
             hurried: false,
+            payer: Payer::NOBODY,
         })
     }
 
@@ -253,6 +256,10 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     pub(crate) fn set_hurried(&mut self, hurried: bool) {
         self.hurried = hurried;
+    }
+
+    pub(crate) fn set_payer(&mut self, payer: Payer) {
+        self.payer = payer;
     }
 
     pub(crate) fn count(&mut self, stat: Stat) {

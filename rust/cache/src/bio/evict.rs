@@ -166,6 +166,7 @@ impl<'a, P: Platform> Locked<'a, P> {
                 budget: NEIGHBOURLY,
                 pending: 0,
                 hurried: false,
+                payer: self.payer,
             };
             let found = match theirs.evict_oldest(false) {
                 Search::Found(buf) => Some(buf.id),

@@ -157,7 +157,10 @@ impl<'a, P: Platform> Locked<'a, P> {
     fn hand_off(&mut self, buf: Buf<'a>) {
         while let Some(id) = first_waiter(buf) {
             let waiter = self.dev.waiters[id];
-            let Some(wake) = self.try_serve(buf, waiter.want, waiter.alone) else {
+            let running = core::mem::replace(&mut self.payer, self.dev.waiters.flags(id).payer);
+            let served = self.try_serve(buf, waiter.want, waiter.alone);
+            self.payer = running;
+            let Some(wake) = served else {
                 break;
             };
             self.dev.waiters.with_queue(buf, Waiters::pop);

@@ -148,6 +148,7 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// Makes a buffer that has just become dirty a delayed write. `bdflush` will see to it.
     fn bdwrite(&mut self, buf: Buf<'a>) {
+        buf.state.set_payer(self.payer);
         self.dev.dirty.insert(self.table(), buf, P::now_ms());
         self.dev.index.file(self.table(), buf, Some(Set::Delayed));
         self.trace(Event::Bdwrite { block: buf.block() });

@@ -6,9 +6,12 @@
 //! the lock calls [`schedule`](Locked::schedule) last, and no wake-up can be lost.
 
 use super::{
-    base::ops::{Errno, Op, Outcome},
+    base::ops::{Errno, Op, Outcome, Payer},
     buffer::platform::{Bio, Daemons, Platform},
-    parts::waiters::{ReqId, Wake},
+    parts::{
+        admission::Class,
+        waiters::{ReqId, Wake},
+    },
     Locked,
 };
 
@@ -62,14 +65,17 @@ impl<P: Platform> Locked<'_, P> {
 
     /// Gives a new bio a slot, or leaves it in the backlog.
     pub(crate) fn admit(&mut self, bio: P::Bio) -> Option<(ReqId, P::Bio)> {
-        let read = bio.op() == Op::Read;
-        let bio = self.dev.admission.admit(bio, read)?;
+        let class = Class::of(bio.op(), bio.flags());
+        let bio = self.dev.admission.admit(bio, class)?;
         self.occupy(bio)
     }
 
     fn occupy(&mut self, bio: P::Bio) -> Option<(ReqId, P::Bio)> {
         let id = self.dev.waiters.occupy()?;
-        self.dev.waiters.set_priority(id, bio.flags().priority);
+        self.dev.waiters.set_flags(id, bio.flags());
+        if bio.flags().payer != Payer::NOBODY && bio.op() == Op::Read {
+            self.dev.dispatch.note_reader(bio.flags());
+        }
         Some((id, bio))
     }
 
@@ -84,9 +90,9 @@ impl<P: Platform> Locked<'_, P> {
     }
 
     /// Frees the slot of a request that is over.
-    pub(crate) fn retire_request(&mut self, id: ReqId, op: Op) {
+    pub(crate) fn retire_request(&mut self, id: ReqId, bio: &P::Bio) {
         self.dev.waiters.vacate(id);
-        self.dev.admission.release(op == Op::Read);
+        self.dev.admission.release(Class::of(bio.op(), bio.flags()));
     }
 
     /// Has the worker carry on with a request that is on no queue.

@@ -13,8 +13,8 @@
 use super::{
     base::{
         invariant::decrement,
-        limits::TRANSFERS,
-        ops::{Errno, Event, Op, Outcome},
+        limits::{MAX_PAYERS, TRANSFERS},
+        ops::{Errno, Event, Flags, Op, Outcome},
         stats::Stat,
         units::{Extent, SECTOR_SIZE},
     },
@@ -64,10 +64,28 @@ pub(super) struct Dispatch {
     eager_flush: bool,
     /// Where the last transfer ended, and its priority.
     last: (u64, u16),
+    /// A bit for each payer whose last read was limited.
+    limited_readers: u64,
+}
+
+impl Dispatch {
+    pub(super) fn note_reader(&mut self, flags: Flags) {
+        let bit = usize::from(flags.payer.0) % MAX_PAYERS;
+        self.limited_readers =
+            (self.limited_readers & !(1 << bit)) | (u64::from(flags.limited) << bit);
+    }
+
+    fn is_limited(&self, buf: Buf<'_>) -> bool {
+        self.limited_readers >> buf.state.get().payer().0 & 1 != 0
+    }
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
     pub(super) fn queue_read(&mut self, buf: Buf<'a>, kind: ReadKind, bridges: bool) {
+        let state = buf.state.get();
+        if state.payer() != self.payer && !(state.is_dirty() || state.is_filling()) {
+            buf.state.set_payer(self.payer);
+        }
         self.dev.io.queue_read(self.table(), buf, kind, bridges);
         if set_of(buf).is_none() {
             self.dev.index.file(self.table(), buf, Some(Set::Other));
@@ -116,7 +134,8 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     fn can_read(&self) -> bool {
         self.dev.io.has_reads()
-            && self.dev.io.reads_in_flight() < self.dev.settings.read_depth.clamp(1, DEPTH)
+            && self.dev.io.reads_in_flight() < DEPTH
+            && self.dev.io.foreground_reads() < self.dev.settings.read_depth.max(1)
             && self.dev.dispatch.plugs == 0
     }
 
@@ -160,7 +179,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// Not while another is in flight: with a deep queue, it is faster to have the worker start
     /// reads on its CPU while the submitter makes the next request.
     pub(crate) fn eager_read(&mut self) -> Option<Command<P>> {
-        let alone = !self.dev.dispatch.paused && self.dev.io.reads_in_flight() == 0;
+        let alone = !self.dev.dispatch.paused && self.dev.io.foreground_reads() == 0;
         (alone && self.can_read()).then(|| self.next_read(true))?
     }
 
@@ -180,8 +199,16 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     fn next_read(&mut self, eager: bool) -> Option<Command<P>> {
-        let started = self.dev.io.start_read(self.table(), eager)?;
-        Some(self.transfer(started, Load::Read))
+        let (table, dev) = (self.table(), &mut *self.dev);
+        let (index, run) = dev
+            .io
+            .start_read(table, eager, |first| dev.dispatch.is_limited(first))?;
+        let load = if run.background {
+            Load::Background
+        } else {
+            Load::Read
+        };
+        Some(self.transfer((index, run), load))
     }
 
     fn next_write(&mut self, eager: bool) -> Option<Command<P>> {
@@ -233,7 +260,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         let waiter = self.buf(run.first).and_then(first_waiter);
         let (end, priority) = self.dev.dispatch.last;
         match waiter.or(self.dev.rounds.first().filter(|_| run.write)) {
-            Some(id) => self.dev.waiters.priority(id),
+            Some(id) => self.dev.waiters.flags(id).priority,
             None if end == run.extent.start => priority,
             None => 0,
         }
@@ -242,6 +269,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     fn next_forward(&mut self) -> Option<Command<P>> {
         let id = self.dev.waiters.pop(&mut self.dev.dispatch.forwards)?;
         let (load, bytes) = match self.dev.waiters[id].want {
+            _ if self.dev.waiters.flags(id).limited => (Load::Background, 0),
             Want::Forward(Op::Read, bytes) => (Load::Read, bytes.into()),
             Want::Forward(Op::Write, bytes) => (Load::Write, bytes.into()),
             _ => (Load::Other, 0),

@@ -17,7 +17,7 @@
 
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
-use super::base::{atomic::AtomicU64, units::Mask};
+use super::base::{atomic::AtomicU64, limits::MAX_PAYERS, ops::Payer, units::Mask};
 
 const DIRTY_SHIFT: u32 = 16;
 const READER: u64 = 1 << 32;
@@ -41,6 +41,9 @@ const TRIGGER: u64 = 1 << 55;
 /// S3-FIFO's count of uses, up to 3.
 const USE: u64 = 1 << 56;
 const USES: u64 = 3 * USE;
+/// Who made it dirty or, while it is clean, who had it read.
+const PAYER_SHIFT: u32 = 58;
+const PAYER: u64 = (MAX_PAYERS as u64 - 1) << PAYER_SHIFT;
 
 const NO_IO: u64 = WRITER | FILLING | CLEANING | SHADOWED;
 const BUSY: u64 = NO_IO | READERS;
@@ -114,6 +117,10 @@ impl State {
 
     pub(crate) fn is_ahead(self) -> bool {
         self.any(AHEAD)
+    }
+
+    pub(crate) fn payer(self) -> Payer {
+        Payer((self.0 >> PAYER_SHIFT) as u8)
     }
 
     fn with_masks(self, valid: Mask, dirty: Mask) -> u64 {
@@ -253,6 +260,13 @@ impl StateWord {
     /// Makes every valid sector dirty. Returns the state before.
     pub(crate) fn dirty_all(&self) -> State {
         self.change(|s| s.with_masks(s.valid(), s.valid()))
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_payer(&self, payer: Payer) {
+        if self.get().payer() != payer {
+            self.change(|state| (state.0 & !PAYER) | (u64::from(payer.0) << PAYER_SHIFT));
+        }
     }
 
     pub(crate) fn set_wanted(&self) {

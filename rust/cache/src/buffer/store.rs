@@ -6,6 +6,7 @@ use core::ops::Range;
 
 use super::{
     base::limits::CHUNK_BUFFERS,
+    base::ops::Payer,
     base::units::{Block, BlockSize, BufId, Extent, Mask, SECTOR_SIZE},
     header::{Buf, Headers},
     platform::Platform,
@@ -22,7 +23,10 @@ pub struct Tag(pub(crate) usize);
 pub trait Store<P: Platform> {
     /// Whether it can start something without sleeping.
     fn takes_eager(&self) -> bool;
-    /// Reads or writes a run of buffers.
+    /// Sets the `payer` and `limited` of a request that is more than a hit. It may not sleep.
+    fn identify(&self, _bio: &mut P::Bio) {}
+    /// Reads or writes a run of buffers. Anyone may be waiting for a write, so the store charges
+    /// its payer but does not hold it back.
     fn transfer(&self, tag: Tag, transfer: &Transfer<P>);
     /// Carries out the next sectors of a request, which are `extent`, on the request's own memory.
     /// It honours the request's FUA flag if `Settings::store_fua` is set, and no other flag.
@@ -38,6 +42,9 @@ pub(crate) struct Run {
     pub(crate) write: bool,
     pub(crate) eager: bool,
     pub(crate) fua: bool,
+    /// A read that may take long, and that others do not wait for.
+    pub(crate) background: bool,
+    pub(crate) payer: Payer,
     /// How many rounds of `bflush` had begun before it did, wrapping.
     pub(crate) round: u8,
     pub(crate) first: BufId,
@@ -49,13 +56,15 @@ pub(crate) struct Run {
 
 impl Run {
     /// One that has no buffer yet.
-    pub(crate) fn new(first: BufId, write: bool, eager: bool) -> Self {
+    pub(crate) fn new(first: Buf<'_>, write: bool, eager: bool) -> Self {
         Self {
             write,
             eager,
             fua: false,
+            background: false,
+            payer: first.state.get().payer(),
             round: 0,
-            first,
+            first: first.id,
             buffers: 0,
             pages: 0,
             extent: Extent::default(),
@@ -119,6 +128,11 @@ impl<P: Platform> Transfer<P> {
     /// Whether it must be durable before it is answered.
     pub fn is_fua(&self) -> bool {
         self.run.fua
+    }
+
+    /// Who is charged for it.
+    pub fn payer(&self) -> Payer {
+        self.run.payer
     }
 
     /// Where on the device.

@@ -3,51 +3,123 @@
 //! Which bios get one of a device's slots, and which wait in a backlog.
 //!
 //! Reads and the rest each have a backlog, and a quarter of the slots that the other cannot take.
+//! A payer that the store holds back keeps its slots for long. So each has two backlogs of its own,
+//! and all of them together have fewer slots than that quarter.
+//!
 //! It only counts: the slots themselves are `waiters`'.
 
 use super::{
-    base::{invariant::decrement, limits::SLOTS},
+    base::{
+        heap::{Heap, NoMemory},
+        invariant::decrement,
+        limits::{MAX_PAYERS, SLOTS},
+        ops::{Flags, Op, Payer},
+    },
     buffer::platform::Backlog,
 };
 
-const MOST_OF_A_CLASS: u32 = SLOTS as u32 - SLOTS as u32 / 4;
+const MOST_OF_A_DIRECTION: u32 = SLOTS as u32 - SLOTS as u32 / 4;
+const MOST_LIMITED: u32 = (SLOTS as u32).div_ceil(5);
+const LIMITED_QUEUES: u32 = 2 * MAX_PAYERS as u32;
+
+/// Which bios take turns with each other.
+#[derive(Clone, Copy)]
+pub(crate) struct Class {
+    read: bool,
+    limited: Option<Payer>,
+}
+
+impl Class {
+    #[inline(always)]
+    pub(crate) fn of(op: Op, flags: Flags) -> Self {
+        Self {
+            read: op == Op::Read,
+            limited: flags.limited.then_some(flags.payer),
+        }
+    }
+
+    /// The index of its queue, if it is limited.
+    fn index(self) -> Option<u32> {
+        let index = |payer: Payer| (2 * u32::from(payer.0) + u32::from(self.read)) % LIMITED_QUEUES;
+        self.limited.map(index)
+    }
+
+    fn with_index(index: u32) -> Self {
+        Self {
+            read: index % 2 == 1,
+            limited: Some(Payer((index / 2) as u8)),
+        }
+    }
+}
 
 #[derive(Default)]
-struct Class<Q> {
+struct Queue<Q> {
     backlog: Q,
     slots: u32,
 }
 
-#[derive(Default)]
-pub(crate) struct Admission<Q> {
-    reads: Class<Q>,
-    others: Class<Q>,
+pub(crate) struct Admission<H: Heap, Q> {
+    /// The slots of these two include the limited ones.
+    reads: Queue<Q>,
+    others: Queue<Q>,
+    limited: H::Slice<Queue<Q>>,
+    limited_slots: u32,
+    /// A bit for each of `limited` that has a backlog, and the one whose turn is next.
+    waiting: u128,
+    turn: u32,
 }
 
-impl<Q> Admission<Q> {
+impl<H: Heap, Q: Default> Admission<H, Q> {
+    pub(crate) fn new() -> Result<Self, NoMemory> {
+        Ok(Self {
+            reads: Queue::default(),
+            others: Queue::default(),
+            limited: H::slice(LIMITED_QUEUES as usize, Queue::default)?,
+            limited_slots: 0,
+            waiting: 0,
+            turn: 0,
+        })
+    }
+
     /// Gives a bio back if it may have a slot now, and else keeps it.
-    pub(crate) fn admit<B>(&mut self, bio: B, read: bool) -> Option<B>
+    #[inline(always)]
+    pub(crate) fn admit<B>(&mut self, bio: B, class: Class) -> Option<B>
     where
         Q: Backlog<B>,
     {
-        let has_slot = self.has_slot(read);
-        let class = self.class(read);
-        if has_slot && class.backlog.is_empty() {
-            class.slots += 1;
+        if self.has_slot(class) && self.backlog(class).is_empty() {
+            self.count_slot(class, |slots| *slots += 1);
             return Some(bio);
         }
-        class.backlog.push(bio);
+        self.backlog(class).push(bio);
+        self.waiting |= class.index().map_or(0, |index| 1 << index);
         None
     }
 
-    /// Whether a read, or else another bio, has been waiting and may have a slot now.
-    fn next_class<B>(&self) -> Option<bool>
+    /// A class that has been waiting and may have a slot now.
+    #[inline(always)]
+    fn next_class<B>(&self) -> Option<Class>
     where
         Q: Backlog<B>,
     {
-        let waits = |class: &Class<Q>, read| !class.backlog.is_empty() && self.has_slot(read);
-        let read = waits(&self.reads, true);
-        (read || waits(&self.others, false)).then_some(read)
+        let waits = |queue: &Queue<Q>, read| {
+            let class = Class {
+                read,
+                limited: None,
+            };
+            (!queue.backlog.is_empty() && self.has_slot(class)).then_some(class)
+        };
+        let limited = (self.waiting != 0).then(|| self.next_limited()).flatten();
+        limited.or_else(|| waits(&self.reads, true).or_else(|| waits(&self.others, false)))
+    }
+
+    #[cold]
+    fn next_limited(&self) -> Option<Class> {
+        let indices = (0..LIMITED_QUEUES).map(|step| (self.turn + step) % LIMITED_QUEUES);
+        let waiting = indices.filter(|index| self.waiting & (1 << index) != 0);
+        waiting
+            .map(Class::with_index)
+            .find(|&class| self.has_slot(class))
     }
 
     pub(crate) fn has_next<B>(&self) -> bool
@@ -57,18 +129,24 @@ impl<Q> Admission<Q> {
         self.next_class().is_some()
     }
 
-    /// The oldest bio that may have a slot now.
+    /// The oldest bio of a class that may have a slot now.
     pub(crate) fn take_next<B>(&mut self) -> Option<B>
     where
         Q: Backlog<B>,
     {
-        let class = self.class(self.next_class()?);
-        class.slots += 1;
-        class.backlog.pop()
+        let class = self.next_class()?;
+        self.count_slot(class, |slots| *slots += 1);
+        let bio = self.backlog(class).pop();
+        if let Some(index) = class.index() {
+            self.waiting &= !(u128::from(self.backlog(class).is_empty()) << index);
+            self.turn = index + 1;
+        }
+        bio
     }
 
-    pub(crate) fn release(&mut self, read: bool) {
-        decrement(&mut self.class(read).slots, "the count of slots");
+    #[inline(always)]
+    pub(crate) fn release(&mut self, class: Class) {
+        self.count_slot(class, |slots| decrement(slots, "the count of slots"));
     }
 
     /// Whether no bio has a slot or waits for one.
@@ -79,23 +157,51 @@ impl<Q> Admission<Q> {
         self.reads.slots + self.others.slots == 0 && !self.has_next()
     }
 
-    fn has_slot(&self, read: bool) -> bool {
+    #[inline(always)]
+    fn has_slot(&self, class: Class) -> bool {
         let (reads, others) = (self.reads.slots, self.others.slots);
-        reads + others < SLOTS.into() && (if read { reads } else { others }) < MOST_OF_A_CLASS
+        let limited = class
+            .index()
+            .and_then(|index| self.limited.get(index as usize));
+        reads + others < SLOTS.into()
+            && (if class.read { reads } else { others }) < MOST_OF_A_DIRECTION
+            // None takes more than it leaves, so their shares even out as slots come back.
+            && limited.is_none_or(|queue| queue.slots < MOST_LIMITED - self.limited_slots)
     }
 
-    fn class(&mut self, read: bool) -> &mut Class<Q> {
-        if read {
+    #[inline(always)]
+    fn count_slot(&mut self, class: Class, change: impl Fn(&mut u32)) {
+        let direction = if class.read {
             &mut self.reads
         } else {
             &mut self.others
+        };
+        change(&mut direction.slots);
+        if let Some(queue) = class
+            .index()
+            .and_then(|index| self.limited.get_mut(index as usize))
+        {
+            change(&mut queue.slots);
+            change(&mut self.limited_slots);
+        }
+    }
+
+    #[inline(always)]
+    fn backlog(&mut self, class: Class) -> &mut Q {
+        match class
+            .index()
+            .and_then(|index| self.limited.get_mut(index as usize))
+        {
+            Some(queue) => &mut queue.backlog,
+            None if class.read => &mut self.reads.backlog,
+            None => &mut self.others.backlog,
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use super::{super::base::heap::TestHeap, *};
 
     impl Backlog<u32> for Vec<u32> {
         fn push(&mut self, bio: u32) {
@@ -111,17 +217,37 @@ mod tests {
         }
     }
 
+    fn class(op: Op, limited: Option<u8>) -> Class {
+        let (read, limited) = (op == Op::Read, limited.map(Payer));
+        Class { read, limited }
+    }
+
+    fn flood(admission: &mut Admission<TestHeap, Vec<u32>>, class: Class) -> usize {
+        (0..300).filter_map(|n| admission.admit(n, class)).count()
+    }
+
     #[test]
     fn a_flood_of_writes_leaves_slots_for_reads() {
-        let mut admission = Admission::<Vec<u32>>::default();
-        assert_eq!(
-            (0..300).filter_map(|n| admission.admit(n, false)).count(),
-            192
-        );
-        assert_eq!(admission.admit(1000, true), Some(1000));
+        let (mut admission, writes) = (Admission::new().unwrap(), class(Op::Write, None));
+        assert_eq!(flood(&mut admission, writes), 192);
+        assert_eq!(admission.admit(1000, class(Op::Read, None)), Some(1000));
         assert!(!admission.has_next());
-        admission.release(false);
-        assert_eq!(admission.admit(300, false), None);
+        admission.release(writes);
+        assert_eq!(admission.admit(300, writes), None);
         assert_eq!(admission.take_next(), Some(192));
+    }
+
+    #[test]
+    fn limited_payers_leave_slots_for_each_other_and_for_the_rest() {
+        let mut admission = Admission::new().unwrap();
+        let taken = [1, 2, 63].map(|payer| flood(&mut admission, class(Op::Read, Some(payer))));
+        assert_eq!(taken, [26, 13, 6]);
+        assert_eq!(flood(&mut admission, class(Op::Write, None)), 192);
+        assert_eq!(admission.admit(1000, class(Op::Read, None)), Some(1000));
+
+        // The slot of the one that has most goes to one that has few.
+        admission.release(class(Op::Read, Some(1)));
+        assert_eq!(admission.take_next(), Some(6));
+        assert!(!admission.has_next());
     }
 }

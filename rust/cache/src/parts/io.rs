@@ -106,6 +106,8 @@ pub(crate) struct Io<H: Heap> {
     vacant: List,
     vacant_links: H::Slice<OneWay>,
     reads_in_flight: u32,
+    /// Those of them that are in the background.
+    background_reads: u32,
     writes_in_flight: u32,
     splitter: Splitter,
     round: u8,
@@ -127,6 +129,7 @@ impl<H: Heap> Io<H> {
             vacant,
             vacant_links,
             reads_in_flight: 0,
+            background_reads: 0,
             writes_in_flight: 0,
             splitter: Splitter::default(),
             round: 0,
@@ -148,6 +151,10 @@ impl<H: Heap> Io<H> {
 
     pub(crate) fn reads_in_flight(&self) -> u32 {
         self.reads_in_flight
+    }
+
+    pub(crate) fn foreground_reads(&self) -> u32 {
+        self.reads_in_flight - self.background_reads
     }
 
     pub(crate) fn writes_in_flight(&self) -> u32 {
@@ -233,9 +240,15 @@ impl<H: Heap> Io<H> {
     }
 
     /// Makes a transfer of the next reads, and gives its index.
-    pub(crate) fn start_read(&mut self, bufs: &impl Headers, eager: bool) -> Option<(usize, Run)> {
+    pub(crate) fn start_read(
+        &mut self,
+        bufs: &impl Headers,
+        eager: bool,
+        is_background: impl FnOnce(Buf<'_>) -> bool,
+    ) -> Option<(usize, Run)> {
         let first = self.next_read(bufs)?;
-        let mut run = Run::new(first.id, false, eager);
+        let mut run = Run::new(first, false, eager);
+        run.background = is_background(first);
         while let Some(buf) = self.next_read(bufs) {
             let (part, pages) = self.span_to_read(buf);
             if run.buffers == 0 {
@@ -249,6 +262,7 @@ impl<H: Heap> Io<H> {
                     (ReadKind::Asked, ReadKind::Ahead) => sectors <= JOINT_SECTORS,
                     (ours, theirs) => ours == theirs && ours != ReadKind::Alone,
                 };
+                let joins = joins && buf.state.get().payer() == run.payer;
                 let gap_pages = gap.div_ceil(PAGE_SECTORS).min(MAX_CLUSTER.into()) as u32;
                 let fits = run.pages + gap_pages + pages <= MAX_CLUSTER;
                 if !(joins && fits && (gap == 0 || buf.io_marks.has(BRIDGES))) {
@@ -262,6 +276,7 @@ impl<H: Heap> Io<H> {
             self.reads.pop_front(links(bufs));
         }
         self.reads_in_flight += 1;
+        self.background_reads += u32::from(run.background);
         self.launch(run)
     }
 
@@ -301,17 +316,22 @@ impl<H: Heap> Io<H> {
         eager: bool,
     ) -> Option<(usize, Run)> {
         let mut queue = *self.writes(from);
-        let how = split(bufs.get(BufId(queue.first()))?);
+        let first = bufs.get(BufId(queue.first()))?;
+        let how = split(first);
         let most = self
             .splitter
             .limit(how, cutting.last_chance)
             .min(self.cluster_limit());
-        let mut run = Run::new(BufId(queue.first()), true, eager);
+        let mut run = Run::new(first, true, eager);
         while let Some(buf) = bufs.get(BufId(queue.first())) {
             let part = self.size.first_run(buf.block(), unwritten(buf));
             if run.buffers == 0 {
                 run.extent = part;
-            } else if run.buffers < most && part.start == run.extent.end && split(buf) == how {
+            } else if run.buffers < most
+                && part.start == run.extent.end
+                && split(buf) == how
+                && buf.state.get().payer() == run.payer
+            {
                 run.extent.end = part.end;
             } else {
                 break;
@@ -346,6 +366,9 @@ impl<H: Heap> Io<H> {
             &mut self.reads_in_flight
         };
         decrement(in_flight, "the count of transfers");
+        if run.background {
+            decrement(&mut self.background_reads, "the count of background reads");
+        }
         Some(run)
     }
 
@@ -489,7 +512,7 @@ mod tests {
         let (bufs, mut io) = (TestTable::new(5), io(35));
         (0..2).for_each(|n| io.queue_read(&bufs, bufs.buf(n), ReadKind::Alone, false));
         (2..5).for_each(|n| io.queue_read(&bufs, bufs.buf(n), ReadKind::Asked, false));
-        let runs = core::iter::from_fn(|| io.start_read(&bufs, false));
+        let runs = core::iter::from_fn(|| io.start_read(&bufs, false, |_| false));
         let extents = runs.map(|(_, run)| run.extent.start..run.extent.end);
         assert!(extents.eq([0..8, 8..16, 16..35]));
     }
@@ -501,7 +524,7 @@ mod tests {
         for (index, bridges) in [(0, false), (9, true), (20, false), (300, true)] {
             io.queue_read(&bufs, bufs.buf(index), ReadKind::Asked, bridges);
         }
-        let runs = core::iter::from_fn(|| io.start_read(&bufs, false));
+        let runs = core::iter::from_fn(|| io.start_read(&bufs, false, |_| false));
         let extents = runs.map(|(_, run)| run.extent.start..run.extent.end);
         assert!(extents.eq([0..80, 160..168, 2400..2408]));
     }

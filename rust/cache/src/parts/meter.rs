@@ -49,6 +49,8 @@ pub(crate) enum Load {
     WriteBack,
     /// A flush, discard or zeroing, which says nothing of the others' speed.
     Other,
+    /// What only its own payer waits for, and may be held back before it gets there.
+    Background,
 }
 
 /// Who waits for write-back.
@@ -118,6 +120,8 @@ struct Ticket {
 
 pub(crate) struct Meter<H: Heap> {
     tickets: H::Slice<Option<Ticket>>,
+    background: u32,
+    /// All the rest.
     in_flight: u32,
     /// The reads and writes among them that requests wait for.
     awaited: u32,
@@ -151,6 +155,7 @@ impl<H: Heap> Meter<H> {
     pub(crate) fn new() -> Result<Self, NoMemory> {
         Ok(Self {
             tickets: H::slice(TAGS, || None)?,
+            background: 0,
             in_flight: 0,
             awaited: 0,
             awaited_bytes: 0,
@@ -190,6 +195,10 @@ impl<H: Heap> Meter<H> {
                 bytes: bytes as u32,
             });
         }
+        if load == Load::Background {
+            self.background += 1;
+            return;
+        }
         self.in_flight += 1;
         if load == Load::Read {
             self.expects_reads = true;
@@ -217,8 +226,8 @@ impl<H: Heap> Meter<H> {
             return;
         };
         // Each ticket was counted by `start`.
-        self.in_flight -= 1;
         match ticket.load {
+            Load::Background => return self.background -= 1,
             Load::Read | Load::Write => {
                 self.awaited -= 1;
                 self.awaited_bytes -= u64::from(ticket.bytes);
@@ -229,6 +238,7 @@ impl<H: Heap> Meter<H> {
             }
             Load::Other => (),
         }
+        self.in_flight -= 1;
         if ticket.load != Load::WriteBack {
             self.waited_ns = now_ns;
         }
@@ -247,7 +257,7 @@ impl<H: Heap> Meter<H> {
         let large = kib > SMALL_KIB;
         let timing = match ticket.load {
             Load::Read if !large => &mut self.small_reads,
-            Load::Read | Load::Other => return,
+            Load::Read | Load::Other | Load::Background => return,
             Load::Write | Load::WriteBack => {
                 if ticket.load == Load::WriteBack {
                     self.last_write_was_large = large;
@@ -302,7 +312,7 @@ impl<H: Heap> Meter<H> {
     }
 
     pub(crate) fn in_flight(&self) -> u32 {
-        self.in_flight
+        self.in_flight + self.background
     }
 
     /// How many bytes the next transfer of write-back may have, if it may start now.

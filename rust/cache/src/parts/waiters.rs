@@ -13,7 +13,7 @@ use super::{
         invariant::broken,
         limits::SLOTS,
         list::{Links, List, OneWay},
-        ops::{Errno, Op, Outcome},
+        ops::{Errno, Flags, Op, Outcome},
         units::{Block, BufId, Mask},
     },
     buffer::{header::Buf, state::Access},
@@ -117,7 +117,7 @@ struct Slot {
     link: OneWay,
     waiter: Waiter,
     wake: Wake,
-    priority: u16,
+    flags: Flags,
     /// A header has no room for a queue, so its first waiter keeps it.
     leads: List,
 }
@@ -128,7 +128,7 @@ impl Slot {
             link: OneWay::default(),
             waiter: Waiter::new(Block(0), Want::Clean, false),
             wake: Wake::Done,
-            priority: 0,
+            flags: Flags::default(),
             leads: List::default(),
         }
     }
@@ -167,12 +167,12 @@ impl<H: Heap> Waiters<H> {
         Some(ReqId(index as u8))
     }
 
-    pub(crate) fn priority(&self, id: ReqId) -> u16 {
-        self.slot(id).priority
+    pub(crate) fn flags(&self, id: ReqId) -> Flags {
+        self.slot(id).flags
     }
 
-    pub(crate) fn set_priority(&mut self, id: ReqId, priority: u16) {
-        self.slot_mut(id).priority = priority;
+    pub(crate) fn set_flags(&mut self, id: ReqId, flags: Flags) {
+        self.slot_mut(id).flags = flags;
     }
 
     pub(crate) fn vacate(&mut self, id: ReqId) {

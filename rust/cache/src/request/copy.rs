@@ -58,6 +58,7 @@ impl<P: Platform> Holds<P> {
     }
 
     pub(crate) fn release(&mut self, cache: &mut Locked<'_, P>, request: &Request<P>) {
+        cache.set_payer(request.bio.flags().payer);
         let entries = self.held.iter_mut().take(core::mem::take(&mut self.len));
         for held in entries.filter_map(Option::take) {
             if request.fua {

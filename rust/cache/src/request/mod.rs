@@ -92,7 +92,9 @@ impl<P: Platform> Request<P> {
         };
         let route = match op {
             Op::Read | Op::Write if range.is_empty() => Route::default(),
-            Op::Write if cache.settings().mode == Mode::WriteAround => Route::Bypass,
+            Op::Write if flags.limited || cache.settings().mode == Mode::WriteAround => {
+                Route::Bypass
+            }
             Op::Read | Op::Write if !flags.swap => {
                 cache.route(op == Op::Write, Extent { start, ..range }, range)
             }
@@ -173,6 +175,7 @@ impl<P: Platform> Request<P> {
 
     /// Takes it as far as it can go without the lock being released.
     pub(crate) fn advance(&mut self, cache: &mut Locked<'_, P>, holds: &mut Holds<P>) -> Turn {
+        cache.set_payer(self.bio.flags().payer);
         while let Some(stage) = self.next_stage(cache) {
             let progress = match stage {
                 Stage::Copy => self.hold_next(cache, holds),
@@ -212,7 +215,7 @@ impl<P: Platform> Request<P> {
             cache.note_read_wait(P::now_ns().saturating_sub(since));
         }
         cache.end_turn(self.id);
-        cache.retire_request(self.id, self.bio.op());
+        cache.retire_request(self.id, &self.bio);
         Turn::Over
     }
 

@@ -8,6 +8,7 @@ mod behaviour;
 mod faults;
 mod interleavings;
 mod mixes;
+mod payers;
 mod readahead;
 mod replacement;
 mod scheduling;
