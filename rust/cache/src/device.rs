@@ -9,8 +9,8 @@ use super::{
     hit::Hitter,
     parts::curve::Curve,
     request::Parked,
-    Block, Cache, Daemons, Estimate, Extent, Health, Lock, Loss, NoMemory, Platform, Rewrite,
-    Settings, Stat,
+    Block, Cache, Daemons, Estimate, Extent, Health, Listing, Lock, Loss, NoMemory, Platform,
+    Record, Rewrite, Settings, Stat,
 };
 
 /// The largest capacity, in sectors: that of a file of 2^63 bytes.
@@ -135,6 +135,20 @@ impl<P: Platform> Device<P> {
     pub fn curve(&self) -> Option<Estimate> {
         self.cache.apply_all_hits();
         self.inspect(|cache| cache.estimate())
+    }
+
+    /// Begins a listing. That ends any other with the same `bookmark`, which is below `MAX_LISTINGS`.
+    pub fn listing(&self, bookmark: usize) -> Result<Listing<P>, NoMemory> {
+        Listing::new(bookmark, self.inspect(|cache| cache.table().capacity()))
+    }
+
+    /// Shows the next `most` buffers of a listing, or the rest. `show` is called under the lock.
+    pub fn list(&self, listing: &mut Listing<P>, mut most: usize, mut show: impl FnMut(Record)) {
+        self.cache.apply_all_hits();
+        while most > 0 && !listing.is_over() {
+            most -= self.run_and_schedule(|cache, _| cache.list_some(listing, most, &mut show));
+            P::relax();
+        }
     }
 
     /// Whether the store has all of its data.

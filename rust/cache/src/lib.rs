@@ -79,13 +79,17 @@ pub use self::base::atomic::locked::shared_writes;
 pub use self::{
     base::{
         heap::NoMemory,
-        limits::{CHUNK_BUFFERS, MAX_BUFFERS, MAX_CLUSTER, MAX_DEVICES, MAX_PAYERS, MIN_BUFFERS},
+        limits::{
+            CHUNK_BUFFERS, MAX_BUFFERS, MAX_CLUSTER, MAX_DEVICES, MAX_LISTINGS, MAX_PAYERS,
+            MIN_BUFFERS,
+        },
         ops::{Cause, Errno, Event, Flags, Op, Outcome, Payer},
+        record::{Rank, Record},
         settings::{Mode, Policy, Settings},
         stats::{Health, Loss, Stat},
         units::{Block, BlockSize, Extent, SECTOR_SIZE},
     },
-    bio::Rewrite,
+    bio::{Listing, Rewrite},
     buffer::{
         header::Header,
         platform::{Backlog, Bio, Chunk, Daemons, Lock, LockClass, Platform},

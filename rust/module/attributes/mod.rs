@@ -2,6 +2,7 @@
 
 //! `/sys/block/v6blkN/cache`: which files there are.
 
+mod buffers;
 mod show;
 mod store;
 
@@ -11,12 +12,16 @@ use kernel::{
     sync::{Arc, LockClassKey},
 };
 
+use self::buffers::Buffers;
 use crate::{
     cache::{Stat, CURVE_SIZES},
     device::Device,
     options::{Name, Scope},
     registry::Registry,
-    sys::sysfs::{Directory, Page, Parent, Permission, SysfsOps},
+    sys::{
+        stream::StreamFile,
+        sysfs::{Directory, Page, Parent, Permission, SysfsOps},
+    },
 };
 
 #[derive(Clone, Copy)]
@@ -144,6 +149,7 @@ impl SysfsOps for DeviceAttrs {
 /// A device's directories. They exist until this is dropped.
 pub(crate) struct Attributes {
     _inner: [Directory<DeviceAttrs>; 3],
+    _buffers: StreamFile<Buffers>,
     _cache: Directory<DeviceAttrs>,
 }
 
@@ -171,6 +177,8 @@ impl Attributes {
             attrs.clone(),
             Iterator::chain(options, ACTIONS),
         )?;
+        let buffers = Buffers::new(attrs.device.clone())?;
+        let buffers = StreamFile::new(cache.as_parent(), c"buffers", buffers)?;
         let inner = [
             Directory::new(cache.as_parent(), c"bdflush", attrs.clone(), tunables)?,
             Directory::new(cache.as_parent(), c"stats", attrs.clone(), stats)?,
@@ -178,6 +186,7 @@ impl Attributes {
         ];
         Ok(Self {
             _inner: inner,
+            _buffers: buffers,
             _cache: cache,
         })
     }

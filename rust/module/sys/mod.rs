@@ -34,6 +34,7 @@ pub(crate) mod parameters;
 pub(crate) mod replaceable;
 pub(crate) mod segments;
 pub(crate) mod sparse;
+pub(crate) mod stream;
 pub(crate) mod sysfs;
 pub(crate) mod system;
 pub(crate) mod workqueue;

@@ -75,6 +75,10 @@ impl Parent<'_> {
         Self(kobject, PhantomData)
     }
 
+    pub(super) fn raw(self) -> *mut bindings::kobject {
+        self.0
+    }
+
     /// `/sys/kernel`.
     pub(crate) fn kernel() -> Self {
         // SAFETY: It is set once, before any module loads, and never freed.

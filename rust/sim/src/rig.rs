@@ -30,6 +30,12 @@ pub fn plain() -> Settings {
     }
 }
 
+pub fn buffers_of(device: &Device<Host>) -> Vec<Record> {
+    let (mut listing, mut all) = (device.listing(0).expect("the host has memory"), Vec::new());
+    device.list(&mut listing, usize::MAX, |record| all.push(record));
+    all
+}
+
 pub struct Rig {
     pub device: Device<Host>,
     pub disk: Disk,
@@ -156,6 +162,11 @@ impl Rig {
 
     pub fn stat(&self, stat: Stat) -> u64 {
         self.device.stat(stat)
+    }
+
+    /// Its buffers, the next victim first.
+    pub fn buffers(&self) -> Vec<Record> {
+        buffers_of(&self.device)
     }
 
     /// The sectors of each write that the disk has been asked for.

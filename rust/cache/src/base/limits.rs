@@ -10,6 +10,8 @@ pub const MAX_BUFFERS: u32 = 1 << 28;
 pub const MAX_DEVICES: usize = 16;
 /// How many payers a device tells apart, nobody included.
 pub const MAX_PAYERS: usize = 64;
+/// How many listings of a device can be under way at once.
+pub const MAX_LISTINGS: usize = 4;
 /// Buffers are allocated, and freed, this many at a time.
 pub const CHUNK_BUFFERS: usize = if cfg!(loom) { 4 } else { 64 };
 

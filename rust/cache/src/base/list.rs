@@ -58,6 +58,13 @@ pub(crate) struct TwoWay {
     next: Guarded,
 }
 
+impl TwoWay {
+    /// What follows the element, or [`NIL`].
+    pub(crate) fn successor(&self) -> u32 {
+        self.next.get()
+    }
+}
+
 impl Link for TwoWay {
     fn next(&self) -> &Guarded {
         &self.next

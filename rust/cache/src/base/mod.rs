@@ -8,6 +8,7 @@ pub(crate) mod invariant;
 pub(crate) mod limits;
 pub(crate) mod list;
 pub(crate) mod ops;
+pub(crate) mod record;
 pub(crate) mod settings;
 pub(crate) mod stats;
 pub(crate) mod units;

@@ -239,7 +239,6 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.table().get(id)
     }
 
-    #[cfg(feature = "audit")]
     pub(super) fn owns(&self, buf: Buf<'_>) -> bool {
         buf.key().dev() == self.id
     }

@@ -26,6 +26,7 @@ mod context;
 mod evict;
 mod gauges;
 mod handoff;
+mod listing;
 mod lookup;
 mod readahead;
 mod replace;
@@ -38,12 +39,12 @@ mod writeback;
 
 #[cfg(feature = "audit")]
 pub(crate) use self::audit::{require, Verdict};
-pub use self::replace::Rewrite;
 pub(crate) use self::{
     context::{Common, DevState, History, Locked},
     lookup::{Found, Hit, Tally},
     strategy::Command,
 };
+pub use self::{listing::Listing, replace::Rewrite};
 use super::{
     base::{
         limits::STRETCH,

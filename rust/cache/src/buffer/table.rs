@@ -71,6 +71,11 @@ impl<P: Platform> Table<P> {
         })
     }
 
+    /// Every buffer's index is below this.
+    pub(crate) fn capacity(&self) -> u32 {
+        (self.chunks.len() * CHUNK_BUFFERS) as u32
+    }
+
     /// The chunk that holds a buffer's data, and the data's offset in it.
     pub(crate) fn data(&self, id: BufId) -> Option<(&P::Chunk, usize)> {
         let index = id.0 as usize;

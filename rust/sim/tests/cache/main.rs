@@ -7,6 +7,7 @@
 mod behaviour;
 mod faults;
 mod interleavings;
+mod listing;
 mod mixes;
 mod payers;
 mod readahead;

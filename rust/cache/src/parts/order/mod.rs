@@ -9,6 +9,7 @@
 
 use super::{base, buffer};
 
+mod bookmarks;
 mod ghosts;
 mod policy;
 mod pool;
@@ -21,6 +22,7 @@ pub(crate) use self::{
 use super::{
     base::{
         invariant::decrement,
+        limits::MAX_LISTINGS,
         list::{Links, List},
         settings::Policy,
         units::BufId,
@@ -32,6 +34,8 @@ use super::{
 const PLACE: u8 = 0b0111;
 /// It was dirty when its turn came, so it goes first once it is clean.
 const VICTIM: u8 = 0b1000;
+/// A bit for each listing that goes on from here.
+const BOOKMARKS: u8 = 0b1111_0000;
 
 /// Which list a buffer is on, if any.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,6 +97,7 @@ pub(crate) struct Order {
     assigned: u32,
     /// How many cold buffers in a row have been passed by because they are awaited.
     spared: u32,
+    bookmarks: [Option<BufId>; MAX_LISTINGS],
 }
 
 impl Order {
@@ -144,6 +149,7 @@ impl Order {
 
     /// Has `new`, which is on no list, take the place of `old`.
     pub(crate) fn relocate(&mut self, bufs: &impl Headers, old: Buf<'_>, new: Buf<'_>) {
+        self.pass_bookmarks_on(bufs, old);
         if let Some(list) = self.list(place(old)) {
             list.replace(&old.order_link, new.id.0, links(bufs));
         }
@@ -186,6 +192,7 @@ impl Order {
     /// Moves a buffer to the recent end of a list.
     #[inline(always)]
     fn move_to(&mut self, bufs: &impl Headers, buf: Buf<'_>, to: Place) {
+        self.pass_bookmarks_on(bufs, buf);
         if let Some(list) = self.list(place(buf)) {
             list.remove(&buf.order_link, links(bufs));
         }
@@ -193,6 +200,11 @@ impl Order {
             list.push_back(buf.id.0, links(bufs));
         }
         set_place(buf, to);
+    }
+
+    /// Moves a buffer to the recent end of the list that it is on.
+    fn renew(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
+        self.move_to(bufs, buf, place(buf));
     }
 
     fn list(&mut self, place: Place) -> Option<&mut List> {

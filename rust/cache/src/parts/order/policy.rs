@@ -24,7 +24,7 @@ use super::{
         units::{BufId, Key},
     },
     buffer::header::{Buf, Headers},
-    links, place, Ghosts, Order, Place, Rules, PLACE, VICTIM,
+    links, place, Ghosts, Order, Place, Rules, BOOKMARKS, PLACE, VICTIM,
 };
 
 /// One buffer in this many is kept cold, and as many again for read-ahead.
@@ -109,15 +109,19 @@ impl Order {
         if rules.policy == Policy::S3Fifo {
             return count_use(buf, first, || self.clock);
         }
-        if place(buf) != Place::Hot {
-            return self.touch_cold(bufs, buf, first, rules);
+        if buf.order_marks.get(PLACE | BOOKMARKS) != Place::Hot as u8 {
+            return self.touch_slowly(bufs, buf, first, rules);
         }
         buf.used_at.set(self.clock);
         self.hot.renew(buf.id.0, &buf.order_link, links(bufs));
     }
 
     #[inline(never)]
-    fn touch_cold(&mut self, bufs: &impl Headers, buf: Buf<'_>, first: bool, rules: Rules) {
+    fn touch_slowly(&mut self, bufs: &impl Headers, buf: Buf<'_>, first: bool, rules: Rules) {
+        if place(buf) == Place::Hot {
+            buf.used_at.set(self.clock);
+            return self.renew(bufs, buf);
+        }
         let reused = || !first && (SAME_USE..self.hot_age(bufs)).contains(&self.age(buf));
         self.enter(bufs, buf, rules.policy == Policy::Lru || reused(), rules);
     }
@@ -164,7 +168,7 @@ impl Order {
             // If every cold buffer is awaited, the cold list is too short and must grow.
             if self.spared < self.cold.len() {
                 self.spared += 1;
-                self.cold.renew(buf.id.0, &buf.order_link, links(bufs));
+                self.renew(bufs, buf);
                 return Next::Spared;
             }
         }
@@ -176,7 +180,7 @@ impl Order {
         let enough = (rules.share / 5).clamp(1, 512).max(self.cold_limit(rules));
         match hot.filter(|_| coming < enough || hot_is_over) {
             Some(buf) if counts_uses && buf.state.take_uses(1) => {
-                self.hot.renew(buf.id.0, &buf.order_link, links(bufs));
+                self.renew(bufs, buf);
                 Next::Spared
             }
             hot => hot.map_or(Next::Nothing, Next::Victim),
@@ -226,7 +230,7 @@ impl Order {
             .saturating_sub(self.cold_limit(rules))
     }
 
-    fn age(&self, buf: Buf<'_>) -> u32 {
+    pub(crate) fn age(&self, buf: Buf<'_>) -> u32 {
         self.clock.wrapping_sub(buf.used_at.get())
     }
 
