@@ -6,14 +6,10 @@ from itertools import product
 
 import pytest
 
-from qemu.machine import Disk
-from tests.inside.blocks import Direct
-from tests.inside.syscalls import favour_workers_of
 from tests.support.expect import fails, until
 from tests.support.faulty import MappedDisk
 from tests.support.hosts import HOSTS, Host
-from tests.support.lab import Lab
-from tests.support.units import BLOCK, SECTOR, G, K, M, blocks
+from tests.support.units import BLOCK, G, K, M, blocks
 
 pytestmark = pytest.mark.debug
 
@@ -95,18 +91,15 @@ def test_refused_data_is_written_once_the_error_passes_and_reported_if_it_stays(
     assert file.stored() == written
 
 
-def test_btrfs_cannot_pass_off_a_lost_direct_write_as_done(boot, tmp_path):
-    """It ends a failed page's write-back before it records the error, and a writer that runs in
-    between sees success. One CPU and a worker of higher priority make that likely."""
-    lab = Lab(boot(cpus=1, disks=[Disk.create(tmp_path / "disk", G)]))
-    file = FileOnFaultyDisk(lab, "btrfs")
-    device = lab.add(backing=file.image, direct="on", mode="writearound")
-    file.break_all()
-    for offset in blocks(40):
-        lab.call(favour_workers_of, device.name)
-        with fails(errno.EIO):
-            # From memory that is aligned for the disk but not for btrfs, which then copies it.
-            device.spawn(Direct.scattered, offset, [BLOCK], SECTOR, tag=2).wait()
+@pytest.mark.parametrize("kind", HOSTS)
+def test_a_direct_write_is_synced_unless_its_filesystem_reports_errors_in_time(lab, kind):
+    image = lab.file(f"{Host(lab, kind, '/dev/vda')}/image", M)
+    image.write(0, M, 1)
+    image.fsync()
+    device = lab.add(backing=image, direct="on", mode="writethrough").quiet()
+    before = lab.vm.requests(0).flushes
+    device.write_each(blocks(20), 2)
+    assert (lab.vm.requests(0).flushes - before >= 20) == (kind == "btrfs")
 
 
 def test_buffered_writes_share_their_fsyncs(lab):

@@ -1,6 +1,5 @@
 """x86-64 system calls that Python lacks, for their exact errno."""
 
-import contextlib
 import ctypes
 import os
 
@@ -30,12 +29,3 @@ def clear_nbd_socket(path):
     """Cuts a network disk off, and has it tell its holder that it is gone."""
     with open(path, "rb") as disk:
         syscall(_IOCTL, disk.fileno(), _NBD_CLEAR_SOCK, 0)
-
-
-def favour_workers_of(queue):
-    """Give real-time priority to the kernel's workers that last served it, and to no others."""
-    for pid in map(int, filter(str.isdigit, os.listdir("/proc"))):
-        with contextlib.suppress(OSError), open(f"/proc/{pid}/comm") as file:
-            if (name := file.read()).startswith("kworker/u"):
-                policy, priority = (os.SCHED_FIFO, 1) if queue in name else (os.SCHED_OTHER, 0)
-                os.sched_setscheduler(pid, policy, os.sched_param(priority))
