@@ -74,7 +74,7 @@ def test_write_back_is_charged_to_whoever_wrote_even_after_it_has_gone(lab):
 
 @pytest.mark.parametrize("op", ["read", "write"])
 def test_a_limited_group_waits_and_nobody_else_does(lab, disk, op):
-    device = lab.add(backing=disk, cache_size="8M").quiet()
+    device = lab.add(backing=disk, cache_size="8M", readahead=0).quiet()
     slow, free = Cgroup(lab, "slow", disk), Cgroup(lab, "free", disk)
     slow.limit(f"{op[0]}bps={STANDSTILL}")
     flood = {"rw": f"rand{op}", "bsrange": "4k-4k", "iodepth": 400, "verify": None}
@@ -92,6 +92,7 @@ def test_a_limited_group_waits_and_nobody_else_does(lab, disk, op):
 
     slow.limit(f"{op[0]}bps=max")
     held.wait()
+    device.fsync()
     assert slow.charged(f"{op[0]}bytes") == 4 * M
 
 

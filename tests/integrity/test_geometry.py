@@ -60,6 +60,7 @@ def test_a_files_limits_are_those_of_loop(lab, rotational):
 @pytest.mark.parametrize("backing", ["ram", "/dev/vda", "/dev/vdb"])
 def test_no_mkfs_warns(lab, backing):
     device = lab.add(backing=backing, size="320M")
+    lab.sh("modprobe btrfs")  # or its mkfs warns of that
     for mkfs in "xfs -qfK", "ext4 -qF -E nodiscard", "btrfs -qfK", "vfat -I":
         assert lab.vm.run(f"mkfs.{mkfs} {device}").stderr == "", mkfs
         device.zero(0, M)
