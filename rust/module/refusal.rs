@@ -14,6 +14,11 @@ pub(crate) struct Refusal {
 }
 
 impl Refusal {
+    /// For what is nobody's fault.
+    pub(crate) fn unlogged(error: Error) -> Self {
+        Self { error, line: None }
+    }
+
     pub(crate) fn new(error: Error, line: core::fmt::Arguments<'_>) -> Self {
         pr_err!("{}\n", line);
         Self {

@@ -224,7 +224,7 @@ def test_only_root_writes_and_only_what_can_change(lab):
     }
     assert set(writable) == {
         *("add", "remove", "nbuf", "cache_size", "mode", "policy", "readahead", "bypass"),
-        *("backing", "advise", "flush", "drop", "reset_stats"),
+        *("backing", "size", "advise", "flush", "drop", "reset_stats", "warm"),
         *(name for name in DEFAULTS if name.startswith("bdflush/")),
     }
     others = stat.S_IWGRP | stat.S_IWOTH

@@ -2,7 +2,10 @@
 
 //! A device: joining and leaving a cache, its settings and its counters. `run` has its requests.
 
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::{
+    ops::Range,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use super::{
     bio::{DevState, Locked},
@@ -81,7 +84,11 @@ impl<P: Platform> Device<P> {
     fn inspect<R: Default>(&self, look: impl FnOnce(&Locked<'_, P>) -> R) -> R {
         let mut core = self.cache.core.lock();
         core.view(self.hitter.id)
-            .map_or_else(R::default, |(cache, _)| look(&cache))
+            .map_or_else(R::default, |(cache, _)| {
+                // Hits may have been tallied for this, and later ones count on from the clock.
+                self.hitter.publish_clock(&cache);
+                look(&cache)
+            })
     }
 
     /// One run of the `bdflush` daemon. Returns how many milliseconds it may sleep.
@@ -144,9 +151,35 @@ impl<P: Platform> Device<P> {
 
     /// Shows the next `most` buffers of a listing, or the rest. `show` is called under the lock.
     pub fn list(&self, listing: &mut Listing<P>, mut most: usize, mut show: impl FnMut(Record)) {
-        self.cache.apply_all_hits();
         while most > 0 && !listing.is_over() {
+            self.cache.apply_all_hits();
             most -= self.run_and_schedule(|cache, _| cache.list_some(listing, most, &mut show));
+            P::relax();
+        }
+    }
+
+    /// Has blocks read when nobody needs the store. Gives `false` if too many are waiting for that.
+    /// The caller must then call [`Device::is_warming`] until it says no, or stop the warming.
+    pub fn warm(&self, blocks: Range<Block>) -> bool {
+        self.run_and_schedule(|cache, _| cache.warm(blocks))
+    }
+
+    /// Whether some are still to be read. Only this notices that the store has come to rest.
+    pub fn is_warming(&self) -> bool {
+        self.cache.apply_all_hits();
+        self.run_and_schedule(|cache, _| cache.poll_warming())
+    }
+
+    /// Forgets those whose read has not begun.
+    pub fn stop_warming(&self) {
+        self.run_and_schedule(|cache, _| cache.stop_warming());
+    }
+
+    /// Makes those of `blocks` that are cached the last to be recycled, in ascending order.
+    pub fn promote(&self, mut blocks: Range<Block>) {
+        self.cache.apply_all_hits();
+        while !blocks.is_empty() {
+            self.run_and_schedule(|cache, _| cache.promote_some(&mut blocks));
             P::relax();
         }
     }

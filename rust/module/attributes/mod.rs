@@ -5,6 +5,7 @@
 mod buffers;
 mod show;
 mod store;
+mod warm;
 
 use kernel::{
     prelude::*,
@@ -31,17 +32,19 @@ enum File {
     Flush,
     Drop,
     ResetStats,
+    Warm,
     Stat(Stat),
     Lookups,
     /// The hits at the size with this index.
     Hits(usize),
 }
 
-const ACTIONS: [(&CStr, Permission, File); 4] = [
+const ACTIONS: [(&CStr, Permission, File); 5] = [
     (c"state", Permission::Read, File::State),
     (c"flush", Permission::Write, File::Flush),
     (c"drop", Permission::Write, File::Drop),
     (c"reset_stats", Permission::Write, File::ResetStats),
+    (c"warm", Permission::Write, File::Warm),
 ];
 
 const STATS: &[(&CStr, Stat)] = &[

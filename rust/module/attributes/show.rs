@@ -33,7 +33,7 @@ impl DeviceAttrs {
                     .get(index)
                     .ok_or(EINVAL)?,
             ),
-            File::Flush | File::Drop | File::ResetStats => Err(EACCES),
+            File::Flush | File::Drop | File::ResetStats | File::Warm => Err(EACCES),
         }
     }
 

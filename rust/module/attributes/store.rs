@@ -4,12 +4,12 @@
 
 use kernel::prelude::*;
 
-use super::{DeviceAttrs, File};
+use super::{warm::warm, DeviceAttrs, File};
 use crate::{
     cache::{Daemons, Health, Mode, Op},
     failover::replace_store,
     growth::grow,
-    options::{value, Backing, Fault, Name, Scope, Word},
+    options::{value, Backing, Fault, Name, Scope, WarmLine, Word},
     refusal::{refuse, ErrnoText, Refusal},
 };
 
@@ -37,6 +37,9 @@ impl DeviceAttrs {
             }
             File::ResetStats => {
                 parse(c"reset_stats", text, value::trigger).map(|()| device.cache.reset_stats())
+            }
+            File::Warm => {
+                warm(device, parse(c"warm", text, WarmLine::parse)?).map_err(Refusal::unlogged)
             }
             File::State | File::Stat(_) | File::Lookups | File::Hits(_) => Err(EACCES.into()),
         }

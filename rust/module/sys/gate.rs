@@ -35,6 +35,10 @@ impl Gate {
         self.0.fetch_sub(1, Release);
     }
 
+    pub(crate) fn is_closed(&self) -> bool {
+        self.0.load(Acquire) & CLOSED != 0
+    }
+
     /// Only while it is closed.
     pub(crate) fn open(&self) {
         self.0.fetch_sub(CLOSED, Full);

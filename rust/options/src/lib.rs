@@ -27,6 +27,7 @@ mod refusal;
 mod spec;
 mod table;
 pub mod value;
+mod warm;
 mod word;
 
 pub use self::{
@@ -35,5 +36,6 @@ pub use self::{
     refusal::{Fault, Kind, Refusal, Text},
     spec::{Scope, Setting, Shown, Spec, Value},
     table::Name,
+    warm::{Verb, WarmLine},
     word::Word,
 };

@@ -13,7 +13,7 @@ const OVERFLOW: Fault = Fault::range("too large: overflows 63 bits");
 const MAX_READAHEAD: u64 = 64 << 20;
 
 /// Splits the leading digits, as a number, from what follows them.
-fn digits(text: &[u8], otherwise: Fault) -> Result<(u64, &[u8]), Fault> {
+pub(super) fn digits(text: &[u8], otherwise: Fault) -> Result<(u64, &[u8]), Fault> {
     let text = text.trim_ascii();
     let len = text.iter().take_while(|c| c.is_ascii_digit()).count();
     let (digits, rest) = text

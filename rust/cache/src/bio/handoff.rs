@@ -221,7 +221,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         if buf.state.take_ahead() {
             self.count(Stat::ReadaheadWasted);
         }
-        let own_error = surely && read_kind(buf) != ReadKind::Ahead;
+        let own_error = surely && matches!(read_kind(buf), ReadKind::Asked | ReadKind::Alone);
         let valid = buf.state.get().valid();
         self.fail_waiters(buf, |waiter| {
             waiter.alone = true;

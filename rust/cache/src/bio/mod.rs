@@ -35,6 +35,7 @@ mod shadow;
 mod shrink;
 mod strategy;
 mod throttle;
+mod warm;
 mod writeback;
 
 #[cfg(feature = "audit")]

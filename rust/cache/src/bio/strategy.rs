@@ -26,7 +26,7 @@ use super::{
     parts::{
         dirty::needs_fua,
         index::{set_of, Set},
-        io::{Cutting, ReadKind, WriteQueue},
+        io::{read_kind, Cutting, ReadKind, WriteQueue},
         meter::Load,
         tags::Tagged,
         waiters::{first_waiter, ReqId, WaitQueue, Want},
@@ -158,7 +158,8 @@ impl<'a, P: Platform> Locked<'a, P> {
             && (dev.store_flush.is_wanted()
                 || !dev.dispatch.forwards.is_empty()
                 || self.can_read()
-                || self.can_write())
+                || self.can_write()
+                || self.due_to_warm().is_some())
     }
 
     /// The next command of each kind, so that no kind can starve another.
@@ -166,6 +167,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         if self.dev.dispatch.paused {
             return [None, None, None, None];
         }
+        self.warm_next();
         [
             self.can_read().then(|| self.next_read(false)).flatten(),
             self.can_write().then(|| self.next_write(false)).flatten(),
@@ -200,9 +202,13 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     fn next_read(&mut self, eager: bool) -> Option<Command<P>> {
         let (table, dev) = (self.table(), &mut *self.dev);
-        let (index, run) = dev
-            .io
-            .start_read(table, eager, |first| dev.dispatch.is_limited(first))?;
+        let (index, run) = dev.io.start_read(table, eager, |first| {
+            let warms = read_kind(first) == ReadKind::Warm;
+            if warms {
+                dev.warming.read_started(dev.meter.asked());
+            }
+            warms || dev.dispatch.is_limited(first)
+        })?;
         let load = if run.background {
             Load::Background
         } else {
@@ -306,6 +312,9 @@ impl<'a, P: Platform> Locked<'a, P> {
             return;
         };
         self.time(Tagged::Transfer(index), outcome);
+        if run.background && self.buf(run.first).map(read_kind) == Some(ReadKind::Warm) {
+            self.dev.warming.read_ended();
+        }
         if outcome == Err(Errno::AGAIN) && (run.eager || self.dev.io.has_gaps(table, run)) {
             return self.dev.io.requeue(table, run);
         }

@@ -44,13 +44,16 @@ pub(crate) enum ReadKind {
     Alone,
     /// Read-ahead, whose failure harms nobody.
     Ahead,
+    /// The same for a block that was cached before a restart.
+    Warm,
 }
 
 pub(crate) fn read_kind(buf: Buf<'_>) -> ReadKind {
     match buf.io_marks.get(READ_KIND) {
         0 => ReadKind::Asked,
         1 => ReadKind::Alone,
-        _ => ReadKind::Ahead,
+        2 => ReadKind::Ahead,
+        _ => ReadKind::Warm,
     }
 }
 

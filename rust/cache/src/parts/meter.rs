@@ -49,7 +49,7 @@ pub(crate) enum Load {
     WriteBack,
     /// A flush, discard or zeroing, which says nothing of the others' speed.
     Other,
-    /// What only its own payer waits for, and may be held back before it gets there.
+    /// Warming, and what only a limited payer waits for.
     Background,
 }
 
@@ -120,6 +120,8 @@ struct Ticket {
 
 pub(crate) struct Meter<H: Heap> {
     tickets: H::Slice<Option<Ticket>>,
+    /// Counts what requests have asked, and wraps.
+    asked: u32,
     background: u32,
     /// All the rest.
     in_flight: u32,
@@ -155,6 +157,7 @@ impl<H: Heap> Meter<H> {
     pub(crate) fn new() -> Result<Self, NoMemory> {
         Ok(Self {
             tickets: H::slice(TAGS, || None)?,
+            asked: 0,
             background: 0,
             in_flight: 0,
             awaited: 0,
@@ -209,6 +212,7 @@ impl<H: Heap> Meter<H> {
             self.awaited_bytes += bytes;
         }
         if load != Load::WriteBack {
+            self.asked = self.asked.wrapping_add(1);
             self.idle = false;
             self.in_demand |= load != Load::Other;
             return;
@@ -291,13 +295,22 @@ impl<H: Heap> Meter<H> {
     /// The advice changes only here, and in `start` and `finish`, so that nobody misses a change.
     pub(crate) fn look_at_clock(&mut self, now_ns: u64) {
         let since = |ns: u64| now_ns.saturating_sub(ns);
-        let rested = |ns| self.in_flight == self.write_backs && since(self.waited_ns) >= ns;
-        self.in_demand &= !rested(IN_DEMAND_NS);
+        self.in_demand &= !self.has_rested(IN_DEMAND_NS, now_ns);
         self.expects_reads &= self.awaited > 0 || since(self.read_ns) < IN_DEMAND_NS;
-        self.idle |= rested(IDLE_NS);
+        self.idle |= self.has_rested(IDLE_NS, now_ns);
         // Beside reads the store would not be idle anyway.
         let gap = PROBE_GAP_NS.max(self.last_writes().alone.ns.0 * PROBE_DIVISOR);
         self.probing = !self.in_demand && since(self.probed_ns) > gap;
+    }
+
+    /// Whether no request has waited for the store for `ns`.
+    #[inline(always)]
+    pub(crate) fn has_rested(&self, ns: u64, now_ns: u64) -> bool {
+        self.in_flight == self.write_backs && now_ns.saturating_sub(self.waited_ns) >= ns
+    }
+
+    pub(crate) fn asked(&self) -> u32 {
+        self.asked
     }
 
     /// Stops expecting more of the reads and writes that have been.

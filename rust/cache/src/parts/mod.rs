@@ -22,3 +22,4 @@ pub(crate) mod streams;
 pub(crate) mod tags;
 pub(crate) mod throttle;
 pub(crate) mod waiters;
+pub(crate) mod warming;

@@ -134,6 +134,10 @@ impl World {
             4 => flags.swap = true,
             _ => (),
         }
+        if !sectors.is_empty() && self.below(4) == 0 {
+            flags.payer = Payer(1 + self.below(3) as u8);
+            flags.limited = flags.payer == Payer(1);
+        }
         let began = self.tick();
         let value = if op == Op::Write { began as u32 } else { 0 };
         let mut history = subject.history.borrow_mut();
@@ -242,6 +246,16 @@ impl World {
         }
     }
 
+    fn warm(&self, subject: &Subject) {
+        let (device, first) = (&subject.rig.device, Block(self.below(150)));
+        let run = first..Block(first.0 + self.below(20));
+        match self.below(8) {
+            0 => device.stop_warming(),
+            1..3 => device.promote(run),
+            _ => _ = device.warm(run) && device.is_warming(),
+        }
+    }
+
     /// Something that can happen on any CPU at any time.
     fn step(&self) {
         let subject = &self.subjects[self.below(self.subjects.len() as u64) as usize];
@@ -253,6 +267,7 @@ impl World {
                 clock::advance(clock::ms(self.below(300)));
                 subject.rig.device.bdflush();
             }
+            _ if self.nesting.get() == 0 && self.below(8) == 0 => self.warm(subject),
             _ => (),
         }
         self.tick();
@@ -325,6 +340,7 @@ impl World {
             if subject.working.get() {
                 subject.rig.bells.wake_worker();
             }
+            subject.rig.device.stop_warming();
             subject.rig.settle();
             self.reap(subject);
             assert!(subject.open.borrow().is_empty(), "a request hangs");

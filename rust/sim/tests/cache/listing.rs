@@ -47,13 +47,13 @@ fn the_lock_is_held_briefly_however_large_the_cache() {
     assert!(work::take().longest_hold < 1500);
 }
 
-/// Two caches get the same requests, and one is listed between them by four readers at their own
-/// pace.
+/// Three caches get the same requests. Between those, the first is listed whole, the second by four
+/// readers at their own pace, and the third not at all.
 #[test]
 fn a_listing_under_load_misses_nothing_and_changes_nothing() {
     for (seed, policy) in (0..30).zip(Policy::ALL.into_iter().cycle()) {
         let mut rng = Rng::with_seed(seed);
-        let rigs = [(); 2].map(|()| Rig::new(64, 256, Settings { policy, ..plain() }));
+        let rigs = [(); 3].map(|()| Rig::new(64, 256, Settings { policy, ..plain() }));
         let cached = || BTreeSet::from_iter(numbers(&rigs[0].buffers()));
         let begin = |bookmark| {
             (
@@ -96,7 +96,7 @@ fn a_listing_under_load_misses_nothing_and_changes_nothing() {
         assert!(finished > 20);
         assert_eq!(rigs[1].device.cache().audit(), Ok(()));
         assert_eq!(
-            numbers(&rigs[0].buffers()),
+            numbers(&rigs[2].buffers()),
             numbers(&rigs[1].buffers()),
             "seed {seed}"
         );

@@ -14,3 +14,4 @@ mod readahead;
 mod replacement;
 mod scheduling;
 mod timing;
+mod warming;

@@ -59,7 +59,7 @@ fn a_payer_that_is_held_back_for_ever_stops_nobody_else() {
     };
     let rig = Rig::new(256, 4096, settings);
     let flood = |op, base: u64| -> Vec<_> {
-        let start = |n| rig.submit(op, by(1, true), block(base + 2 * n), 1);
+        let start = |n: u64| rig.submit(op, by(1, true), block(base + 2 * n), 1);
         (0..400).map(start).collect()
     };
     let held = [flood(Op::Write, 1000), flood(Op::Read, 2000)];

@@ -126,6 +126,13 @@ impl Order {
         self.enter(bufs, buf, rules.policy == Policy::Lru || reused(), rules);
     }
 
+    /// Makes a buffer the last to be recycled, whatever the policy makes of its past.
+    pub(crate) fn promote(&mut self, bufs: &impl Headers, buf: Buf<'_>, rules: Rules) {
+        if matches!(place(buf), Place::Cold | Place::Hot) {
+            self.enter(bufs, buf, true, rules);
+        }
+    }
+
     /// Takes a step towards the next buffer to recycle.
     #[inline(always)]
     pub(crate) fn next<'a>(
