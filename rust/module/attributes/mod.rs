@@ -47,44 +47,6 @@ const ACTIONS: [(&CStr, Permission, File); 5] = [
     (c"warm", Permission::Write, File::Warm),
 ];
 
-const STATS: &[(&CStr, Stat)] = &[
-    (c"read_hits", Stat::ReadHits),
-    (c"read_misses", Stat::ReadMisses),
-    (c"write_hits", Stat::WriteHits),
-    (c"write_misses", Stat::WriteMisses),
-    (c"evictions", Stat::Evictions),
-    (c"readahead_issued", Stat::ReadaheadIssued),
-    (c"readahead_hits", Stat::ReadaheadHits),
-    (c"readahead_wasted", Stat::ReadaheadWasted),
-    (c"bypassed", Stat::Bypassed),
-    (c"writeback_evict", Stat::WritebackEvict),
-    (c"writeback_age", Stat::WritebackAge),
-    (c"writeback_pressure", Stat::WritebackPressure),
-    (c"writeback_flush", Stat::WritebackFlush),
-    (c"writeback_mode", Stat::WritebackMode),
-    (c"backing_reads", Stat::BackingReads),
-    (c"backing_writes", Stat::BackingWrites),
-    (c"backing_read_bytes", Stat::BackingReadBytes),
-    (c"backing_write_bytes", Stat::BackingWriteBytes),
-    (c"flushes", Stat::Flushes),
-    (c"read_errors", Stat::ReadErrors),
-    (c"write_errors", Stat::WriteErrors),
-    (c"waits_busy", Stat::WaitsBusy),
-    (c"waits_free", Stat::WaitsFree),
-    (c"handoffs", Stat::Handoffs),
-    (c"bdflush_wakeups", Stat::BdflushWakeups),
-    (c"throttled_ms", Stat::ThrottledMs),
-    (c"read_waits", Stat::ReadWaits),
-    (c"read_wait_us", Stat::ReadWaitUs),
-    (c"buffers_free", Stat::BuffersFree),
-    (c"buffers_clean", Stat::BuffersClean),
-    (c"buffers_dirty", Stat::BuffersDirty),
-    (c"buffers_locked", Stat::BuffersLocked),
-    (c"buffers_shared", Stat::BuffersShared),
-    (c"oldest_dirty_ms", Stat::OldestDirtyMs),
-    (c"flush_estimate_ms", Stat::FlushEstimateMs),
-];
-
 const HITS: [&CStr; CURVE_SIZES.len()] = [
     c"hits_125",
     c"hits_175",
@@ -165,7 +127,7 @@ impl Attributes {
         let attrs = Arc::new(DeviceAttrs { device, registry }, GFP_KERNEL)?;
         let options = option_files(&[Scope::Fixed, Scope::Live, Scope::AddOnly]);
         let tunables = option_files(&[Scope::Bdflush]);
-        let stats = STATS
+        let stats = Stat::ALL
             .iter()
             .map(|&(name, stat)| (name, Permission::Read, File::Stat(stat)));
         let hits = HITS

@@ -2,6 +2,8 @@
 
 //! Counters and gauges.
 
+use core::ffi::CStr;
+
 use super::ops::Cause;
 
 /// Something that a device counts or measures.
@@ -44,6 +46,47 @@ pub enum Stat {
     BuffersShared,
     OldestDirtyMs,
     FlushEstimateMs,
+}
+
+impl Stat {
+    /// Each, with its name.
+    pub const ALL: &'static [(&'static CStr, Self)] = &[
+        (c"read_hits", Self::ReadHits),
+        (c"read_misses", Self::ReadMisses),
+        (c"write_hits", Self::WriteHits),
+        (c"write_misses", Self::WriteMisses),
+        (c"evictions", Self::Evictions),
+        (c"readahead_issued", Self::ReadaheadIssued),
+        (c"readahead_hits", Self::ReadaheadHits),
+        (c"readahead_wasted", Self::ReadaheadWasted),
+        (c"bypassed", Self::Bypassed),
+        (c"writeback_evict", Self::WritebackEvict),
+        (c"writeback_age", Self::WritebackAge),
+        (c"writeback_pressure", Self::WritebackPressure),
+        (c"writeback_flush", Self::WritebackFlush),
+        (c"writeback_mode", Self::WritebackMode),
+        (c"backing_reads", Self::BackingReads),
+        (c"backing_writes", Self::BackingWrites),
+        (c"backing_read_bytes", Self::BackingReadBytes),
+        (c"backing_write_bytes", Self::BackingWriteBytes),
+        (c"flushes", Self::Flushes),
+        (c"read_errors", Self::ReadErrors),
+        (c"write_errors", Self::WriteErrors),
+        (c"waits_busy", Self::WaitsBusy),
+        (c"waits_free", Self::WaitsFree),
+        (c"handoffs", Self::Handoffs),
+        (c"bdflush_wakeups", Self::BdflushWakeups),
+        (c"throttled_ms", Self::ThrottledMs),
+        (c"read_waits", Self::ReadWaits),
+        (c"read_wait_us", Self::ReadWaitUs),
+        (c"buffers_free", Self::BuffersFree),
+        (c"buffers_clean", Self::BuffersClean),
+        (c"buffers_dirty", Self::BuffersDirty),
+        (c"buffers_locked", Self::BuffersLocked),
+        (c"buffers_shared", Self::BuffersShared),
+        (c"oldest_dirty_ms", Self::OldestDirtyMs),
+        (c"flush_estimate_ms", Self::FlushEstimateMs),
+    ];
 }
 
 impl From<Cause> for Stat {
