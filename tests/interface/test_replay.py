@@ -95,7 +95,7 @@ def test_writes_are_replayed_only_on_request(lab):
 
 def test_a_bad_trace_is_refused_by_its_line_before_any_io(lab):
     device = lab.add(size="1M").quiet()
-    for line in "28,4096,x", "99,4096,0", "28,100,0", f"28,512,{M // 512}", f"28,512,{2**63}":
+    for line in "28,4096,x", "zz,4096,0", "28,100,0", f"28,512,{M // 512}", f"28,512,{2**63}":
         trace = upload(lab, f"op,size,lbn\n28,4096,0\n{line}\n")
         done = lab.vm.run(["v6blkctl", "replay", device.path, trace], check=False)
         assert done.status == 1 and "line 3" in done.stderr, done

@@ -5,6 +5,7 @@
 //! `commands` has each command with the parts that only it uses. The modules beside it are shared,
 //! and know of no command.
 
+mod blocktrace;
 mod commands;
 mod device;
 mod interrupt;

@@ -14,22 +14,42 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use serde::Serialize;
 use tabwriter::TabWriter;
 
-/// The bytes of a text file with `\n` line ends, in UTF-8 if it had a byte-order mark.
+/// A text with `\n` line ends, in UTF-8 if it had a byte-order mark.
+pub fn decode(source: impl Read) -> impl Read {
+    let mut decoder = DecodeReaderBytesBuilder::new();
+    Newlines {
+        source: decoder.utf8_passthru(true).strip_bom(true).build(source),
+        previous: 0,
+    }
+}
+
+struct Newlines<R> {
+    source: R,
+    previous: u8,
+}
+
+impl<R: Read> Read for Newlines<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let (count, mut kept) = (self.source.read(buffer)?, 0);
+            for index in 0..count {
+                let byte = buffer[index];
+                if (std::mem::replace(&mut self.previous, byte), byte) != (b'\r', b'\n') {
+                    buffer[kept] = if byte == b'\r' { b'\n' } else { byte };
+                    kept += 1;
+                }
+            }
+            if kept > 0 || count == 0 {
+                return Ok(kept);
+            }
+        }
+    }
+}
+
+/// All of such a file.
 pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    DecodeReaderBytesBuilder::new()
-        .utf8_passthru(true)
-        .strip_bom(true)
-        .build(File::open(path)?)
-        .read_to_end(&mut bytes)?;
-    let mut previous = 0;
-    bytes.retain_mut(|byte| {
-        let pair = (std::mem::replace(&mut previous, *byte), *byte);
-        if *byte == b'\r' {
-            *byte = b'\n';
-        }
-        pair != (b'\r', b'\n')
-    });
+    decode(File::open(path)?).read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 

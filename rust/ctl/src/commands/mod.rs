@@ -59,8 +59,8 @@ pub enum Command {
     Trace(trace::Trace),
     /// Replay a block trace, one direct request at a time
     ///
-    /// The CSV has a header that names the columns op (a SCSI opcode in hex: 28 reads and 2a
-    /// writes), size (in bytes) and lbn (in sectors of 512 bytes). Other columns are ignored.
+    /// The trace may be compressed with gzip or zstd. Its format is recognised, and what is neither a
+    /// read nor a write is skipped and counted.
     Replay(replay::Replay),
     /// Create the devices that a file lists
     ///

@@ -2,12 +2,9 @@
 
 //! `replay`.
 
-mod requests;
-
 use std::{
     fs::File,
     io,
-    ops::Range,
     os::unix::fs::{FileExt, OpenOptionsExt},
     path::PathBuf,
 };
@@ -17,18 +14,12 @@ use clap::Args;
 use rustix::fs::OFlags;
 use serde::Serialize;
 
-use self::requests::Request;
 use crate::{
+    blocktrace::{Request, Summary, TraceOptions, ALIGNMENT, PIECE},
     device::Device,
     sample::{Counts, Sample},
     text,
 };
-
-/// The longest transfer. The kernel might split a longer one in the middle of a block, which the
-/// cache would then look up twice.
-const PIECE: u64 = 512 << 10;
-/// The largest `block_size`, which also suits direct I/O.
-const ALIGNMENT: u64 = 8192;
 
 #[derive(Args)]
 pub struct Replay {
@@ -40,14 +31,17 @@ pub struct Replay {
     json: bool,
     /// The device to replay on
     device: Device,
-    /// The trace
-    csv: PathBuf,
+    /// The trace, or - for the standard input
+    trace: PathBuf,
+    #[command(flatten)]
+    trace_options: TraceOptions,
 }
 
 #[derive(Serialize)]
 struct Report {
     device: Device,
-    requests: usize,
+    #[serde(flatten)]
+    trace: Summary,
     seconds: f64,
     #[serde(flatten)]
     counts: Counts,
@@ -56,9 +50,7 @@ struct Report {
 impl Replay {
     pub fn run(self) -> Result<()> {
         self.device.require()?;
-        let requests = self
-            .load()
-            .with_context(|| self.csv.display().to_string())?;
+        let (requests, trace) = self.load()?;
         let disk = self.open()?;
         let mut memory = vec![0x5a; (PIECE + ALIGNMENT) as usize];
         let aligned = memory.as_ptr().align_offset(ALIGNMENT as usize);
@@ -72,40 +64,43 @@ impl Replay {
 
         let report = Report {
             device: self.device,
-            requests: requests.len(),
+            trace,
             seconds: change.seconds,
             counts: change.counts,
         };
         if self.json {
             return text::print_json(&report);
         }
-        Ok(text::print_table(&report.lines())?)
+        Ok(text::print_table(
+            &report.trace.lines(report.seconds, &report.counts),
+        )?)
     }
 
     /// Checks the whole trace, so that a bad one does no I/O.
-    fn load(&self) -> Result<Vec<Request>> {
-        let requests = requests::parse(&text::read(&self.csv)?)?;
-        let device = self.device;
+    fn load(&self) -> Result<(Vec<Request>, Summary)> {
+        let (device, mut requests) = (self.device, Vec::new());
         let (size, sector) = (device.number("size")?, device.number("sector_size")?);
-        if let Some(last) = requests.iter().max_by_key(|request| request.end) {
+        let summary = self.trace_options.read(&self.trace, |request| {
             ensure!(
-                last.end <= size,
-                "line {}: the request is past the end of {device}, which has {}\n  \
+                request.bytes.end > size || (request.bytes.start | request.bytes.end) % sector == 0,
+                "the request is not aligned to the {sector}-byte sectors of {device}\n  \
+                 Replay it on a device with --sector-size 512."
+            );
+            requests.push(request);
+            Ok(())
+        })?;
+        if let Some(last) = requests.iter().max_by_key(|request| request.bytes.end) {
+            ensure!(
+                last.bytes.end <= size,
+                "{}: line {}: the request is past the end of {device}, which has {}\n  \
                  `v6blkctl create --size {}M` makes a sparse device that is large enough.",
+                self.trace.display(),
                 last.line,
                 text::size(size),
-                last.end.div_ceil(1 << 20),
+                last.bytes.end.div_ceil(1 << 20),
             );
         }
-        for request in &requests {
-            ensure!(
-                request.start % sector == 0 && request.end % sector == 0,
-                "line {}: the request is not aligned to the {sector}-byte sectors of {device}\n  \
-                 Replay it on a device with --sector-size 512.",
-                request.line,
-            );
-        }
-        Ok(requests)
+        Ok((requests, summary))
     }
 
     fn open(&self) -> Result<File> {
@@ -133,7 +128,7 @@ impl Replay {
     }
 
     fn issue(&self, request: &Request, disk: &File, memory: &mut [u8]) -> io::Result<()> {
-        for piece in pieces(request.start..request.end) {
+        for piece in request.pieces() {
             let data = &mut memory[..(piece.end - piece.start) as usize];
             if self.write && request.write {
                 disk.write_all_at(data, piece.start)?;
@@ -142,35 +137,5 @@ impl Replay {
             }
         }
         Ok(())
-    }
-}
-
-fn pieces(mut bytes: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-    std::iter::from_fn(move || {
-        let start = bytes.start;
-        bytes.start = bytes.end.min(start - start % ALIGNMENT + PIECE);
-        (start < bytes.end).then_some(start..bytes.start)
-    })
-}
-
-impl Report {
-    fn lines(&self) -> Vec<String> {
-        let mut lines = vec![
-            format!("requests\t{}", self.requests),
-            format!("seconds\t{:.2}", self.seconds),
-            format!(
-                "read_hit_ratio\t{}",
-                text::percent(self.counts.read_hit_ratio())
-            ),
-        ];
-        let names = [
-            "read_hits",
-            "read_misses",
-            "write_hits",
-            "write_misses",
-            "evictions",
-        ];
-        lines.extend(names.map(|name| format!("{name}\t{}", self.counts.get(name))));
-        lines
     }
 }

@@ -1,0 +1,170 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Block traces, in the formats that people have, read as a stream.
+
+mod blkparse;
+mod detect;
+mod formats;
+mod input;
+mod rows;
+mod units;
+
+use std::{
+    io::{Cursor, Read},
+    ops::Range,
+    path::Path,
+};
+
+use anyhow::{bail, ensure, Context, Result};
+use clap::Args;
+use serde::Serialize;
+
+use self::{
+    formats::{Entry, Format},
+    rows::Rows,
+    units::Units,
+};
+use crate::{sample::Counts, text};
+
+/// How much of a trace is looked at to tell its format.
+const SAMPLE: u64 = 1 << 20;
+
+/// The longest transfer. The kernel might split a longer one in the middle of a block, which the
+/// cache would then look up twice.
+pub const PIECE: u64 = 512 << 10;
+/// The largest `block_size`, which also suits direct I/O.
+pub const ALIGNMENT: u64 = 8192;
+
+#[derive(Args, Default)]
+pub struct TraceOptions {
+    /// The trace's format, where that is in doubt
+    #[arg(long, ignore_case = true)]
+    format: Option<Format>,
+    /// The disk to take, from a trace of several: its number, name or file
+    #[arg(long)]
+    unit: Option<String>,
+    /// The lines of blkparse that count as requests [default: the first of these that it has]
+    #[arg(long, value_parser = ["Q", "D", "C", "I", "G"])]
+    action: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Request {
+    pub line: u64,
+    pub write: bool,
+    pub bytes: Range<u64>,
+}
+
+impl Request {
+    /// The transfers that it is made as.
+    pub fn pieces(&self) -> impl Iterator<Item = Range<u64>> {
+        let mut bytes = self.bytes.clone();
+        std::iter::from_fn(move || {
+            let start = bytes.start;
+            bytes.start = bytes
+                .end
+                .min((start - start % ALIGNMENT).saturating_add(PIECE));
+            (start < bytes.end).then_some(start..bytes.start)
+        })
+    }
+}
+
+/// What a trace had.
+#[derive(Debug, Serialize)]
+pub struct Summary {
+    pub format: String,
+    pub requests: u64,
+    /// The operations that are neither reads nor writes.
+    pub skipped: u64,
+}
+
+impl Summary {
+    /// A table of this, and of what the requests did to a cache.
+    pub fn lines(&self, seconds: f64, counts: &Counts) -> Vec<String> {
+        let mut lines = vec![
+            format!("format\t{}", self.format),
+            format!("requests\t{}", self.requests),
+            format!("skipped\t{}", self.skipped),
+            format!("seconds\t{seconds:.2}"),
+            format!("read_hit_ratio\t{}", text::percent(counts.read_hit_ratio())),
+        ];
+        let names = [
+            "read_hits",
+            "read_misses",
+            "write_hits",
+            "write_misses",
+            "evictions",
+            "backing_reads",
+            "backing_writes",
+        ];
+        lines.extend(names.map(|name| format!("{name}\t{}", counts.get(name))));
+        lines
+    }
+}
+
+impl TraceOptions {
+    /// Gives `each` the requests of a file in turn. An error names the file and the line.
+    pub fn read(&self, path: &Path, each: impl FnMut(Request) -> Result<()>) -> Result<Summary> {
+        let summary = input::open(path).and_then(|text| self.parse(text, each));
+        summary.with_context(|| path.display().to_string())
+    }
+
+    fn parse(
+        &self,
+        mut text: impl Read,
+        mut each: impl FnMut(Request) -> Result<()>,
+    ) -> Result<Summary> {
+        let mut sample = Vec::new();
+        text.by_ref().take(SAMPLE).read_to_end(&mut sample)?;
+        let whole_lines = sample
+            .iter()
+            .rposition(|&byte| byte == b'\n')
+            .map_or(0, |at| at + 1);
+        let action = self
+            .action
+            .as_ref()
+            .and_then(|action| action.bytes().next());
+        let layout = detect::layout(&sample[..whole_lines], self.format, action)?;
+        let (mut parser, format) = (layout.parser, layout.format.name());
+        ensure!(
+            self.unit.is_none() || !parser.unit().is_empty(),
+            "--unit has no meaning: the format {format} names no disks"
+        );
+
+        let mut rows = Rows::new(Cursor::new(sample).chain(text), layout.separator);
+        let mut units = Units::new(self.unit.as_deref());
+        let (mut requests, mut skipped) = (0, 0);
+        while rows.advance()? {
+            let line = rows.line;
+            if line <= layout.preamble {
+                continue;
+            }
+            let at_line = || format!("line {line}");
+            match parser.parse(&rows.row).with_context(at_line)? {
+                Entry::Nothing => (),
+                Entry::Other => skipped += u64::from(units.is_wanted(&rows.row, &parser)),
+                Entry::Access(access) if units.is_wanted(&rows.row, &parser) => {
+                    if units.note() > 1 {
+                        bail!("line {line}: {}", units.several(&mut rows, &mut parser));
+                    }
+                    let (write, bytes) = (access.write, access.bytes);
+                    each(Request { line, write, bytes }).with_context(at_line)?;
+                    requests += 1;
+                }
+                Entry::Access(_) => units.note_unwanted(),
+            }
+        }
+        if let (0, Some(unit), Some(others)) = (requests, &self.unit, units.others()) {
+            bail!("has no requests for --unit {unit}, only for {others}");
+        }
+        ensure!(requests > 0, "there are no requests in it, read as {format}; {skipped} other operations were skipped");
+        Ok(Summary {
+            format,
+            requests,
+            skipped,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests;
