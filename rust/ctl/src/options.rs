@@ -76,6 +76,19 @@ impl TypedValueParser for Suggest {
 
 pub type Setting = (Flag, String);
 
+/// `name=value`, quoted so that the value cannot be taken for more options.
+pub fn word(name: &str, value: &[u8]) -> anyhow::Result<Vec<u8>> {
+    anyhow::ensure!(
+        !value.iter().any(|byte| b"\"\n".contains(byte)),
+        "{name}={}: a value cannot contain a double quote or a line break\n  \
+         Rename such a file, or name a symbolic link to it.",
+        crate::text::printable(&String::from_utf8_lossy(value))
+    );
+    let bare = value.iter().all(|&byte| byte > b' ');
+    let quote: &[u8] = if bare { b"" } else { b"\"" };
+    Ok([name.as_bytes(), b"=", quote, value, quote].concat())
+}
+
 /// The options that were given, of those for a new device or for a `LIVE` one.
 pub struct Options<const LIVE: bool>(pub Vec<Setting>);
 
@@ -108,5 +121,17 @@ impl<const LIVE: bool> Args for Options<LIVE> {
 
     fn augment_args_for_update(command: Command) -> Command {
         Self::augment_args(command)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_cannot_smuggle_in_another_option() {
+        assert_eq!(word("size", b"1M").unwrap(), b"size=1M");
+        assert_eq!(word("size", b"1M id=3").unwrap(), b"size=\"1M id=3\"");
+        assert!(word("backing", b"/a\" readonly=\"0").is_err());
     }
 }

@@ -6,6 +6,7 @@ use std::{collections::BTreeMap, time::Instant};
 
 use anyhow::Result;
 use serde::Serialize;
+use v6blk_cache::Stat;
 
 use crate::device::Device;
 
@@ -59,6 +60,15 @@ pub fn is_gauge(name: &str) -> bool {
 pub struct Counts(BTreeMap<&'static str, u64>);
 
 impl Counts {
+    /// The totals of a simulated device.
+    pub fn totals(read: impl Fn(Stat) -> u64) -> Self {
+        let named = Stat::ALL
+            .iter()
+            .filter_map(|&(name, stat)| Some((name.to_str().ok()?, stat)));
+        let totals = named.filter(|(name, _)| !is_gauge(name));
+        Self(totals.map(|(name, stat)| (name, read(stat))).collect())
+    }
+
     pub fn get(&self, name: &str) -> u64 {
         self.0.get(name).copied().unwrap_or(0)
     }

@@ -50,9 +50,14 @@ impl Platform for Host {
 
     fn array<T>(
         len: usize,
-        element: impl FnMut(usize) -> Result<T, NoMemory>,
+        mut element: impl FnMut(usize) -> Result<T, NoMemory>,
     ) -> Result<Vec<T>, NoMemory> {
-        (0..len).map(element).collect()
+        let mut array = Vec::new();
+        array.try_reserve_exact(len).map_err(|_| NoMemory)?;
+        for index in 0..len {
+            array.push(element(index)?);
+        }
+        Ok(array)
     }
 
     fn share<T>(value: T) -> Result<Arc<T>, NoMemory> {
@@ -287,6 +292,8 @@ pub struct Bells {
     pub worker: Arc<AtomicBool>,
     pub bdflush: Arc<AtomicBool>,
     pub failing: Arc<AtomicBool>,
+    /// Where the events go, if anyone listens.
+    pub events: Option<std::sync::mpsc::Sender<Event>>,
 }
 
 pub fn answer(bell: &AtomicBool) -> bool {
@@ -306,5 +313,9 @@ impl Daemons for Bells {
         assert_ne!(self.failing.swap(failing, Relaxed), failing);
     }
 
-    fn trace(&self, _: Event) {}
+    fn trace(&self, event: Event) {
+        if let Some(events) = &self.events {
+            events.send(event).ok();
+        }
+    }
 }

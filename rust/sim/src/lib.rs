@@ -6,8 +6,9 @@
 //!   and that finishes requests when and how it is told to. A sector's content is one number, which
 //!   names the write that put it there, and [`history`] says which numbers are allowed.
 //! * For how long that takes: a [`timed::Simulation`] runs [`job`]s in virtual time on a
-//!   [`model`] of a disk, behind the cache or bare.
+//!   [`model`] of a disk, behind the cache or bare. `v6blkctl simulate` gives it a trace instead.
 
+pub mod belady;
 pub mod clock;
 pub mod disk;
 pub mod history;

@@ -61,6 +61,10 @@ impl Model {
     }
 }
 
+fn nanoseconds(count: f64) -> Duration {
+    Duration::from_nanos((count + 0.5) as u64)
+}
+
 /// A disk at work.
 pub struct Drive {
     model: Model,
@@ -86,7 +90,7 @@ impl Drive {
 
     /// Takes a request that moves `data`, which may be empty. Returns when it will end.
     pub fn submit(&mut self, now: Duration, write: bool, data: Extent) -> Duration {
-        let moving = |bytes: u64, rate: u64| Duration::from_secs_f64(bytes as f64 / rate as f64);
+        let moving = |bytes: u64, rate: u64| nanoseconds(bytes as f64 * 1e9 / rate as f64);
         let service = match self.model {
             Model::Fifo {
                 latency,
@@ -99,8 +103,10 @@ impl Drive {
                 turn,
                 bytes_per_second,
             } => {
-                let distance = self.head.abs_diff(data.start) as f64 / self.sectors as f64;
-                let seek = shortest_seek + (longest_seek - shortest_seek).mul_f64(distance.sqrt());
+                let distance =
+                    self.head.abs_diff(data.start).min(self.sectors) as f64 / self.sectors as f64;
+                let stroke = (longest_seek - shortest_seek).as_nanos() as u64 as f64;
+                let seek = shortest_seek + nanoseconds(stroke * distance.sqrt());
                 // A short way ahead, it is quicker to let the sectors pass.
                 let ahead = data.start.checked_sub(self.head);
                 let passing = ahead.map(|sectors| moving(sectors * 512, bytes_per_second));

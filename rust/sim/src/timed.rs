@@ -2,7 +2,7 @@
 
 //! Jobs on a model of a disk, in virtual time. Only the disk takes any: the CPU is infinitely fast.
 
-use std::{cell::RefCell, collections::BTreeMap, sync::Arc, time::Duration};
+use std::{cell::RefCell, collections::VecDeque, ops::Range, sync::Arc, time::Duration};
 
 use fastrand::Rng;
 use v6blk_cache::*;
@@ -40,14 +40,13 @@ struct World {
     stalled: Option<Vec<(Option<Op>, Extent, Action)>>,
     trips: Vec<Trip>,
     /// By time, and then in the order they were added.
-    due: BTreeMap<(Duration, u64), Action>,
-    added: u64,
+    due: VecDeque<(Duration, Action)>,
 }
 
 impl World {
     fn at(&mut self, time: Duration, action: Action) {
-        self.added += 1;
-        self.due.insert((time, self.added), action);
+        let place = self.due.partition_point(|(other, _)| *other <= time);
+        self.due.insert(place, (time, action));
     }
 
     fn start(&mut self, op: Option<Op>, extent: Extent, then: Action) {
@@ -118,8 +117,7 @@ impl Simulation {
             drive: Drive::new(model, bytes / SECTOR_SIZE as u64),
             stalled: None,
             trips: Vec::new(),
-            due: BTreeMap::new(),
-            added: 0,
+            due: VecDeque::new(),
         };
         Self {
             store: TimedStore(world.into()),
@@ -132,7 +130,18 @@ impl Simulation {
     /// The same behind a cache of its own, of `nbuf` buffers of the default size.
     pub fn cached(model: Model, bytes: u64, nbuf: u32, settings: Settings) -> Self {
         let cache = Cache::binit(BlockSize::DEFAULT, nbuf).expect("the host has memory");
-        let (bells, sectors) = (Bells::default(), bytes / SECTOR_SIZE as u64);
+        Self::behind(cache, Bells::default(), model, bytes, settings)
+    }
+
+    /// The same for any new cache.
+    pub fn behind(
+        cache: Cache<Host>,
+        bells: Bells,
+        model: Model,
+        bytes: u64,
+        settings: Settings,
+    ) -> Self {
+        let sectors = bytes / SECTOR_SIZE as u64;
         let settings = Settings {
             store_fua: true,
             ..settings
@@ -193,6 +202,36 @@ impl Simulation {
         self.finish(id)
     }
 
+    /// Starts a request that belongs to no job. No time passes.
+    pub fn begin(&mut self, op: Op, flags: Flags, sectors: Range<u64>) -> Arc<Receipt> {
+        let request = Request::without_data(op, flags, sectors);
+        let receipt = request.receipt.clone();
+        self.hand_over(request);
+        self.run_daemons();
+        receipt
+    }
+
+    /// Runs until that has ended.
+    pub fn wait(&mut self, receipt: &Receipt) {
+        while receipt.outcome().is_none() {
+            assert!(!self.store.0.get_mut().due.is_empty(), "a request hangs");
+            self.step(Duration::MAX);
+        }
+    }
+
+    /// Runs until the disk is idle.
+    pub fn settle(&mut self) {
+        while !self.store.0.get_mut().due.is_empty() {
+            self.step(Duration::MAX);
+        }
+    }
+
+    /// How many reads and writes the disk has been asked for since the last call, or `take_trips`.
+    pub fn take_transfers(&mut self) -> u64 {
+        let trips = self.store.0.get_mut().trips.drain(..);
+        trips.filter(|trip| trip.op.is_some()).count() as u64
+    }
+
     pub fn run_for(&mut self, duration: Duration) {
         let end = now() + duration;
         while self.step(end) {}
@@ -233,11 +272,12 @@ impl Simulation {
         self.run_daemons();
         let due = &mut self.store.0.get_mut().due;
         let bdflush_at = self.cached.as_ref().map_or(Duration::MAX, |c| c.bdflush_at);
-        match due.first_entry() {
-            Some(next) if next.key().0 <= limit.min(bdflush_at) => {
-                clock::advance_to(next.key().0);
-                let action = next.remove();
-                self.act(action);
+        match due.front() {
+            Some(&(time, _)) if time <= limit.min(bdflush_at) => {
+                clock::advance_to(time);
+                if let Some((_, action)) = due.pop_front() {
+                    self.act(action);
+                }
             }
             _ if bdflush_at <= limit => clock::advance_to(bdflush_at),
             _ => return false,
@@ -266,6 +306,10 @@ impl Simulation {
         running.started += 1;
         let request = Request::without_data(running.job.op, running.job.flags, sectors);
         self.open.push((id, request.receipt.clone(), now()));
+        self.hand_over(request);
+    }
+
+    fn hand_over(&mut self, request: Request) {
         match self.device() {
             Some(device) => device.submit(request, &self.store),
             None => {

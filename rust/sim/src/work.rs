@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! What the cache does under its lock, counted in the buffer headers that it looks at.
+//!
+//! Only a debug build counts, so that a long trace is not slowed.
 
 use std::cell::Cell;
 
@@ -14,21 +16,28 @@ pub struct Work {
     pub longest_hold: u64,
 }
 
+const COUNTS: bool = cfg!(debug_assertions);
+
 thread_local! {
     static WORK: Cell<Work> = const { Cell::new(Work { holds: 0, headers: 0, longest_hold: 0 }) };
 }
 
 /// This thread's work since the last call.
 pub fn take() -> Work {
-    WORK.take()
+    COUNTS
+        .then(|| WORK.take())
+        .expect("a release build counts no work")
 }
 
 fn update(change: impl FnOnce(&mut Work)) {
-    let mut work = WORK.get();
-    change(&mut work);
-    WORK.set(work);
+    if COUNTS {
+        let mut work = WORK.get();
+        change(&mut work);
+        WORK.set(work);
+    }
 }
 
+#[inline]
 pub(crate) fn note_header() {
     update(|work| work.headers += 1);
 }

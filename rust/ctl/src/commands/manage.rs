@@ -14,7 +14,7 @@ use v6blk_options::{Name, Value, Word};
 
 use crate::{
     device::Device,
-    options::{Flag, Options, Setting},
+    options::{word, Flag, Options, Setting},
     text,
 };
 
@@ -75,19 +75,6 @@ impl Create {
 /// The module also takes `y` and `n`, which here are likelier to be files.
 fn is_switch_word(value: &str) -> bool {
     !["y", "n"].contains(&&*value.to_lowercase()) && bool::parse(value.as_bytes()).is_ok()
-}
-
-/// `name=value`, quoted so that the value cannot be taken for more options.
-fn word(name: &str, value: &[u8]) -> Result<Vec<u8>> {
-    ensure!(
-        !value.iter().any(|byte| b"\"\n".contains(byte)),
-        "{name}={}: a value cannot contain a double quote or a line break\n  \
-         Rename such a file, or name a symbolic link to it.",
-        text::printable(&String::from_utf8_lossy(value))
-    );
-    let bare = value.iter().all(|&byte| byte > b' ');
-    let quote: &[u8] = if bare { b"" } else { b"\"" };
-    Ok([name.as_bytes(), b"=", quote, value, quote].concat())
 }
 
 #[derive(Args)]
@@ -181,17 +168,5 @@ fn setting(word: &str) -> Result<Setting, String> {
             let names: Vec<_> = flags().map(|flag| flag.name()).collect();
             Err(format!("only these can change: {}", names.join(", ")))
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_value_cannot_smuggle_in_another_option() {
-        assert_eq!(word("size", b"1M").unwrap(), b"size=1M");
-        assert_eq!(word("size", b"1M id=3").unwrap(), b"size=\"1M id=3\"");
-        assert!(word("backing", b"/a\" readonly=\"0").is_err());
     }
 }

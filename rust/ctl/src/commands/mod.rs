@@ -8,6 +8,7 @@ mod generate;
 mod list;
 mod manage;
 mod replay;
+mod simulate;
 mod stats;
 mod top;
 mod trace;
@@ -62,6 +63,14 @@ pub enum Command {
     /// The trace may be compressed with gzip or zstd. Its format is recognised, and what is neither a
     /// read nor a write is skipped and counted.
     Replay(replay::Replay),
+    /// Run a block trace through the cache on a model of a disk, with no module or root
+    ///
+    /// It prints what replay would count. An option may have a list of values, as in --cache-size
+    /// 64M,256M --policy lru,lirs, which gives a table beside the bare disk and Belady's limit.
+    ///
+    /// With --step it shows what getblk does for each of a few references, as in --step --nbuf 4
+    /// --refs '1 2 w3 1 4 5'.
+    Simulate(simulate::Simulate),
     /// Create the devices that a file lists
     ///
     /// A line has the options of one device as NAME=VALUE words, and # starts a comment. A line
@@ -87,6 +96,7 @@ impl Command {
             Self::Advise(command) => command.run(),
             Self::Trace(command) => return command.run(),
             Self::Replay(command) => command.run(),
+            Self::Simulate(command) => command.run(),
             Self::Up(config) => return config.up(),
             Self::Down(config) => return config.down(),
             Self::Generate(command) => command.run(),
