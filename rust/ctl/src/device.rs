@@ -138,7 +138,8 @@ impl Device {
         Path::new("/sys/block").join(self.name())
     }
 
-    fn file(self, name: &str) -> PathBuf {
+    /// The path of a file below `cache/`.
+    pub fn file(self, name: &str) -> PathBuf {
         self.directory().join("cache").join(name)
     }
 

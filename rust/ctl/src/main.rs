@@ -6,6 +6,7 @@
 //! and know of no command.
 
 mod blocktrace;
+mod buffers;
 mod commands;
 mod device;
 mod interrupt;

@@ -3,6 +3,7 @@
 //! The commands. Their doc comments are the help text and the manual page.
 
 mod advise;
+mod buffers;
 mod flush;
 mod generate;
 mod list;
@@ -49,6 +50,10 @@ pub enum Command {
     Stats(stats::Stats),
     /// Watch hit ratio, buffer states, write-back and backing traffic live
     Top(top::Top),
+    /// List a device's buffers, the next victim first
+    ///
+    /// AGE is how many blocks have been asked for since this one was. Listing changes nothing.
+    Buffers(buffers::Buffers),
     /// Draw the hit ratio at other cache sizes, and name the knee
     ///
     /// The module estimates what an LRU cache of 1/8 to 8 times the present size would have hit.
@@ -93,6 +98,7 @@ impl Command {
             Self::Flush(command) => command.run(),
             Self::Stats(command) => command.run(),
             Self::Top(command) => command.run(),
+            Self::Buffers(command) => command.run(),
             Self::Advise(command) => command.run(),
             Self::Trace(command) => return command.run(),
             Self::Replay(command) => command.run(),

@@ -2,6 +2,7 @@
 
 //! `top`: sampling and keys. `view` draws.
 
+mod map;
 mod view;
 
 use std::{
@@ -17,6 +18,7 @@ use ratatui::{
     DefaultTerminal,
 };
 
+use self::map::Mapper;
 use crate::{
     device::Device,
     interrupt::{Interrupt, TICK},
@@ -53,6 +55,7 @@ impl Watched {
 struct Screen {
     devices: Vec<Watched>,
     selected: usize,
+    mapper: Mapper,
 }
 
 impl Screen {
@@ -74,6 +77,9 @@ impl Screen {
 
     fn select(&mut self, index: usize) {
         self.selected = index.min(self.devices.len().saturating_sub(1));
+        if let Some(watched) = self.devices.get(self.selected) {
+            self.mapper.request(watched.sample.device);
+        }
     }
 
     /// Acts on a key, and tells whether to go on.
@@ -113,7 +119,7 @@ impl Top {
         let mut sampled = Instant::now();
         let mut stale = true;
         while !interrupt.arrived() {
-            if stale {
+            if screen.mapper.collect() || stale {
                 terminal.draw(|frame| view::draw(frame, screen))?;
             }
             stale = event::poll(TICK.min(self.interval.saturating_sub(sampled.elapsed())))?;

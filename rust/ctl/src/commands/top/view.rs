@@ -13,7 +13,10 @@ use ratatui::{
     Frame,
 };
 
-use super::{Screen, Watched};
+use super::{
+    map::{Area, Map},
+    Screen, Watched,
+};
 use crate::{sample::Change, text};
 
 const TABLE_ROWS: usize = 6;
@@ -23,12 +26,13 @@ pub(super) fn draw(frame: &mut Frame, screen: &Screen) {
     let heights = [
         Length(rows),
         Length(5),
+        Length(if frame.area().height < 30 { 3 } else { 4 }),
         Fill(1),
         Fill(1),
         Length(7),
         Length(1),
     ];
-    let [table, states, hits, traffic, counters, keys] =
+    let [table, states, map, hits, traffic, counters, keys] =
         Layout::vertical(heights).areas(frame.area());
     frame.render_widget(" q quit   up/down choose a device".dim(), keys);
     let Some(watched) = screen.devices.get(screen.selected) else {
@@ -37,6 +41,10 @@ pub(super) fn draw(frame: &mut Frame, screen: &Screen) {
     let mut selection = TableState::new().with_selected(screen.selected);
     frame.render_stateful_widget(devices(screen), table, &mut selection);
     frame.render_widget(buffers(watched, states.width.saturating_sub(2)), states);
+    frame.render_widget(
+        device_map(screen.mapper.map_of(watched.sample.device), map),
+        map,
+    );
     frame.render_widget(hit_ratio(watched), hits);
 
     let [left, right] = Layout::horizontal([Fill(1); 2]).areas(traffic);
@@ -99,6 +107,34 @@ fn buffers(watched: &Watched, width: u16) -> Paragraph<'static> {
     let size = text::size(sample.block_size);
     let title = format!("{} buffers of {size}, {}", sample.nbuf, sample.policy);
     Paragraph::new(vec![bar, legend, delays(watched)]).block(panel(&title))
+}
+
+/// The device from its first block to its last, as a page is read.
+fn device_map(map: Option<&anyhow::Result<Map>>, area: Rect) -> Paragraph<'static> {
+    let map = match map {
+        Some(Ok(map)) => map,
+        Some(Err(error)) => return Paragraph::new(error.to_string()).dim().block(panel("Map")),
+        None => return Paragraph::default().block(panel("Map")),
+    };
+    let cell = |area: Area| match area {
+        Area { dirty: 1.., .. } => "▓".yellow(),
+        Area { cached: 0, .. } => "·".into(),
+        Area { cached, blocks, .. } if 2 * cached < blocks => "░".green(),
+        _ => "▒".green(),
+    };
+    let [width, height] =
+        [area.width, area.height].map(|outer| usize::from(outer.saturating_sub(2)).max(1));
+    let cells: Vec<_> = map.areas(width * height).map(cell).collect();
+    let lines: Vec<_> = cells
+        .chunks(width)
+        .map(|row| Line::from(row.to_vec()))
+        .collect();
+    let each = text::size(map.bytes / cells.len() as u64);
+    let title = format!(
+        "Map of {}, {each} a cell: ▓ dirty  ▒ mostly cached  ░ partly",
+        text::size(map.bytes)
+    );
+    Paragraph::new(lines).block(panel(&title))
 }
 
 /// What write-back has yet to do, and who has been waiting.
