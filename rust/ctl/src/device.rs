@@ -6,15 +6,21 @@ use std::{
     fmt, fs,
     path::{Path, PathBuf},
     str::FromStr,
+    thread,
+    time::{Duration, Instant},
 };
 
 use anyhow::{anyhow, bail, ensure, Context, Result};
-use rustix::io::Errno;
+use rustix::{
+    fs::{Mode, OFlags},
+    io::Errno,
+};
 use serde::{Serialize, Serializer};
 
 use crate::sysfs;
 
 const MAX_DEVICES: u32 = 256;
+const UDEV_PATIENCE: Duration = Duration::from_secs(5);
 
 /// A file from each of a device's directories, which the module adds and removes one at a time.
 /// It adds the last of these after every other file.
@@ -110,6 +116,36 @@ impl Device {
 
     pub fn remove(self, force: bool) -> Result<()> {
         self.require()?;
+        // udev opens a disk for a moment after it appears, and after each writer has closed it.
+        let has_udev = Path::new("/run/udev/control").exists();
+        let deadline = Instant::now()
+            + if has_udev {
+                UDEV_PATIENCE
+            } else {
+                Duration::ZERO
+            };
+        loop {
+            match self.try_remove(force) {
+                Err(error)
+                    if sysfs::refused_with(&error) == Some(Errno::BUSY)
+                        && Instant::now() < deadline
+                        && !self.is_claimed() =>
+                {
+                    thread::sleep(Duration::from_millis(200))
+                }
+                result => return result,
+            }
+        }
+    }
+
+    /// Whether it or a partition is mounted, or has something else built on it.
+    fn is_claimed(self) -> bool {
+        let exclusive = OFlags::RDONLY | OFlags::EXCL | OFlags::CLOEXEC;
+        rustix::fs::open(self.node(), exclusive, Mode::empty())
+            .is_err_and(|errno| errno == Errno::BUSY)
+    }
+
+    fn try_remove(self, force: bool) -> Result<()> {
         let request = format!("{}{}", self.0, if force { " force" } else { "" });
         sysfs::write(sysfs::REMOVE.as_ref(), request.as_bytes(), |errno| {
             Some(match errno {
@@ -134,7 +170,7 @@ impl Device {
         self.to_string().into()
     }
 
-    fn directory(self) -> PathBuf {
+    pub fn directory(self) -> PathBuf {
         Path::new("/sys/block").join(self.name())
     }
 

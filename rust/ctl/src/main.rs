@@ -6,11 +6,15 @@
 //! and know of no command.
 
 mod blocktrace;
+mod blocklist;
 mod buffers;
 mod commands;
 mod device;
 mod interrupt;
 mod options;
+mod progress;
+mod restart;
+mod rundir;
 mod sample;
 mod sysfs;
 mod text;

@@ -3,7 +3,6 @@
 //! `flush`, with its progress.
 
 use std::{
-    io::{self, IsTerminal, Write},
     sync::mpsc::{self, Receiver, RecvTimeoutError},
     thread,
     time::Duration,
@@ -12,10 +11,9 @@ use std::{
 use anyhow::Result;
 use clap::Args;
 
-use crate::{device::Device, text};
+use crate::{device::Device, progress};
 
 const REFRESH: Duration = Duration::from_millis(200);
-const BAR: u64 = 30;
 
 #[derive(Args)]
 pub struct Flush {
@@ -32,7 +30,7 @@ pub struct Flush {
 impl Flush {
     pub fn run(self) -> Result<()> {
         let flush = || self.device.flush(self.drop);
-        if !self.progress && !io::stderr().is_terminal() {
+        if !progress::is_wanted(self.progress) {
             return flush();
         }
         let progress = Progress::start(self.device)?;
@@ -66,25 +64,17 @@ impl Progress {
     fn follow(&self, finished: &Receiver<()>) -> Result<()> {
         loop {
             let last = finished.recv_timeout(REFRESH) != Err(RecvTimeoutError::Timeout);
-            write!(io::stderr(), "\r{:<76}", self.line()?)?;
+            self.draw()?;
             if last {
-                return Ok(writeln!(io::stderr())?);
+                return Ok(progress::end()?);
             }
         }
     }
 
-    fn line(&self) -> Result<String> {
+    fn draw(&self) -> Result<()> {
         let stat = |name| self.device.number(&format!("stats/{name}"));
         let written = stat("backing_write_bytes")?.saturating_sub(self.before);
         let left = (stat("buffers_dirty")? + stat("buffers_locked")?) * self.block_size;
-        let filled = (BAR * written).checked_div(written + left).unwrap_or(BAR);
-        Ok(format!(
-            "{} [{:<width$}] {} written, {} left",
-            self.device.name(),
-            "#".repeat(filled as usize),
-            text::size(written),
-            text::size(left),
-            width = BAR as usize,
-        ))
+        Ok(progress::draw(self.device, "written", written, left)?)
     }
 }

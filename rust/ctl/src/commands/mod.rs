@@ -9,6 +9,7 @@ mod generate;
 mod list;
 mod manage;
 mod replay;
+mod restart;
 mod simulate;
 mod stats;
 mod top;
@@ -54,6 +55,13 @@ pub enum Command {
     ///
     /// AGE is how many blocks have been asked for since this one was. Listing changes nothing.
     Buffers(buffers::Buffers),
+    /// Write which blocks are cached to a file, but not their data
+    Save(restart::Save),
+    /// Read the blocks of such a file back into the cache
+    ///
+    /// It takes the warmest that fit, reads them in ascending order while nobody else needs the
+    /// store, and then puts them back in their order.
+    Warm(restart::Warm),
     /// Draw the hit ratio at other cache sizes, and name the knee
     ///
     /// The module estimates what an LRU cache of 1/8 to 8 times the present size would have hit.
@@ -99,6 +107,8 @@ impl Command {
             Self::Stats(command) => command.run(),
             Self::Top(command) => command.run(),
             Self::Buffers(command) => command.run(),
+            Self::Save(command) => command.run(),
+            Self::Warm(command) => command.run(),
             Self::Advise(command) => command.run(),
             Self::Trace(command) => return command.run(),
             Self::Replay(command) => command.run(),
