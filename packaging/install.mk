@@ -5,6 +5,8 @@
 PREFIX ?= /usr/local
 KDIR ?= /lib/modules/$(shell uname -r)/build
 CARGO ?= cargo
+# initramfs-tools looks only here and in /usr/share.
+INITRAMFS ?= /etc/initramfs-tools
 export CARGO_TARGET_DIR ?= build/installed-cargo
 
 release = $(shell cut -d'"' -f2 '$(KDIR)/include/generated/utsrelease.h')
@@ -13,7 +15,7 @@ depmod = $(if $(DESTDIR),,depmod $(release))
 tool := $(CARGO_TARGET_DIR)/release/v6blkctl
 generated := $(CARGO_TARGET_DIR)/generated
 
-# MODE:SOURCE:PATH UNDER PREFIX
+# MODE:SOURCE:PATH, which is under PREFIX unless it is absolute
 files := \
 	755:$(tool):bin/v6blkctl \
 	644:$(generated)/v6blkctl.8:share/man/man8/v6blkctl.8 \
@@ -21,11 +23,16 @@ files := \
 	644:$(generated)/v6blkctl.fish:share/fish/vendor_completions.d/v6blkctl.fish \
 	644:$(generated)/_v6blkctl:share/zsh/$(or $(ZSH_FUNCTIONS),site-functions)/_v6blkctl \
 	644:packaging/v6blk.service:lib/systemd/system/v6blk.service \
-	755:packaging/v6blk-generator:lib/systemd/system-generators/v6blk-generator \
-	644:packaging/60-v6blk.rules:lib/udev/rules.d/60-v6blk.rules
+	755:$(generated)/v6blk-generator:lib/systemd/system-generators/v6blk-generator \
+	644:packaging/60-v6blk.rules:lib/udev/rules.d/60-v6blk.rules \
+	644:$(generated)/63-v6blk-backing.rules:lib/udev/rules.d/63-v6blk-backing.rules \
+	755:$(generated)/hook:$(INITRAMFS)/hooks/v6blk \
+	755:$(generated)/script:$(INITRAMFS)/scripts/local-top/v6blk \
+	755:$(generated)/script:$(INITRAMFS)/scripts/local-block/v6blk
+templates := v6blk-generator 63-v6blk-backing.rules initramfs/hook initramfs/script
 
 field = $(word $1,$(subst :, ,$2))
-destination = '$(DESTDIR)$(PREFIX)/$(call field,3,$1)'
+destination = '$(DESTDIR)$(if $(filter /%,$(call field,3,$1)),,$(PREFIX)/)$(call field,3,$1)'
 define install_file
 	install -D -m $(call field,1,$1) $(call field,2,$1) $(call destination,$1)
 
@@ -43,6 +50,10 @@ tool:
 	$(CARGO) build --release --locked --package v6blkctl
 	mkdir -p $(generated)
 	$(tool) generate $(generated)
+	for name in $(templates); do \
+		sed 's,@BINDIR@,@PREFIX@/bin,g; s,@PREFIX@,$(PREFIX),g' packaging/$$name \
+			>$(generated)/$${name##*/} || exit; \
+	done
 
 install-tool: tool
 	$(foreach file,$(files),$(call install_file,$(file)))

@@ -5,10 +5,11 @@
 //! `commands` has each command with the parts that only it uses. The modules beside it are shared,
 //! and know of no command.
 
-mod blocktrace;
 mod blocklist;
+mod blocktrace;
 mod buffers;
 mod commands;
+mod conf;
 mod device;
 mod interrupt;
 mod options;

@@ -15,6 +15,9 @@ const CLOSING: &str = r".SH FILES
 .TP
 .I /etc/v6blk.conf
 The devices for \fBup\fR, one a line, such as \fBid=0 backing=/srv/disk.img cache_size=1G\fR.
+Besides the options of \fBcreate\fR, a line takes \fBwarm=\fIFILE\fR, \fB_netdev\fR for a store
+that needs the network, and \fBinitramfs\fR for the root filesystem. At boot each line is a unit
+\fBv6blk@\fIN\fB.service\fR.
 .TP
 .I /run/v6blkctl/
 The record of what \fBup\fR created.

@@ -3,6 +3,7 @@
 //! The commands. Their doc comments are the help text and the manual page.
 
 mod advise;
+mod boot;
 mod buffers;
 mod flush;
 mod generate;
@@ -88,9 +89,13 @@ pub enum Command {
     ///
     /// A line has the options of one device as NAME=VALUE words, and # starts a comment. A line
     /// that is already up is left alone, and one that fails does not stop the others.
+    /// warm=FILE names a list that down saves, and that up warms the device from in the background.
     Up(updown::Config),
     /// Remove the devices that up created from a file
     Down(updown::Config),
+    /// What systemd, udev and the initramfs call
+    #[command(hide = true, subcommand)]
+    Boot(boot::Boot),
     /// Write the manual page and the shell completions
     #[command(hide = true)]
     Generate(generate::Generate),
@@ -115,6 +120,7 @@ impl Command {
             Self::Simulate(command) => command.run(),
             Self::Up(config) => return config.up(),
             Self::Down(config) => return config.down(),
+            Self::Boot(command) => return command.run(),
             Self::Generate(command) => command.run(),
         }?;
         Ok(ExitCode::SUCCESS)

@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `boot`: the other ends of the files in packaging/. They go together, and are no interface.
+
+mod backing;
+mod mounts;
+mod shutdown;
+mod units;
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::{Command, ExitCode},
+};
+
+use anyhow::{ensure, Context, Result};
+use clap::Subcommand;
+
+use super::updown;
+use crate::{
+    conf::{self, Conf, Line, Record},
+    restart, sysfs, text,
+};
+
+/// Where systemd has its generators put their units.
+const GENERATED: &str = "/run/systemd/generator";
+
+#[derive(Subcommand)]
+pub enum Boot {
+    /// Write the units for the lines of /etc/v6blk.conf
+    Generate { directory: PathBuf },
+    /// Bring up the line of a unit, or else those that have none yet
+    Start { name: Option<String> },
+    /// Take down the line of a unit, or else all
+    Stop { name: Option<String> },
+    /// Warm the device of a unit
+    Warm { name: String },
+    /// Save its list
+    Save { name: String },
+    /// Bring up the lines for the initramfs whose stores have appeared
+    Initramfs,
+    /// Print the stores of those lines
+    InitramfsStores,
+    /// Succeed if a block device is a store, or is about to be one
+    IsBacking { node: PathBuf, links: Vec<PathBuf> },
+    /// Remove every device that is left
+    Shutdown,
+}
+
+impl Boot {
+    pub fn run(self) -> Result<ExitCode> {
+        let path = Path::new(conf::DEFAULT);
+        match self {
+            Self::Generate { directory } => {
+                let fstab = fs::read("/etc/fstab").unwrap_or_default();
+                units::generate(&directory, &Conf::read(path), &mounts::parse(&fstab))
+            }
+            Self::Start { name: Some(name) } => {
+                let conf = Conf::read(path)?;
+                load_module()
+                    .and_then(|()| conf.up(line(&conf, &name)?))
+                    .map(drop)
+            }
+            Self::Start { name: None } => {
+                let conf = Conf::read(path)?;
+                let has_unit = |line: &&Line| Path::new(GENERATED).join(units::name(line)).exists();
+                let new = conf.lines.iter().filter(|line| !has_unit(line));
+                return Ok(text::report_all(
+                    new.map(|line| load_module().and_then(|()| updown::up(&conf, line))),
+                ));
+            }
+            Self::Stop { name: Some(name) } => record(path, &name)?.map_or(Ok(()), stop),
+            // Each device's own unit knows when its turn has come.
+            Self::Stop { name: None } if is_shutting_down() => Ok(()),
+            Self::Stop { name: None } => return Ok(updown::down(&Conf::named(path)?)),
+            Self::Warm { name } => with_list(path, &name, |record, list| match list.exists() {
+                true => restart::warm(record.device(), list, false),
+                false => Ok(()),
+            }),
+            Self::Save { name } => with_list(path, &name, |record, list| {
+                restart::save(record.device(), list).map(drop)
+            }),
+            Self::Initramfs => {
+                let conf = Conf::read(path)?;
+                let is_ready = |line: &&Line| {
+                    line.initramfs && line.backing.as_ref().is_none_or(|store| store.exists())
+                };
+                let ready = conf.lines.iter().filter(is_ready);
+                return Ok(text::report_all(
+                    ready.map(|line| load_module().and_then(|()| conf.up(line)).map(drop)),
+                ));
+            }
+            Self::InitramfsStores => {
+                let lines = Conf::read(path)?
+                    .lines
+                    .into_iter()
+                    .filter(|line| line.initramfs);
+                let mut stores = lines.map(|line| line.backing.unwrap_or("ram".into()));
+                Ok(stores.try_for_each(|store| text::print(store.to_string_lossy()))?)
+            }
+            Self::IsBacking { node, links } => {
+                let lines = Conf::read(path).map(|conf| conf.lines).unwrap_or_default();
+                let found = backing::is_held(&node) || backing::is_named(&lines, &node, &links);
+                return Ok(ExitCode::from(u8::from(!found)));
+            }
+            Self::Shutdown => return shutdown::remove_all(),
+        }?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn line<'a>(conf: &'a Conf, name: &str) -> Result<&'a Line> {
+    let line = conf.lines.iter().find(|line| line.name == name);
+    line.with_context(|| {
+        format!(
+            "{} has no line for device {name}\n  Run `systemctl daemon-reload`.",
+            conf::DEFAULT
+        )
+    })
+}
+
+/// That of a unit's device, even if its line has changed or gone.
+fn record(path: &Path, name: &str) -> Result<Option<Record>> {
+    let mut records = Conf::named(path)?.records().into_iter();
+    Ok(records.find(|record| {
+        record.name == name || (record.name.is_empty() && record.id.to_string() == name)
+    }))
+}
+
+fn with_list(
+    path: &Path,
+    name: &str,
+    then: impl FnOnce(Record, &Path) -> Result<()>,
+) -> Result<()> {
+    let conf = Conf::read(path)?;
+    match record(path, name)?.zip(line(&conf, name)?.warm.as_ref()) {
+        Some((record, list)) => then(record, list),
+        None => Ok(()),
+    }
+}
+
+fn stop(record: Record) -> Result<()> {
+    let removed = record.down();
+    if removed
+        .as_ref()
+        .is_err_and(|error| sysfs::refused_with(error) == Some(rustix::io::Errno::BUSY))
+        && is_shutting_down()
+    {
+        // Whatever still uses it stops later, and so does its store.
+        text::note(format!(
+            "{} is still in use, and is left to v6blk-shutdown.service",
+            record.device()
+        ));
+        return record.device().flush(false);
+    }
+    removed
+}
+
+fn load_module() -> Result<()> {
+    if sysfs::require_module().is_err() {
+        let status = Command::new("modprobe")
+            .args(["v6blk", "nr_devices=0"])
+            .status();
+        ensure!(
+            status.context("cannot run modprobe")?.success(),
+            "cannot load the module"
+        );
+    }
+    Ok(())
+}
+
+fn is_shutting_down() -> bool {
+    let state = Command::new("systemctl").arg("is-system-running").output();
+    state.is_ok_and(|state| state.stdout.starts_with(b"stopping"))
+}

@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The lines of /etc/fstab and /proc/mounts.
+
+use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
+
+pub struct Mount {
+    pub source: PathBuf,
+    pub target: PathBuf,
+    pub kind: String,
+    pub options: String,
+}
+
+pub fn parse(text: &[u8]) -> Vec<Mount> {
+    let mount = |line: &[u8]| {
+        let mut fields = line
+            .split(u8::is_ascii_whitespace)
+            .filter(|field| !field.is_empty());
+        let source = fields.next().filter(|source| !source.starts_with(b"#"))?;
+        let (source, target) = (unescape(source), unescape(fields.next()?));
+        let mut text = || String::from_utf8_lossy(fields.next().unwrap_or_default()).into();
+        Some(Mount {
+            source,
+            target,
+            kind: text(),
+            options: text(),
+        })
+    };
+    text.split(|&byte| byte == b'\n')
+        .filter_map(mount)
+        .collect()
+}
+
+/// A space is written `\040`.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    loop {
+        let byte;
+        (byte, field) = match field {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
+                (((a & 7) << 6) | ((b & 7) << 3) | (c & 7), rest)
+            }
+            [byte, rest @ ..] => (*byte, rest),
+            [] => return OsString::from_vec(bytes).into(),
+        };
+        bytes.push(byte);
+    }
+}

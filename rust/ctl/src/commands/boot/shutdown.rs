@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Removing the devices that are left when all is unmounted that can be.
+//!
+//! One on a file keeps that file's filesystem mounted and writable, and that may be on another.
+
+use std::{
+    fs,
+    path::Path,
+    process::{Command, ExitCode},
+};
+
+use anyhow::Result;
+
+use super::mounts;
+use crate::{device::Device, sysfs, text};
+
+/// The device that a path is, or is a partition of.
+pub fn device_at(path: &Path) -> Option<Device> {
+    let name = path.to_str()?.strip_prefix("/dev/v6blk")?;
+    name.split('p').next()?.parse().ok().map(Device)
+}
+
+/// Unmounts a device's filesystems, unless the system runs from one. Returns whether it tried.
+fn unmount(device: Device) -> bool {
+    let mut mounts = mounts::parse(&fs::read("/proc/mounts").unwrap_or_default());
+    mounts.retain(|mount| device_at(&mount.source) == Some(device));
+    let is_system = mounts.iter().any(|mount| {
+        ["/", "/usr"]
+            .iter()
+            .any(|path| mount.target == Path::new(path))
+    });
+    for mount in mounts.iter().rev().filter(|_| !is_system) {
+        // The removal shows whether it worked.
+        Command::new("umount")
+            .arg("--quiet")
+            .arg(&mount.target)
+            .status()
+            .ok();
+    }
+    !is_system
+}
+
+pub fn remove_all() -> Result<ExitCode> {
+    if sysfs::require_module().is_err() {
+        return Ok(ExitCode::SUCCESS);
+    }
+    let mut left = Device::all()?;
+    left.sort_by_cached_key(|device| std::cmp::Reverse(device.sequence().ok()));
+    loop {
+        let before = left.len();
+        left.retain(|&device| !unmount(device) || device.remove(false).is_err());
+        if left.len() == before {
+            // The module flushes these once more, before the power goes.
+            return Ok(text::report_all(
+                left.iter().map(|device| device.flush(false)),
+            ));
+        }
+    }
+}

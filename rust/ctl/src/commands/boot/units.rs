@@ -1,0 +1,313 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A systemd unit for each line, which waits for its own store and fails alone.
+//!
+//! v6blk.service pulls them in. Whatever is ordered after that finds the *early* ones up: those
+//! that need neither the network nor a mount that itself waits for v6blk. The rest come after it.
+
+use std::{
+    fs,
+    os::unix::{ffi::OsStrExt, fs::symlink},
+    path::Path,
+};
+
+use anyhow::Result;
+
+use super::{mounts::Mount, shutdown::device_at};
+use crate::{
+    conf::{self, Conf, Line},
+    device::Device,
+    text,
+};
+
+const NETWORK_DISKS: [&str; 3] = ["/dev/nbd", "/dev/rbd", "/dev/disk/by-path/ip-"];
+const NETWORK_FILESYSTEMS: [&str; 8] = [
+    "nfs",
+    "nfs4",
+    "cifs",
+    "smb3",
+    "ceph",
+    "glusterfs",
+    "fuse.sshfs",
+    "sshfs",
+];
+
+/// Nothing else would be left to remove the devices that were made by hand.
+const SHUTDOWN: &str = "\
+[Unit]
+Description=Remove the remaining v6blk devices
+Documentation=man:v6blkctl(8)
+ConditionPathExists=/sys/kernel/v6blk
+DefaultDependencies=no
+After=shutdown.target umount.target
+Before=final.target
+
+[Service]
+Type=oneshot
+ExecStart=v6blkctl boot shutdown
+";
+
+pub fn name(line: &Line) -> String {
+    format!("v6blk@{}.service", line.name)
+}
+
+pub fn generate(directory: &Path, conf: &Result<Conf>, fstab: &[Mount]) -> Result<()> {
+    let install = |name: &str, text: &str, wanted_by: &str| {
+        let wants = directory.join(format!("{wanted_by}.wants"));
+        fs::create_dir_all(&wants)?;
+        fs::write(directory.join(name), text)?;
+        symlink(format!("../{name}"), wants.join(name))
+    };
+    install("v6blk-shutdown.service", SHUTDOWN, "final.target")?;
+    let Ok(conf) = conf.as_ref().inspect_err(|error| text::report(error)) else {
+        return Ok(());
+    };
+    let plan = Plan {
+        lines: &conf.lines,
+        fstab,
+    };
+    for line in &conf.lines {
+        install(&name(line), &plan.device_unit(line), "v6blk.service")?;
+        if let Some(list) = &line.warm {
+            install(
+                &format!("v6blk-warm@{}.service", line.name),
+                &warm_unit(line, list),
+                &name(line),
+            )?;
+        }
+    }
+    Ok(())
+}
+
+struct Plan<'a> {
+    lines: &'a [Line],
+    fstab: &'a [Mount],
+}
+
+impl Plan<'_> {
+    /// The lines of the devices that it stands on, or shares a cache with.
+    fn below<'a>(&'a self, line: &'a Line) -> impl Iterator<Item = &'a Line> {
+        let shared = line
+            .share
+            .as_ref()
+            .and_then(|share| share.to_lowercase().parse::<Device>().ok());
+        let needed = [line.backing.as_deref().and_then(device_at), shared]
+            .map(|device| device.map(|device| device.0.to_string()));
+        let is_needed = move |other: &&Line| {
+            other.number != line.number && needed.iter().flatten().any(|name| *name == other.name)
+        };
+        self.lines.iter().filter(is_needed)
+    }
+
+    /// `depth` ends a circle of lines, which systemd then reports.
+    fn is_late(&self, line: &Line, depth: usize) -> bool {
+        let holds_store = |mount: &&Mount| {
+            line.backing
+                .as_ref()
+                .is_some_and(|store| !store.starts_with("/dev") && store.starts_with(&mount.target))
+        };
+        let comes_late = |mount: &Mount| {
+            ["v6blk", "_netdev"]
+                .iter()
+                .any(|word| mount.options.contains(word))
+                || NETWORK_FILESYSTEMS.contains(&&*mount.kind)
+                || self.lines.iter().any(|other| {
+                    device_at(&mount.source)
+                        .is_some_and(|device| device.0.to_string() == other.name)
+                        && depth < 8
+                        && self.is_late(other, depth + 1)
+                })
+        };
+        !line.initramfs
+            && (needs_network(line)
+                || self.fstab.iter().filter(holds_store).any(comes_late)
+                || (depth < 8 && self.below(line).any(|lower| self.is_late(lower, depth + 1))))
+    }
+
+    fn device_unit(&self, line: &Line) -> String {
+        let mut unit = vec![
+            format!(
+                "Description=v6blk device {} (line {} of {})",
+                line.name,
+                line.number,
+                conf::DEFAULT
+            ),
+            format!(
+                "Documentation=man:v6blkctl(8)\nSourcePath={}",
+                conf::DEFAULT
+            ),
+            "DefaultDependencies=no\nIgnoreOnIsolate=yes".into(),
+            "After=systemd-remount-fs.service systemd-udevd.service".into(),
+            format!(
+                "{}=v6blk.service",
+                if self.is_late(line, 0) {
+                    "After"
+                } else {
+                    "Before"
+                }
+            ),
+            // A mount of the device is ordered after this, and so is unmounted first.
+            format!(
+                "Wants=blockdev@dev-v6blk{0}.target\nBefore=blockdev@dev-v6blk{0}.target",
+                line.name
+            ),
+        ];
+        unit.extend(
+            self.below(line)
+                .map(|lower| format!("Requires={0}\nAfter={0}", name(lower))),
+        );
+        unit.extend(line.backing.as_deref().map(wait_for_store));
+        if needs_network(line) && !line.initramfs {
+            unit.push("Wants=network-online.target\nAfter=network-online.target remote-fs-pre.target\nBefore=remote-fs.target".into());
+        }
+        let mut service = vec![format!("Type=oneshot\nRemainAfterExit=yes\nSlice=system.slice\nExecStart=v6blkctl boot start {}", line.name)];
+        if !line.initramfs {
+            unit.push("PartOf=v6blk.service\nConflicts=umount.target\nBefore=umount.target".into());
+            // Writing a large cache to a slow disk takes as long as it takes.
+            service.push(format!(
+                "ExecStop=v6blkctl boot stop {}\nTimeoutStopSec=infinity",
+                line.name
+            ));
+        }
+        format!(
+            "[Unit]\n{}\n\n[Service]\n{}\n",
+            unit.join("\n"),
+            service.join("\n")
+        )
+    }
+}
+
+fn needs_network(line: &Line) -> bool {
+    let store = line
+        .backing
+        .as_deref()
+        .unwrap_or("".as_ref())
+        .to_string_lossy();
+    line.netdev || NETWORK_DISKS.iter().any(|prefix| store.starts_with(prefix))
+}
+
+fn wait_for_store(store: &Path) -> String {
+    let Ok(name) = store.strip_prefix("/dev").map(Path::to_string_lossy) else {
+        return wait_for_mounts(store);
+    };
+    if store.starts_with("/dev/shm") {
+        return wait_for_mounts(store);
+    }
+    // A device unit has no part in the order of a shutdown, so what provides the disk is named too.
+    let provider = name.starts_with("nbd").then(|| {
+        format!(
+            " nbd@{}.service",
+            name.split('p').next().unwrap_or_default()
+        )
+    });
+    format!(
+        "Requires={0}.device\nAfter={0}.device blockdev@{0}.target{1}",
+        escape(store),
+        provider.unwrap_or_default()
+    )
+}
+
+fn wait_for_mounts(path: &Path) -> String {
+    let path = path
+        .to_string_lossy()
+        .replace('%', "%%")
+        .replace('\\', "\\\\");
+    format!("RequiresMountsFor=\"{path}\"")
+}
+
+/// As `systemd-escape --path` does.
+fn escape(path: &Path) -> String {
+    let part = |part: &std::ffi::OsStr| {
+        let byte = |&byte: &u8| match byte {
+            b':' | b'_' | b'.' | b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' => {
+                char::from(byte).to_string()
+            }
+            _ => format!("\\x{byte:02x}"),
+        };
+        part.as_bytes().iter().map(byte).collect::<String>()
+    };
+    path.iter().skip(1).map(part).collect::<Vec<_>>().join("-")
+}
+
+/// Nothing waits for it, and its failures are ignored. It stops before the device and the list's
+/// filesystem do.
+fn warm_unit(line: &Line, list: &Path) -> String {
+    let (device, name, mounts) = (name(line), &line.name, wait_for_mounts(list));
+    format!(
+        "[Unit]
+Description=Warm v6blk device {name}, and save its list
+Documentation=man:v6blkctl(8)
+DefaultDependencies=no
+IgnoreOnIsolate=yes
+Requires={device}
+After={device} v6blk.service
+{mounts}
+Conflicts=shutdown.target
+Before=shutdown.target
+
+[Service]
+Type=exec
+RemainAfterExit=yes
+Slice=system.slice
+StateDirectory=v6blk
+ExecStart=-v6blkctl boot warm {name}
+ExecStop=-v6blkctl boot save {name}
+"
+    )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::mounts, *};
+
+    fn units(conf: &str, fstab: &str) -> Vec<String> {
+        let conf = Conf::named(conf::DEFAULT.as_ref())
+            .unwrap()
+            .with_text(conf.as_bytes());
+        let plan = Plan {
+            lines: &conf.lines,
+            fstab: &mounts::parse(fstab.as_bytes()),
+        };
+        conf.lines
+            .iter()
+            .map(|line| plan.device_unit(line))
+            .collect()
+    }
+
+    #[test]
+    fn each_waits_for_its_own_store() {
+        let conf = "backing=/dev/disk/by-id/a-b\nbacking=\"50% of\"\nbacking=/dev/v6blk0p2 share=v6blk1\nbacking=/dev/nbd3p1";
+        for (unit, expected) in units(conf, "").iter().zip([
+            &["Requires=dev-disk-by\\x2did-a\\x2db.device"][..],
+            &["RequiresMountsFor=\"/etc/50%% of\""],
+            &[
+                "Requires=v6blk@0.service",
+                "Requires=v6blk@1.service",
+                "Requires=dev-v6blk0p2.device",
+            ],
+            &["After=network-online.target", " nbd@nbd3.service"],
+        ]) {
+            assert!(expected.iter().all(|text| unit.contains(text)), "{unit}");
+        }
+    }
+
+    #[test]
+    fn what_could_not_come_before_the_old_unit_comes_after_it() {
+        let fstab = "LABEL=a /srv/an\\040fs ext4 x-systemd.requires=v6blk.service\nhost:/ /net nfs4 defaults\n/dev/v6blk3 /far xfs\n/dev/v6blk0 /near xfs";
+        let lines = [
+            ("backing=/dev/sda", false),
+            ("backing=\"/srv/an fs/image\"", true),
+            ("backing=/net/image", true),
+            ("backing=/dev/sdb _netdev", true),
+            ("backing=/dev/v6blk3", true),
+            ("backing=/far/image", true),
+            ("backing=/near/image", false),
+            ("backing=/dev/v6blk8", false),
+            ("backing=/dev/v6blk7", false),
+        ];
+        let units = units(&lines.map(|(line, _)| line).join("\n"), fstab);
+        for (unit, (line, late)) in units.iter().zip(lines) {
+            assert_eq!(unit.contains("After=v6blk.service"), late, "{line}");
+        }
+    }
+}

@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The lines of v6blk.conf. The module parses their options; this only finds the words.
+
+use std::{
+    ffi::OsStr,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+};
+
+use crate::device::Device;
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Line {
+    pub number: usize,
+    /// What names its units: the number that its device should get, or else `line` and its own.
+    pub name: String,
+    /// The words for the module, with one space between them.
+    pub options: Vec<u8>,
+    /// The value of `id=`.
+    pub id: Option<String>,
+    /// `None` for RAM.
+    pub backing: Option<PathBuf>,
+    /// The value of `share=`.
+    pub share: Option<String>,
+
+    // The words that are not for the module.
+    pub warm: Option<PathBuf>,
+    pub initramfs: bool,
+    pub netdev: bool,
+}
+
+impl Line {
+    pub fn device(&self) -> Option<Device> {
+        self.id.as_ref()?.parse().ok().map(Device)
+    }
+
+    fn parse(words: &[&[u8]], number: usize, directory: &Path) -> Self {
+        let mut line = Self {
+            number,
+            ..Self::default()
+        };
+        let mut options = Vec::new();
+        for &word in words {
+            let unquoted: Vec<u8> = word.iter().copied().filter(|&byte| byte != b'"').collect();
+            let mut halves = unquoted.splitn(2, |&byte| byte == b'=');
+            let name = halves.next().unwrap_or_default().to_ascii_lowercase();
+            let path = |value| Some(directory.join(OsStr::from_bytes(value)));
+            let text = |value| Some(String::from_utf8_lossy(value).into());
+            match (&name[..], halves.next()) {
+                (b"warm", Some(value @ [_, ..])) => line.warm = path(value),
+                (b"initramfs", None) => line.initramfs = true,
+                (b"_netdev", None) => line.netdev = true,
+                (name, value) => {
+                    options.push(word);
+                    match (name, value) {
+                        (b"id", Some(value)) if line.id.is_none() => line.id = text(value),
+                        (b"share", Some(value)) => line.share = text(value),
+                        (b"backing", Some(value)) if !value.eq_ignore_ascii_case(b"ram") => {
+                            line.backing = path(value)
+                        }
+                        _ => (),
+                    }
+                }
+            }
+        }
+        line.options = options.join(&b' ');
+        line
+    }
+}
+
+/// Relative paths start from `directory`.
+pub fn parse(text: &[u8], directory: &Path) -> Vec<Line> {
+    let lines = text.split(|&byte| byte == b'\n').map(words).zip(1..);
+    let lines = lines.filter(|(words, _)| !words.is_empty());
+    let mut lines: Vec<_> = lines
+        .map(|(words, number)| Line::parse(&words, number, directory))
+        .collect();
+
+    let reserved: Vec<_> = lines.iter().filter_map(Line::device).collect();
+    let mut spare = (0..)
+        .map(Device)
+        .filter(|device| !reserved.contains(device));
+    let mut named = Vec::new();
+    for line in &mut lines {
+        let device = if line.id.is_some() {
+            line.device()
+        } else {
+            spare.next()
+        };
+        line.name = match device.filter(|device| !named.contains(device)) {
+            Some(device) => device.0.to_string(),
+            None => format!("line{}", line.number),
+        };
+        named.extend(device);
+    }
+    lines
+}
+
+fn words(line: &[u8]) -> Vec<&[u8]> {
+    let mut quoted = false;
+    let separates = |byte: &u8| {
+        quoted ^= *byte == b'"';
+        !quoted && byte.is_ascii_whitespace()
+    };
+    line.split(separates)
+        .filter(|word| !word.is_empty())
+        .take_while(|word| !word.starts_with(b"#"))
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lines(text: &str) -> Vec<Line> {
+        parse(text.as_bytes(), "/etc".as_ref())
+    }
+
+    #[test]
+    fn quotes_hide_comments_and_ids() {
+        let found =
+            lines("# all\n\n backing=\"/a  #b id=1\"\tsize=1M # id=2\nbacking=/c#d ID=\"7\"");
+        let found = found
+            .iter()
+            .map(|line| (line.number, &line.options[..], line.id.as_deref()));
+        assert!(found.eq([
+            (3, &b"backing=\"/a  #b id=1\" size=1M"[..], None),
+            (4, b"backing=/c#d ID=\"7\"", Some("7")),
+        ]));
+    }
+
+    #[test]
+    fn the_tools_own_words_are_kept_from_the_module() {
+        let line = &lines("Warm=\"a list\" backing=disk initramfs nbuf=9 _netdev warm=")[0];
+        assert_eq!(line.options, b"backing=disk nbuf=9 warm=");
+        assert_eq!(
+            (&line.warm, &line.backing),
+            (&Some("/etc/a list".into()), &Some("/etc/disk".into()))
+        );
+        assert!(line.initramfs && line.netdev);
+    }
+
+    #[test]
+    fn every_line_has_a_name_of_its_own() {
+        let found = lines("size=1M\nid=0\nid=x\nid=0\nsize=1M\nid=2");
+        assert!(found
+            .iter()
+            .map(|line| &line.name)
+            .eq(["1", "0", "line3", "line4", "3", "2"]));
+    }
+}
