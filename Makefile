@@ -16,7 +16,7 @@ ENTER := scripts/enter
 PYTEST = scripts/pytest --numprocesses $(JOBS) --maxprocesses 8 --dist worksteal
 
 .PHONY: help run shell module kdir check test test-host test-loom test-guest test-debug \
-	soak test-package bench experiments deb install uninstall fmt clippy lint clean
+	soak test-system test-package bench experiments deb install uninstall fmt clippy lint clean
 .NOTPARALLEL:
 .DEFAULT_GOAL := $(if $(KDIR),kdir,help)
 
@@ -57,14 +57,19 @@ test-guest: ## the module's tests, in the VM; ARGS go to pytest
 test-debug: ## the tests marked `debug`, under KASAN, lockdep and kmemleak
 	$(ENTER) pytest --kernel debug -m debug $(ARGS)
 
-soak: ## the long ones: more seeds, power cuts and the debug kernel
+soak: ## the long ones: more seeds, power cuts, test-system and the debug kernel
 	$(ENTER) env SEEDS=$(or $(SEEDS),500..10000) MIXES=$(or $(MIXES),150..600) \
 		cargo test --workspace
 	$(ENTER) python3 -m tests.powercut
+	$(MAKE) --no-print-directory test-system
 	$(MAKE) --no-print-directory test-debug
 
+test-system: deb ## systemd, udev, a cached root and `make install`, with a module built outside the guest
+	system=$$(tests/system/make-system quick) && \
+		$(ENTER) env V6BLK_SYSTEM="$$system" pytest tests/system $(ARGS)
+
 test-package: deb ## install, use and purge the package in a guest; slow
-	system=$$(tests/package/make-system) && \
+	system=$$(tests/system/make-system package) && \
 		$(ENTER) env V6BLK_SYSTEM="$$system" pytest tests/package $(ARGS)
 
 bench: ## v6blk beside its peers

@@ -3,65 +3,18 @@
 The tests are the steps of one story, and share the system's disk.
 """
 
-import contextlib
-import os
-import shutil
-import subprocess
-from pathlib import Path
-
 import pytest
 
-from qemu.machine import Disk, Machine
-from qemu.payload import CHECKOUT
-from qemu.vm import VM, Ending
+from tests.support.system import booted, install
 
 # Under emulation, compiling the kernel's Rust crates is slow.
 BUILD_TIMEOUT = 3 * 3600
 pytestmark = pytest.mark.timeout(BUILD_TIMEOUT)
 
-AGENT_UNIT = """\
-[Unit]
-After=multi-user.target
-[Service]
-Environment=PYTHONPATH=/opt LC_ALL=C.UTF-8
-ExecStart=python3 -c 'from qemu.agent import main; main()'
-"""
-
 
 @pytest.fixture(scope="module")
 def machine(tmp_path_factory):
-    system = Path(os.environ["V6BLK_SYSTEM"])
-    directory = tmp_path_factory.mktemp("system")
-    root = directory / "root"
-    subprocess.run(["cp", "-a", system, root], check=True)
-
-    (root / "opt/qemu").mkdir()
-    for name in "agent.py", "protocol.py":
-        shutil.copy(CHECKOUT / "qemu" / name, root / "opt/qemu")
-    (root / "etc/systemd/system/agent.service").write_text(AGENT_UNIT)
-    (package,) = CHECKOUT.glob("build/v6blk-dkms_*.deb")
-    shutil.copy(package, root / "v6blk.deb")
-
-    disks = [Disk.create(directory / "vda", 8 << 30)]
-    disks += [Disk.create(directory / name, 256 << 20) for name in ("vdb", "vdc")]
-    subprocess.run(["mkfs.ext4", "-q", "-d", root, disks[0].path], check=True)
-    shutil.rmtree(root)
-    return Machine(
-        disks=disks,
-        memory="4G",
-        ctl=False,
-        initrd=next(system.glob("boot/initrd.img-*")),
-        append="root=/dev/vda rw systemd.wants=agent.service",
-    )
-
-
-@contextlib.contextmanager
-def booted(machine):
-    with VM(machine) as vm:
-        yield vm
-        vm.start("systemctl poweroff")
-        assert vm.wait(300) is Ending.POWER_OFF
-        vm.check_log()
+    return install(tmp_path_factory.mktemp("system"), spare_disks=2)
 
 
 def test_a_mismatched_compiler_is_explained(machine):
@@ -128,7 +81,7 @@ EOF
         vm.run("echo kept | tee /srv/file/note /srv/disk/note")
     with booted(machine) as vm:
         assert vm.run("cat /srv/file/note /srv/disk/note").stdout == "kept\nkept\n"
-        last_boot = vm.run("journalctl --boot -1 --unit v6blk --output cat").stdout
+        last_boot = vm.run("journalctl --boot -1 --unit v6blk --unit 'v6blk@*' --output cat").stdout
         assert "Stopped v6blk.service" in last_boot
         assert "Failed" not in last_boot
 

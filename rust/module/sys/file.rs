@@ -215,22 +215,23 @@ impl File {
 
     /// That device's disk.
     pub(crate) fn disk(&self) -> Option<DiskId> {
+        let bdev = self.bdev()?;
         // SAFETY: The device is open.
-        self.bdev()
-            .map(|bdev| DiskId::of(unsafe { (*bdev).bd_disk }))
+        Some(DiskId::of(unsafe { (*bdev).bd_disk }))
     }
 
     fn disk_limits(&self) -> Option<bindings::queue_limits> {
+        let bdev = self.bdev()?;
         // SAFETY: The device is open. Each field is a word, and drivers read them unlocked.
-        self.bdev()
-            .map(|bdev| unsafe { v6blk_bdev_limits(bdev).read_volatile() })
+        Some(unsafe { v6blk_bdev_limits(bdev).read_volatile() })
     }
 
     /// Whether some cgroup may have an `io.max` on that disk.
     pub(crate) fn has_throttle(&self) -> bool {
-        // SAFETY: The device is open.
-        self.bdev()
-            .is_some_and(|bdev| unsafe { has_throttle(bdev) })
+        self.bdev().is_some_and(|bdev| {
+            // SAFETY: The device is open.
+            unsafe { has_throttle(bdev) }
+        })
     }
 
     pub(crate) fn is_on_rotating_disk(&self) -> bool {

@@ -1,0 +1,59 @@
+"""A guest that boots a whole Debian system, which `tests/system/make-system` has made."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+from qemu.machine import Disk, Machine
+from qemu.payload import CHECKOUT
+from qemu.vm import VM, Ending
+
+# It outlives the other services, so that the kernel's log is heard to the end.
+AGENT_UNIT = """\
+[Unit]
+DefaultDependencies=no
+After=multi-user.target
+[Service]
+Environment=PYTHONPATH=/opt LC_ALL=C.UTF-8
+ExecStart=python3 -c 'from qemu.agent import main; main()'
+"""
+
+
+def install(directory, spare_disks, files=()):
+    """A machine whose first disk has the system, the package as /v6blk.deb, and more `files`."""
+    system = Path(os.environ["V6BLK_SYSTEM"])
+    root = directory / "root"
+    subprocess.run(["cp", "-a", system, root], check=True)
+
+    (root / "opt/qemu").mkdir()
+    for name in "agent.py", "protocol.py":
+        shutil.copy(CHECKOUT / "qemu" / name, root / "opt/qemu")
+    (root / "etc/systemd/system/agent.service").write_text(AGENT_UNIT)
+    (package,) = CHECKOUT.glob("build/v6blk-dkms_*.deb")
+    shutil.copy(package, root / "v6blk.deb")
+    for file in files:
+        shutil.copy(file, root)
+
+    disks = [Disk.create(directory / "vda", 8 << 30)]
+    disks += [Disk.create(directory / f"spare{n}", 256 << 20) for n in range(spare_disks)]
+    subprocess.run(["mkfs.ext4", "-q", "-L", "root", "-d", root, disks[0].path], check=True)
+    shutil.rmtree(root)
+    return Machine(
+        disks=disks,
+        memory="4G",
+        ctl=False,
+        initrd=next(system.glob("boot/initrd.img-*")),
+        append="root=LABEL=root rw systemd.wants=agent.service mitigations=off",
+    )
+
+
+@contextlib.contextmanager
+def booted(machine):
+    """It is shut down in the usual way afterwards."""
+    with VM(machine) as vm:
+        yield vm
+        vm.start("systemctl poweroff")
+        assert vm.wait(300) is Ending.POWER_OFF
+        vm.check_log()
