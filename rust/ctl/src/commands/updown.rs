@@ -49,7 +49,7 @@ impl Config {
         if conf.records().is_empty() {
             text::note(format!("nothing is up from {}", self.file.display()));
         }
-        Ok(down(&conf))
+        Ok(down(conf.records().into_iter()))
     }
 }
 
@@ -84,12 +84,9 @@ fn warm_in_background(device: Device, list: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Saves and removes all that is up from a file, but for what the system itself may stand on.
-pub fn down(conf: &Conf) -> ExitCode {
-    let records = conf
-        .records()
-        .into_iter()
-        .filter(|record| !record.initramfs);
+/// Saves and removes devices, but for those that the system itself may stand on.
+pub fn down(records: impl Iterator<Item = Record>) -> ExitCode {
+    let records = records.filter(|record| !record.initramfs);
     text::report_all(records.map(|record| {
         if let Some(Err(error)) = record
             .warm

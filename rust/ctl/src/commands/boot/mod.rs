@@ -31,7 +31,7 @@ pub enum Boot {
     Generate { directory: PathBuf },
     /// Bring up the line of a unit, or else those that have none yet
     Start { name: Option<String> },
-    /// Take down the line of a unit, or else all
+    /// Take down the line of a unit, or else all that v6blk.service waits for
     Stop { name: Option<String> },
     /// Warm the device of a unit
     Warm { name: String },
@@ -52,8 +52,7 @@ impl Boot {
         let path = Path::new(conf::DEFAULT);
         match self {
             Self::Generate { directory } => {
-                let fstab = fs::read("/etc/fstab").unwrap_or_default();
-                units::generate(&directory, &Conf::read(path), &mounts::parse(&fstab))
+                units::generate(&directory, &Conf::read(path), &fstab())
             }
             Self::Start { name: Some(name) } => {
                 let conf = Conf::read(path)?;
@@ -72,7 +71,7 @@ impl Boot {
             Self::Stop { name: Some(name) } => record(path, &name)?.map_or(Ok(()), stop),
             // Each device's own unit knows when its turn has come.
             Self::Stop { name: None } if is_shutting_down() => Ok(()),
-            Self::Stop { name: None } => return Ok(updown::down(&Conf::named(path)?)),
+            Self::Stop { name: None } => return stop_early_ones(path),
             Self::Warm { name } => with_list(path, &name, |record, list| match list.exists() {
                 true => restart::warm(record.device(), list, false),
                 false => Ok(()),
@@ -154,6 +153,31 @@ fn stop(record: Record) -> Result<()> {
         return record.device().flush(false);
     }
     removed
+}
+
+/// The late ones are not ordered against v6blk.service, and may have been restarted already.
+fn stop_early_ones(path: &Path) -> Result<ExitCode> {
+    let (conf, fstab) = (Conf::read(path)?, fstab());
+    let plan = units::Plan {
+        lines: &conf.lines,
+        fstab: &fstab,
+    };
+    let early = conf
+        .records()
+        .into_iter()
+        .filter_map(|record| match line(&conf, &record.name) {
+            Ok(line) if plan.is_late(line) => None,
+            Ok(line) => Some(Record {
+                warm: line.warm.clone(),
+                ..record
+            }),
+            Err(_) => Some(record),
+        });
+    Ok(updown::down(early))
+}
+
+fn fstab() -> Vec<mounts::Mount> {
+    mounts::parse(&fs::read("/etc/fstab").unwrap_or_default())
 }
 
 fn load_module() -> Result<()> {

@@ -3,7 +3,7 @@
 //! A systemd unit for each line, which waits for its own store and fails alone.
 //!
 //! v6blk.service pulls them in. Whatever is ordered after that finds the *early* ones up: those
-//! that need neither the network nor a mount that itself waits for v6blk. The rest come after it.
+//! that need neither the network nor a mount that itself waits for v6blk. The rest are *late*.
 
 use std::{
     fs,
@@ -79,49 +79,67 @@ pub fn generate(directory: &Path, conf: &Result<Conf>, fstab: &[Mount]) -> Resul
     Ok(())
 }
 
-struct Plan<'a> {
-    lines: &'a [Line],
-    fstab: &'a [Mount],
+pub struct Plan<'a> {
+    pub lines: &'a [Line],
+    pub fstab: &'a [Mount],
 }
 
 impl Plan<'_> {
+    fn line_of(&self, device: Device) -> Option<&Line> {
+        self.lines
+            .iter()
+            .find(|line| line.name == device.0.to_string())
+    }
+
     /// The lines of the devices that it stands on, or shares a cache with.
     fn below<'a>(&'a self, line: &'a Line) -> impl Iterator<Item = &'a Line> {
         let shared = line
             .share
             .as_ref()
-            .and_then(|share| share.to_lowercase().parse::<Device>().ok());
-        let needed = [line.backing.as_deref().and_then(device_at), shared]
-            .map(|device| device.map(|device| device.0.to_string()));
-        let is_needed = move |other: &&Line| {
-            other.number != line.number && needed.iter().flatten().any(|name| *name == other.name)
-        };
-        self.lines.iter().filter(is_needed)
+            .and_then(|share| share.to_lowercase().parse().ok());
+        let devices = [line.backing.as_deref().and_then(device_at), shared]
+            .into_iter()
+            .flatten();
+        devices
+            .filter_map(|device| self.line_of(device))
+            .filter(move |&other| other != line)
     }
 
-    /// `depth` ends a circle of lines, which systemd then reports.
-    fn is_late(&self, line: &Line, depth: usize) -> bool {
-        let holds_store = |mount: &&Mount| {
-            line.backing
-                .as_ref()
-                .is_some_and(|store| !store.starts_with("/dev") && store.starts_with(&mount.target))
-        };
+    pub fn is_late(&self, line: &Line) -> bool {
+        let mut reached = vec![line];
+        for index in 0.. {
+            let Some(&next) = reached.get(index) else {
+                break;
+            };
+            let sources = self
+                .mounts_under(next)
+                .filter_map(|mount| self.line_of(device_at(&mount.source)?));
+            for lower in self.below(next).chain(sources) {
+                if !reached.contains(&lower) {
+                    reached.push(lower);
+                }
+            }
+        }
         let comes_late = |mount: &Mount| {
             ["v6blk", "_netdev"]
                 .iter()
                 .any(|word| mount.options.contains(word))
                 || NETWORK_FILESYSTEMS.contains(&&*mount.kind)
-                || self.lines.iter().any(|other| {
-                    device_at(&mount.source)
-                        .is_some_and(|device| device.0.to_string() == other.name)
-                        && depth < 8
-                        && self.is_late(other, depth + 1)
-                })
         };
         !line.initramfs
-            && (needs_network(line)
-                || self.fstab.iter().filter(holds_store).any(comes_late)
-                || (depth < 8 && self.below(line).any(|lower| self.is_late(lower, depth + 1))))
+            && reached
+                .into_iter()
+                .any(|line| needs_network(line) || self.mounts_under(line).any(comes_late))
+    }
+
+    fn mounts_under<'a>(&'a self, line: &'a Line) -> impl Iterator<Item = &'a Mount> {
+        let file = line
+            .backing
+            .as_ref()
+            .filter(|store| !store.starts_with("/dev"));
+        self.fstab
+            .iter()
+            .filter(move |mount| file.is_some_and(|file| file.starts_with(&mount.target)))
     }
 
     fn device_unit(&self, line: &Line) -> String {
@@ -138,14 +156,6 @@ impl Plan<'_> {
             ),
             "DefaultDependencies=no\nIgnoreOnIsolate=yes".into(),
             "After=systemd-remount-fs.service systemd-udevd.service".into(),
-            format!(
-                "{}=v6blk.service",
-                if self.is_late(line, 0) {
-                    "After"
-                } else {
-                    "Before"
-                }
-            ),
             // A mount of the device is ordered after this, and so is unmounted first.
             format!(
                 "Wants=blockdev@dev-v6blk{0}.target\nBefore=blockdev@dev-v6blk{0}.target",
@@ -157,6 +167,7 @@ impl Plan<'_> {
                 .map(|lower| format!("Requires={0}\nAfter={0}", name(lower))),
         );
         unit.extend(line.backing.as_deref().map(wait_for_store));
+        unit.extend((!self.is_late(line)).then(|| "Before=v6blk.service".into()));
         if needs_network(line) && !line.initramfs {
             unit.push("Wants=network-online.target\nAfter=network-online.target remote-fs-pre.target\nBefore=remote-fs.target".into());
         }
@@ -240,7 +251,7 @@ Documentation=man:v6blkctl(8)
 DefaultDependencies=no
 IgnoreOnIsolate=yes
 Requires={device}
-After={device} v6blk.service
+After={device}
 {mounts}
 Conflicts=shutdown.target
 Before=shutdown.target
@@ -292,7 +303,7 @@ mod tests {
     }
 
     #[test]
-    fn what_could_not_come_before_the_old_unit_comes_after_it() {
+    fn v6blk_service_waits_only_for_what_can_come_before_it() {
         let fstab = "LABEL=a /srv/an\\040fs ext4 x-systemd.requires=v6blk.service\nhost:/ /net nfs4 defaults\n/dev/v6blk3 /far xfs\n/dev/v6blk0 /near xfs";
         let lines = [
             ("backing=/dev/sda", false),
@@ -307,7 +318,7 @@ mod tests {
         ];
         let units = units(&lines.map(|(line, _)| line).join("\n"), fstab);
         for (unit, (line, late)) in units.iter().zip(lines) {
-            assert_eq!(unit.contains("After=v6blk.service"), late, "{line}");
+            assert_eq!(unit.contains("Before=v6blk.service"), !late, "{line}");
         }
     }
 }
