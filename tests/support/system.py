@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -21,8 +22,8 @@ ExecStart=python3 -c 'from qemu.agent import main; main()'
 """
 
 
-def install(directory, spare_disks, files=()):
-    """A machine whose first disk has the system, the package as /v6blk.deb, and more `files`."""
+def install(directory, spare_disks, module=None):
+    """A machine whose first disk has the system, and the package as /v6blk.deb."""
     system = Path(os.environ["V6BLK_SYSTEM"])
     root = directory / "root"
     subprocess.run(["cp", "-a", system, root], check=True)
@@ -33,8 +34,10 @@ def install(directory, spare_disks, files=()):
     (root / "etc/systemd/system/agent.service").write_text(AGENT_UNIT)
     (package,) = CHECKOUT.glob("build/v6blk-dkms_*.deb")
     shutil.copy(package, root / "v6blk.deb")
-    for file in files:
-        shutil.copy(file, root)
+    if module:
+        (modules,) = (root / "usr/lib/modules").iterdir()
+        shutil.copy(module, modules)
+        subprocess.run(["depmod", "-b", root, modules.name], check=True)
 
     disks = [Disk.create(directory / "vda", 8 << 30)]
     disks += [Disk.create(directory / f"spare{n}", 256 << 20) for n in range(spare_disks)]
@@ -57,3 +60,10 @@ def booted(machine):
         vm.start("systemctl poweroff")
         assert vm.wait(300) is Ending.POWER_OFF
         vm.check_log()
+        assert not re.findall(r".*(?:Failed (?:unmounting|to remount)|Unable to fin).*", vm.console)
+
+
+def is_unmounted(disk):
+    """Whether its ext4 was unmounted, or made read-only, before the power went."""
+    head = subprocess.run(["dumpe2fs", "-h", disk.path], capture_output=True, check=True)
+    return b"needs_recovery" not in head.stdout
