@@ -34,3 +34,10 @@ def sealed(size):
     os.ftruncate(fd, size)
     fcntl.fcntl(fd, fcntl.F_ADD_SEALS, fcntl.F_SEAL_WRITE)
     return f"/proc/{os.getpid()}/fd/{fd}"
+
+
+def listed_blocks(path, length=4096):
+    """The blocks in a device's file `buffers`, which is read so many bytes at a time."""
+    with open(path, "rb", buffering=0) as file:
+        data = b"".join(iter(lambda: file.read(length), b""))
+    return memoryview(data).cast("Q")[::3].tolist()

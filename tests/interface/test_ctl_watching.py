@@ -4,7 +4,7 @@ import json
 import re
 
 from tests.support.expect import until
-from tests.support.units import BLOCK, blocks
+from tests.support.units import BLOCK, M, blocks
 
 
 def used_device(lab):
@@ -56,7 +56,11 @@ def test_top_follows_the_cache_in_a_terminal(lab):
 
     shows("v6blk0", "5 dirty", "10 clean", "85 free", "75.0% in all")
     device["flush"] = 1
-    shows("0 dirty", "15 clean")
+    shows("0 dirty", "15 clean", "Map of 256M", "│░···")
+    device.write(129 * M, BLOCK, 1)
+    shows("│▓···")
+    device["drop"] = 1
+    device.read_each(blocks(15))
     lab.sh("tmux resize-window -x 10 -y 3; sleep 0.3; tmux resize-window -x 100 -y 30")
     shows("0 dirty", "15 clean")
     lab.sh("""

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from bench import workloads
+from tests.support.tool import ctl
 from tests.support.units import BLOCK, M, blocks
 
 REAL_TRACE = os.environ.get("V6BLK_TRACE")
@@ -100,3 +101,27 @@ def test_a_bad_trace_is_refused_by_its_line_before_any_io(lab):
         done = lab.vm.run(["v6blkctl", "replay", device.path, trace], check=False)
         assert done.status == 1 and "line 3" in done.stderr, done
     device.assert_stats(read_misses=0)
+
+
+@pytest.mark.parametrize("policy", ["lru", "lirs", "s3fifo"])
+def test_simulate_counts_exactly_what_the_module_does(lab, tmp_path, policy):
+    trace = Path(REAL_TRACE or unaligned_trace(tmp_path / "trace.csv"))
+    options = {"size": "1T", "nbuf": 4096 if REAL_TRACE else 200, "readahead": 0, "policy": policy}
+    counted = replay(lab, lab.add(**options).quiet(), upload(lab, trace.read_bytes()))
+    flags = [f"--{name}={value}" for name, value in options.items()]
+    simulated = json.loads(ctl("simulate", "--json", *flags, trace).stdout)
+    timed = {"device", "seconds", "read_wait_us", "bdflush_wakeups"}
+    assert counted["read_hits"] and counted["evictions"]
+    assert {name: simulated[name] for name in counted.keys() - timed} == {
+        name: counted[name] for name in counted.keys() - timed
+    }
+
+
+def test_real_captures_replay_compressed_and_from_a_pipe(lab):
+    device = lab.add(size="16M").quiet()
+    job = "--size=1M --rw=randrw --direct=1 --clocksource=clock_gettime --fsync=64"
+    lab.sh(f"fio --name=a --filename={device} {job} --write_iolog=/tmp/log")
+    for pipe in "cat", "gzip -c", "zstd -c":
+        report = json.loads(lab.sh(f"{pipe} /tmp/log | v6blkctl replay --json 0 -"))
+        assert (report["format"], report["requests"], report["read_hits"]) == ("fio", 256, 256)
+        assert report["skipped"] >= 3

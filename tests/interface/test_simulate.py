@@ -1,0 +1,79 @@
+"""`v6blkctl simulate`, on the host. `test_replay.py` compares it with the module."""
+
+import json
+import os
+import subprocess
+
+from bench import workloads
+from tests.support import tool
+from tests.support.tool import ctl
+
+
+def simulate(*arguments, stdin=None):
+    lines = ctl("simulate", "--json", *arguments, stdin=stdin).stdout.splitlines()
+    return [json.loads(line) for line in lines]
+
+
+def test_lists_give_a_table_beside_the_bare_disk_and_belady():
+    numbers = [n % 120 * 7 for n in range(2400)]
+    arguments = ["--nbuf=100,200", "--policy=lru,lirs", "--readahead=0", "--disk=fifo", "-"]
+    trace = "\n".join(map(str, numbers))
+    (report,) = simulate(*arguments, stdin=trace)
+    hits = {(cache["nbuf"], cache["policy"]): cache["read_hits"] for cache in report["caches"]}
+    limits = {limit["nbuf"]: limit["hits"] for limit in report["belady"]}
+    assert hits[100, "lru"] == workloads.lru_hits(numbers, 100) == 0
+    assert 1500 < hits[100, "lirs"] < limits[100] < limits[200] == hits[200, "lru"] == 2280
+    rows = [line.split() for line in ctl("simulate", *arguments, stdin=trace).stdout.splitlines()]
+    assert ["none", "-", "-", "-", "2400", "16.1", "1.00"] in rows
+    assert ["800K", "lru", "2280", "95.0%", "120", "0.8", "0.05"] in rows
+    assert ["800K", "Belady", "2280", "95.0%", "-", "-", "-"] in rows
+
+
+def test_writes_pay_for_their_write_back():
+    trace = "".join(f"0,{n % 10 * 800},4096,w,0\n" for n in range(100))
+    (report,) = simulate("--write", "--mode=writeback,writethrough", "-", stdin=trace)
+    costs = [(one["backing_writes"], one["total_backing_requests"]) for one in report["caches"]]
+    assert costs == [(0, 10), (100, 100)]
+
+
+def peak_kib(requests):
+    with subprocess.Popen(["seq", str(requests)], stdout=subprocess.PIPE) as numbers:
+        command = [tool.path(), "simulate", "-"]
+        process = subprocess.Popen(command, stdin=numbers.stdout, stdout=subprocess.DEVNULL)
+        _, process.returncode, usage = os.wait4(process.pid, 0)
+    assert process.returncode == 0
+    return usage.ru_maxrss
+
+
+def test_memory_does_not_grow_with_the_trace():
+    assert peak_kib(3_000_000) < peak_kib(300_000) + 4096
+
+
+def test_step_meets_all_five_cases():
+    steps = simulate("--step", "--nbuf=4", "--refs=1 2 w3 1 4 5 6 7& 7 8& 9& 10& 11& 12")
+    cases = [step["cases"] for step in steps]
+    assert cases == [[2], [2], [2], [1], [2], [2], [3, 2], [2], [5], [2], [2], [2], [2], [4]]
+    assert (steps[5]["free_list"], steps[5]["delayed"]) == ([3, 1, 4, 5], [3])
+    assert (steps[6]["written"], steps[6]["evicted"]) == ([3], [1])
+    assert (steps[12]["free_list"], steps[12]["busy"]) == ([], [8, 9, 10, 11])
+
+
+def test_bad_input_names_its_cause():
+    for arguments, stdin, cause in [
+        (["--nbuf=4,3", "-"], "1", "nbuf=3: must be from 4"),
+        (["--policy=lru,mru", "-"], "1", "policy=mru"),
+        (["--block-size=512,1024", "-"], "1", "not a list"),
+        (
+            ["--cache-size=1T", "--block-size=8K", "--policy=" + "lru," * 40 + "lru", "-"],
+            "1",
+            "memory",
+        ),
+        (["--size=1M", "-"], "1\n256", "line 2: the request is past the end"),
+        (["-"], f"0 {2**40} 0 0", "line 1: the request is 512T long"),
+        (["-"], f"{2**63}", "past the end"),
+        (["/nonexistent"], "", "/nonexistent: No such file"),
+        (["--step", "--refs=1 x2"], "", '"x2" is not a reference'),
+        (["--step", "--refs=1", "--nbuf=4,8"], "", "one cache"),
+    ]:
+        done = ctl("simulate", *arguments, stdin=stdin, check=False)
+        assert (done.returncode, done.stdout) == (1, "") and cause in done.stderr, done
