@@ -31,15 +31,9 @@ pub fn layout(sample: &[u8], named: Option<Format>, action: Option<u8>) -> Resul
         let first = tries.next().context("it has no separator")?;
         return first.or_else(|error| tries.find_map(Result::ok).ok_or(error));
     }
-    let fitting = |&format: &Format| {
-        separators(format).find_map(|separator| fit(sample, format, separator, false, action).ok())
-    };
-    let mut all: Vec<_> = Format::value_variants()
-        .iter()
-        .filter_map(fitting)
-        .collect();
+    let mut all = fitting(sample, action);
     match all.len() {
-        0 => Err(unknown(sample)),
+        0 => Err(near_miss(sample, action).unwrap_or_else(|| unknown(sample))),
         1 => Ok(all.remove(0)),
         _ => {
             let names: Vec<_> = all.iter().map(|layout| layout.format.name()).collect();
@@ -49,6 +43,27 @@ pub fn layout(sample: &[u8], named: Option<Format>, action: Option<u8>) -> Resul
             )
         }
     }
+}
+
+fn fitting(sample: &[u8], action: Option<u8>) -> Vec<Layout> {
+    let layout = |&format: &Format| {
+        separators(format).find_map(|separator| fit(sample, format, separator, false, action).ok())
+    };
+    Format::value_variants().iter().filter_map(layout).collect()
+}
+
+/// Says what is wrong with the first lines, if those after them have a format.
+fn near_miss(sample: &[u8], action: Option<u8>) -> Option<anyhow::Error> {
+    let ends = sample.iter().enumerate().filter(|(_, &byte)| byte == b'\n');
+    let later = ends
+        .take(5)
+        .find_map(|(end, _)| fitting(&sample[end + 1..], action).pop())?;
+    let error = fit(sample, later.format, later.separator, false, action).err()?;
+    Some(anyhow!(
+        "{error:#}, though the lines below could be {0}\n  \
+         If they are, and that is a title or a header, --format {0} passes over it.",
+        later.format.name()
+    ))
 }
 
 fn separators(format: Format) -> impl Iterator<Item = Separator> {
@@ -130,7 +145,7 @@ fn unknown(sample: &[u8]) -> anyhow::Error {
         .collect();
     anyhow!(
         "no header names the columns op, size and lbn, and no other format has a line like line {}: {}\n  \
-         --format FORMAT passes over a title, and says what is amiss for that format. --help lists them.",
+         --format FORMAT says what is amiss for that format, and --help lists them.",
         rows.line,
         text::printable(&line),
     )

@@ -256,7 +256,11 @@ fn are_numeric(row: &Row, cells: &[usize]) -> Result<()> {
 fn direction(row: &Row, at: usize, words: [&str; 2]) -> Result<Option<bool>> {
     let found = words.iter().position(|word| row.is(at, word));
     ensure!(
-        found.is_some() || !row.is_numeric(at),
+        found.is_some()
+            || row
+                .cell(at)
+                .iter()
+                .all(|&byte| byte.is_ascii_alphabetic() || byte == b'_'),
         "cell {}, {:?}, is not an operation such as {}",
         at + 1,
         row.text(at),

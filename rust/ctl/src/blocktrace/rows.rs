@@ -55,7 +55,7 @@ impl<R: Read> Rows<R> {
             let first = (0..self.row.len())
                 .map(|at| self.row.cell(at))
                 .find(|cell| !cell.is_empty());
-            if first.is_some() && !self.row.cell(0).starts_with(b"#") {
+            if first.is_some() && !self.row.is_comment() {
                 return Ok(true);
             }
         }
@@ -85,6 +85,14 @@ impl<R: Read> Rows<R> {
 impl Row {
     pub fn len(&self) -> usize {
         self.0.len()
+    }
+
+    /// A spreadsheet's errors begin with `#` too.
+    fn is_comment(&self) -> bool {
+        const ERRORS: [&str; 7] = [
+            "#VALUE!", "#REF!", "#N/A", "#DIV/0!", "#NUM!", "#NAME?", "#NULL!",
+        ];
+        self.cell(0).starts_with(b"#") && !ERRORS.iter().any(|error| self.is(0, error))
     }
 
     /// Its length without the empty cells at its end.

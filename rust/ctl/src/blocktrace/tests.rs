@@ -182,7 +182,7 @@ fn what_is_in_doubt_is_refused_with_the_cause() {
         ("1,5,28,512,0\n", "like line 1: 1,5,28,512,0"),
         (
             "time,op,sector,count,pid\n3,W,100,8,5\n",
-            "like line 1: time,op",
+            "line 1: cell 1, \"time\", is not a number, though the lines below could be alibaba",
         ),
         (
             "op,lbn,size,iotype,lun,offset\n28,0,512,R,0,0",
@@ -195,6 +195,8 @@ fn what_is_in_doubt_is_refused_with_the_cause() {
             "8,16 1 1 0.1 4 Q R 0 + 8 [a]\n8,16 1 2",
             "line 2: ends before",
         ),
+        ("3,W,0,512,1\n#REF!,W,0,512,2", "line 2: cell 1"),
+        ("3,W,0,512,1\n3,<b>W,0,512,2", "line 2: cell 2"),
         ("BZh91AY", "bzcat"),
         ("1\0\n\0", "UTF-16"),
     ] {
