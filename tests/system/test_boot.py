@@ -115,7 +115,7 @@ def test_a_bad_list_stops_no_boot_and_the_old_unit_restarts_all(machine):
         log = "journalctl --boot --unit v6blk-warm@1"
         until(lambda: "disk.blocks: is not a list" in vm.run(log).stdout, timeout=120)
 
-        vm.run("umount /srv/{far,upper,file,disk}; echo id=8 >>/etc/v6blk.conf")
+        vm.run("umount /srv/{far,upper,disk}; echo id=8 >>/etc/v6blk.conf")
         vm.run("systemctl restart v6blk; test -b /dev/v6blk1 -a -b /dev/v6blk8", timeout=300)
         vm.run("systemctl stop v6blk; test ! -e /dev/v6blk1 -a ! -e /dev/v6blk8", timeout=300)
         until(lambda: not vm.run("v6blkctl list").stdout, timeout=120)

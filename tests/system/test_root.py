@@ -17,7 +17,7 @@ def test_the_root_is_cached_and_whole_on_the_bare_disk_afterwards(machine, tmp_p
         initrd.write_bytes(vm.run("cat /boot/initrd.img-*", timeout=300).stdout_bytes)
 
     with booted(dataclasses.replace(machine, initrd=initrd)) as vm:
-        assert vm.run("findmnt -no SOURCE /").stdout == "/dev/v6blk0\n"
+        assert vm.run("mountpoint -d /").stdout == vm.run("cat /sys/block/v6blk0/dev").stdout
         assert vm.run("systemctl is-active v6blk v6blk@0").stdout == "active\n" * 2
         assert not vm.run("systemctl --failed --no-legend").stdout
         vm.run("systemctl restart v6blk")

@@ -1,5 +1,7 @@
 """udev, LVM, btrfs, ISO 9660 and DKMS, in one boot."""
 
+import re
+
 import pytest
 
 from tests.support.system import booted
@@ -60,7 +62,7 @@ def test_a_claimed_disk_and_its_partitions_are_hidden_until_the_removal(vm):
         assert [target(vm, link) for link in links] == [f"{device}p1"] * 2
         hidden = properties(vm, "/dev/vdb1")
         assert (hidden["ID_FS_TYPE"], hidden["UDISKS_IGNORE"]) == ("v6blk_member", "1")
-        assert not {"by-uuid", "by-label", "by-partlabel"} & set(hidden["DEVLINKS"].split("/"))
+        assert not re.search("/dev/disk/by-(part)?(uuid|label)", hidden["DEVLINKS"])
         sh(vm, f"v6blkctl remove {device}")
 
 
