@@ -76,7 +76,7 @@ impl Dispatch {
     }
 
     fn is_limited(&self, buf: Buf<'_>) -> bool {
-        self.limited_readers >> buf.state.get().payer().0 & 1 != 0
+        (self.limited_readers >> buf.state.get().payer().0) & 1 != 0
     }
 }
 

@@ -34,7 +34,7 @@ struct Shown {
 
 impl From<Record> for Shown {
     fn from(record: Record) -> Self {
-        let sectors = |mask: u16| (0..16).filter(|sector| mask >> sector & 1 != 0).collect();
+        let sectors = |mask: u16| (0..16).filter(|sector| (mask >> sector) & 1 != 0).collect();
         Self {
             block: record.block.0,
             state: record.words().collect(),
