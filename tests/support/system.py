@@ -7,6 +7,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+from qemu.errors import CommandError
 from qemu.machine import Disk, Machine
 from qemu.payload import CHECKOUT
 from qemu.vm import VM, Ending
@@ -20,6 +21,7 @@ After=multi-user.target
 Environment=PYTHONPATH=/opt LC_ALL=C.UTF-8
 ExecStart=python3 -c 'from qemu.agent import main; main()'
 """
+JOURNAL = "journalctl --boot --output short-monotonic --no-hostname | grep -v ' kernel: '"
 
 
 def install(directory, spare_disks, module=None):
@@ -48,7 +50,9 @@ def install(directory, spare_disks, module=None):
         memory="4G",
         ctl=False,
         initrd=next(system.glob("boot/initrd.img-*")),
-        append="root=LABEL=root rw systemd.wants=agent.service mitigations=off",
+        append="root=LABEL=root rw systemd.wants=agent.service mitigations=off"
+        # An emulated boot on a busy host can take longer than the 90 s that a mount waits.
+        " systemd.default_device_timeout_sec=600",
     )
 
 
@@ -56,7 +60,11 @@ def install(directory, spare_disks, module=None):
 def booted(machine):
     """It is shut down in the usual way afterwards."""
     with VM(machine) as vm:
-        yield vm
+        try:
+            yield vm
+        except (AssertionError, CommandError):
+            print(vm.run(JOURNAL, check=False).stdout)
+            raise
         vm.start("systemctl poweroff")
         assert vm.wait(300) is Ending.POWER_OFF
         vm.check_log()

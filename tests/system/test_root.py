@@ -13,6 +13,7 @@ def test_the_root_is_cached_and_whole_on_the_bare_disk_afterwards(machine, tmp_p
     with booted(machine) as vm:
         vm.run("echo id=0 backing=/dev/vda cache_size=256M initramfs >/etc/v6blk.conf")
         vm.run("echo LABEL=root / ext4 defaults 0 1 >/etc/fstab")
+        vm.run("systemctl mask nbd-server")  # with no export, it would fail
         vm.run("update-initramfs -u", timeout=1800)
         initrd.write_bytes(vm.run("cat /boot/initrd.img-*", timeout=300).stdout_bytes)
 
