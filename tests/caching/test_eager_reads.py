@@ -6,6 +6,7 @@ import os
 import pytest
 
 from tests.inside import aio
+from tests.support.cgroups import Cgroup
 from tests.support.expect import fails, until
 from tests.support.faulty import MappedDisk, ScsiDisk
 from tests.support.trace import tracing
@@ -118,16 +119,9 @@ def test_a_disk_with_a_deep_queue_gets_more_than_64_reads(lab):
     assert len(call.wait()) == 150
 
 
-def test_the_submitters_cgroup_is_not_charged_for_the_disk(lab):
-    """Its limits there would hold up everyone who needs the same buffers."""
-    device, _ = lab.cached("disk")
-    read = f"dd if={device} of=/dev/null iflag=direct count=1 bs=4K"
-    charged = lab.sh(f"""
-        mount --mkdir -t cgroup2 none /mnt/groups; cd /mnt/groups
-        echo +io >cgroup.subtree_control; mkdir reader
-        sh -c 'echo $$ >reader/cgroup.procs; exec {read}'
-        cat reader/io.stat; rmdir reader; echo -io >cgroup.subtree_control
-        """)
-    readers = {line.split()[0] for line in charged.splitlines() if " rios=1 " in line}
-    assert readers == {lab.read(device.block_attribute("dev"))}
+def test_the_submitters_cgroup_is_charged_once_for_the_disk(lab):
+    device, disk = lab.cached("disk")
+    reader = Cgroup(lab, "reader", disk)
+    reader.run(f"dd if={device} of=/dev/null iflag=direct count=1 bs=4K")
+    assert (reader.charged("rios"), reader.charged("rbytes")) == (1, 4 * K)
     device.assert_stats(backing_reads=1)
