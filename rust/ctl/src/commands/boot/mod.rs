@@ -98,8 +98,8 @@ impl Boot {
                 Ok(stores.try_for_each(|store| text::print(store.to_string_lossy()))?)
             }
             Self::IsBacking { node, links } => {
-                let lines = Conf::read(path).map(|conf| conf.lines).unwrap_or_default();
-                let found = backing::is_held(&node) || backing::is_named(&lines, &node, &links);
+                let is_named = |conf: Conf| backing::is_named(&conf.lines, &node, &links);
+                let found = backing::is_held(&node) || Conf::read(path).is_ok_and(is_named);
                 return Ok(ExitCode::from(u8::from(!found)));
             }
             Self::Shutdown => return shutdown::remove_all(),
