@@ -45,11 +45,11 @@ impl Config {
     }
 
     pub fn down(self) -> Result<ExitCode> {
-        let conf = Conf::named(&self.file)?;
-        if conf.records().is_empty() {
+        let records = Conf::named(&self.file)?.records();
+        if records.is_empty() {
             text::note(format!("nothing is up from {}", self.file.display()));
         }
-        Ok(down(conf.records().into_iter()))
+        Ok(down(records.into_iter()))
     }
 }
 
