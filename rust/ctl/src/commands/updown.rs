@@ -69,6 +69,7 @@ pub fn up(conf: &Conf, line: &Line) -> Result<()> {
 }
 
 fn warm_in_background(device: Device, list: &Path) -> Result<()> {
+    // Nobody will hear the child, so a bad list is reported here.
     Warming::plan(device, list)?;
     let mut command = Command::new(env::current_exe()?);
     command

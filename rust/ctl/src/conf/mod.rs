@@ -88,7 +88,8 @@ impl Conf {
         (claimed, unclaimed)
     }
 
-    pub fn record_of(&self, line: &Line) -> Option<Record> {
+    /// Read afresh, because another process may have brought the line up before its lock was had.
+    fn record_of(&self, line: &Line) -> Option<Record> {
         let mut records = self.lines.iter().zip(self.match_records().0);
         records.find(|(other, _)| other.number == line.number)?.1
     }
