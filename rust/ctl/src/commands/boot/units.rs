@@ -133,10 +133,7 @@ impl Plan<'_> {
     }
 
     fn mounts_under<'a>(&'a self, line: &'a Line) -> impl Iterator<Item = &'a Mount> {
-        let file = line
-            .backing
-            .as_ref()
-            .filter(|store| !store.starts_with("/dev"));
+        let file = line.backing.as_ref().filter(|store| !is_disk(store));
         self.fstab
             .iter()
             .filter(move |mount| file.is_some_and(|file| file.starts_with(&mount.target)))
@@ -197,19 +194,19 @@ fn needs_network(line: &Line) -> bool {
     line.netdev || NETWORK_DISKS.iter().any(|prefix| store.starts_with(prefix))
 }
 
+/// Judged by its name, because it may not exist yet.
+fn is_disk(store: &Path) -> bool {
+    store.starts_with("/dev") && !store.starts_with("/dev/shm")
+}
+
 fn wait_for_store(store: &Path) -> String {
-    let Ok(name) = store.strip_prefix("/dev").map(Path::to_string_lossy) else {
-        return wait_for_mounts(store);
-    };
-    if store.starts_with("/dev/shm") {
+    if !is_disk(store) {
         return wait_for_mounts(store);
     }
     // A device unit has no part in the order of a shutdown, so what provides the disk is named too.
-    let provider = name.starts_with("nbd").then(|| {
-        format!(
-            " nbd@{}.service",
-            name.split('p').next().unwrap_or_default()
-        )
+    let provider = store.to_str().and_then(|path| {
+        let number = path.strip_prefix("/dev/nbd")?.split('p').next()?;
+        Some(format!(" nbd@nbd{number}.service"))
     });
     format!(
         "Requires={0}.device\nAfter={0}.device blockdev@{0}.target{1}",
@@ -304,7 +301,7 @@ mod tests {
 
     #[test]
     fn v6blk_service_waits_only_for_what_can_come_before_it() {
-        let fstab = "LABEL=a /srv/an\\040fs ext4 x-systemd.requires=v6blk.service\nhost:/ /net nfs4 defaults\n/dev/v6blk3 /far xfs\n/dev/v6blk0 /near xfs";
+        let fstab = "LABEL=a /srv/an\\040fs ext4 x-systemd.requires=v6blk.service\nhost:/ /net nfs4 defaults\n/dev/v6blk3 /far xfs\n/dev/v6blk0 /near xfs\n/dev/v6blk3 /dev/shm/fs xfs";
         let lines = [
             ("backing=/dev/sda", false),
             ("backing=\"/srv/an fs/image\"", true),
@@ -315,6 +312,7 @@ mod tests {
             ("backing=/near/image", false),
             ("backing=/dev/v6blk8", false),
             ("backing=/dev/v6blk7", false),
+            ("backing=/dev/shm/fs/image", true),
         ];
         let units = units(&lines.map(|(line, _)| line).join("\n"), fstab);
         for (unit, (line, late)) in units.iter().zip(lines) {
