@@ -5,7 +5,6 @@ import json
 
 import pytest
 
-from tests.inside import files
 from tests.inside.blocks import Direct
 from tests.support.expect import fails, until
 from tests.support.faulty import MappedDisk
@@ -69,7 +68,7 @@ def test_a_listing_under_load_has_each_idle_buffer_once(lab):
     with Exercise(device, size=M) as work:
         for _ in range(2):
             work.advance(3)
-            numbers = lab.call(files.listed_blocks, f"{device.sysfs}/buffers")
+            numbers = device.cached_blocks()
             assert [number for number in numbers if number >= idle[0]] == idle
 
 
@@ -78,7 +77,7 @@ def test_readers_take_any_length_and_a_fifth_ends_the_idlest(lab):
     device.read_each([0], M)
     path = f"{device.sysfs}/buffers"
     for length in 1, 23, 25, 4096:
-        assert lab.call(files.listed_blocks, path, length) == list(range(256))
+        assert device.cached_blocks(length) == list(range(256))
     done = lab.vm.run(
         f"""
         exec 3<{path} 4<{path} 5<{path} 6<{path} 7<{path}

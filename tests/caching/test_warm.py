@@ -7,7 +7,6 @@ import random
 import pytest
 
 from qemu.machine import Disk
-from tests.inside import files
 from tests.support.device import Device
 from tests.support.expect import fails, until
 from tests.support.faulty import MappedDisk
@@ -16,10 +15,6 @@ from tests.support.load import Exercise
 from tests.support.units import BLOCK, G, K, M, blocks
 
 SAMPLE = "tests/interface/version-1.blocks"
-
-
-def order(device):
-    return device.lab.call(files.listed_blocks, f"{device.sysfs}/buffers")
 
 
 def test_256_mib_come_back_in_a_request_a_run_with_their_hit_ratio(boot, tmp_path):
@@ -39,7 +34,7 @@ def test_256_mib_come_back_in_a_request_a_run_with_their_hit_ratio(boot, tmp_pat
     device = lab.add(**options).quiet()
     hit_ratio(device, chance.choices(runs, weights, k=2500))
     lab.sh("v6blkctl save 0 /tmp/list")
-    cached, next_requests = order(device), chance.choices(runs, weights, k=500)
+    cached, next_requests = device.cached_blocks(), chance.choices(runs, weights, k=500)
     without_restart = hit_ratio(device, next_requests)
     device.remove()
 
@@ -54,7 +49,7 @@ def test_256_mib_come_back_in_a_request_a_run_with_their_hit_ratio(boot, tmp_pat
     )
     assert len(cached) * BLOCK == 256 * M and reads <= cached_runs
     device.assert_stats(read_hits=0, read_misses=0, evictions=0)
-    assert order(device) == cached
+    assert device.cached_blocks() == cached
     after_restart = hit_ratio(device, next_requests)
     print(f"{reads} reads for {cached_runs} runs; hits {without_restart}, {after_restart}")
     assert after_restart == pytest.approx(without_restart, abs=0.02) and after_restart > 0.5
@@ -67,7 +62,7 @@ def test_a_stale_list_gives_fresh_data_and_the_warmest_fit(lab):
     disk.write(0, 4 * M, 1)
     device.write(7 * BLOCK, 512, 2)
     assert "the coldest 32K do not fit" in lab.sh(f"v6blkctl warm 0 {SAMPLE}")
-    assert order(device) == [0, 1, 16383, 908, 909, 7]
+    assert device.cached_blocks() == [0, 1, 16383, 908, 909, 7]
     assert device.tags(0, 2 * BLOCK) == [(1, 2 * BLOCK)]
     assert device.tags(7 * BLOCK, BLOCK) == [(2, 512), (1, BLOCK - 512)]
 
@@ -89,7 +84,7 @@ def test_a_store_that_fails_or_stalls_ends_or_holds_only_the_warming(lab):
     disk.break_sectors(904 * BLOCK, BLOCK)
     failed = lab.vm.run(f"v6blkctl warm 0 {SAMPLE}", check=False)
     assert failed.status == 1 and "failed 1 reads" in failed.stderr
-    assert order(device) == [0, 1, 16383, 7]
+    assert device.cached_blocks() == [0, 1, 16383, 7]
 
     device["drop"] = 1
     disk.stall(reads=True)
@@ -129,9 +124,9 @@ def test_down_saves_and_up_warms(lab):
     lab.sh("echo backing=/dev/vda readahead=0 warm=list >/tmp/conf; v6blkctl up /tmp/conf")
     device = Device(lab, 0).quiet()
     device.read_each(blocks(900, 500, -100), 8 * K)
-    saved = order(device)
+    saved = device.cached_blocks()
     lab.sh("v6blkctl down /tmp/conf; v6blkctl up /tmp/conf")
-    until(lambda: order(device)[-len(saved) :] == saved)
+    until(lambda: device.cached_blocks()[-len(saved) :] == saved)
 
     done = lab.vm.run("v6blkctl down /tmp/conf; echo junk >/tmp/list; v6blkctl up /tmp/conf")
     assert "/tmp/list: is not a list" in done.stderr and lab.devices() == {0}

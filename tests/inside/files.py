@@ -36,7 +36,7 @@ def sealed(size):
     return f"/proc/{os.getpid()}/fd/{fd}"
 
 
-def listed_blocks(path, length=4096):
+def listed_blocks(path, length):
     """The blocks in a device's file `buffers`, which is read so many bytes at a time."""
     with open(path, "rb", buffering=0) as file:
         data = b"".join(iter(lambda: file.read(length), b""))

@@ -26,6 +26,10 @@ class Device(Volume):
     def stats(self):
         return self.lab.call(files.read_numbers, f"{self.sysfs}/stats")
 
+    def cached_blocks(self, read_size=4096):
+        """Their numbers, the next to be recycled first."""
+        return self.lab.call(files.listed_blocks, f"{self.sysfs}/buffers", read_size)
+
     def assert_stats(self, **expected):
         assert {name: self[f"stats/{name}"] for name in expected} == expected
 
