@@ -9,6 +9,12 @@ from qemu.machine import Disk
 from qemu.payload import build
 from tests.support.system import booted, install
 
+# LVM's monitor takes locks under /run/lock as it stops, and nothing keeps that mounted meanwhile.
+ORDER_LVM = r"""
+mkdir /etc/systemd/system/lvm2-monitor.service.d
+printf '[Unit]\nAfter=run-lock.mount\n' >/etc/systemd/system/lvm2-monitor.service.d/locks.conf
+"""
+
 
 @pytest.fixture(scope="session")
 def installed(tmp_path_factory):
@@ -17,6 +23,8 @@ def installed(tmp_path_factory):
     machine = install(tmp_path_factory.mktemp("system"), spare_disks=4, module=module)
     with booted(machine) as vm:
         vm.run("dpkg --force-depends --no-triggers --install /v6blk.deb", timeout=900)
+        vm.run(ORDER_LVM)
+        vm.run("systemctl daemon-reload", timeout=300)
     return machine
 
 
