@@ -12,7 +12,7 @@ use std::{
 
 use anyhow::Result;
 
-use super::mounts;
+use super::mounts::{self, Mount};
 use crate::{device::Device, sysfs, text};
 
 /// The device that a path is, or is a partition of.
@@ -24,7 +24,9 @@ pub fn device_at(path: &Path) -> Option<Device> {
 /// Unmounts a device's filesystems, unless the system runs from one. Returns whether it tried.
 fn unmount(device: Device) -> bool {
     let mut mounts = mounts::parse(&fs::read("/proc/mounts").unwrap_or_default());
-    mounts.retain(|mount| device_at(&mount.source) == Some(device));
+    // The initramfs mounts the root by one of udev's links, and leaves that name here.
+    let node = |mount: &Mount| fs::canonicalize(&mount.source).unwrap_or(mount.source.clone());
+    mounts.retain(|mount| device_at(&node(mount)) == Some(device));
     let is_system = mounts.iter().any(|mount| {
         ["/", "/usr"]
             .iter()
