@@ -16,7 +16,7 @@ use super::{
     disk::{Disk, DiskId, Driver},
     helpers::*,
     io::{Io, IoOwner, REQ_URGENT},
-    limits::QueueLimits,
+    limits::{limits_of, QueueLimits},
     segments::Segments,
 };
 use crate::cache::Op;
@@ -130,8 +130,8 @@ impl<H: Holder> BlockDevice<H> {
     }
 
     fn limits(&self) -> bindings::queue_limits {
-        // SAFETY: The device is open. Each field is a word, and drivers read them unlocked.
-        unsafe { v6blk_bdev_limits(self.bdev).read_volatile() }
+        // SAFETY: The device is open.
+        unsafe { limits_of(self.bdev) }
     }
 
     pub(crate) fn bytes(&self) -> u64 {

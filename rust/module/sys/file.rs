@@ -21,6 +21,7 @@ use super::{
     helpers::*,
     io::{Io, IoOwner},
     kiocb::read_async,
+    limits::limits_of,
     segments::Segments,
 };
 
@@ -222,8 +223,8 @@ impl File {
 
     fn disk_limits(&self) -> Option<bindings::queue_limits> {
         let bdev = self.bdev()?;
-        // SAFETY: The device is open. Each field is a word, and drivers read them unlocked.
-        Some(unsafe { v6blk_bdev_limits(bdev).read_volatile() })
+        // SAFETY: The device is open.
+        Some(unsafe { limits_of(bdev) })
     }
 
     /// Whether some cgroup may have an `io.max` on that disk.

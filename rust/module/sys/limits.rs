@@ -10,6 +10,14 @@ use super::helpers::*;
 const MAX_SECTORS: u32 = 8 << 10;
 const MAX_RANGE_SECTORS: u32 = 2 << 20;
 
+/// # Safety
+///
+/// `bdev` must be open.
+pub(super) unsafe fn limits_of(bdev: *mut bindings::block_device) -> bindings::queue_limits {
+    // SAFETY: By the caller's promise. Each field is a word, and drivers read them unlocked.
+    unsafe { v6blk_bdev_limits(bdev).read_volatile() }
+}
+
 pub(crate) struct QueueLimits(pub(super) bindings::queue_limits);
 
 impl QueueLimits {
