@@ -17,12 +17,15 @@ use super::{
 const REST_NS: u64 = 5_000_000;
 
 impl<P: Platform> Locked<'_, P> {
+    fn end_within_device(&self, blocks: &Range<Block>) -> Block {
+        blocks
+            .end
+            .min(self.block_size().block_after(self.dev.whole))
+    }
+
     /// Has those of `blocks` that exist read in their turn. `false` if too many are waiting.
     pub(crate) fn warm(&mut self, blocks: Range<Block>) -> bool {
-        let blocks = blocks.start
-            ..blocks
-                .end
-                .min(self.block_size().block_after(self.dev.whole));
+        let blocks = blocks.start..self.end_within_device(&blocks);
         blocks.is_empty() || self.dev.warming.push(blocks)
     }
 
@@ -72,9 +75,7 @@ impl<P: Platform> Locked<'_, P> {
 
     /// Makes the next few cached ones of `blocks` the last to be recycled, and takes them off.
     pub(crate) fn promote_some(&mut self, blocks: &mut Range<Block>) {
-        blocks.end = blocks
-            .end
-            .min(self.block_size().block_after(self.dev.whole));
+        blocks.end = self.end_within_device(blocks);
         for _ in 0..STRETCH {
             let next = (!blocks.is_empty()).then(|| self.next_incore(blocks.start));
             let Some(buf) = next.flatten().filter(|buf| buf.block() < blocks.end) else {
