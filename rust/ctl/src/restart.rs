@@ -5,6 +5,7 @@
 use std::{ops::Range, path::Path};
 
 use anyhow::{ensure, Context, Result};
+use v6blk_cache::{MAX_CLUSTER, MAX_CLUSTER_BYTES};
 use v6blk_options::MAX_LINE;
 
 use crate::{
@@ -19,8 +20,6 @@ use crate::{
 /// About how many bytes the module is asked for at a time, and in how many runs at most.
 const STEP_BYTES: u64 = 16 << 20;
 const STEP_RUNS: usize = 64;
-/// The most blocks and bytes in one of the module's reads. A step cuts a long run between two.
-const TRANSFER: (u64, u64) = (v6blk_cache::MAX_CLUSTER as u64, 1 << 20);
 
 fn geometry(device: Device) -> Result<Geometry> {
     Ok(Geometry {
@@ -125,8 +124,9 @@ impl Warming {
         Ok(total)
     }
 
+    /// Cut as the module would cut them, so that a step ends between two of its reads.
     fn in_transfers(&self) -> Vec<Range<u64>> {
-        let most = TRANSFER.0.min(TRANSFER.1 / self.block_size);
+        let most = u64::from(MAX_CLUSTER).min(MAX_CLUSTER_BYTES / self.block_size);
         let cut = |run: Range<u64>| {
             run.clone()
                 .step_by(most as usize)
