@@ -50,30 +50,31 @@ pub(super) fn fit_region(
             "offset={offset}: is past the end of {name}, which has {bytes} bytes"
         ));
     };
-    let size = wanted.unwrap_or(rest);
-    match backend.medium {
-        Medium::Ram(_) if wanted.is_none() => {
-            return Err(refuse!(EINVAL, "size=max: RAM has no end; give a size"))
+    let (size, is_ram) = (
+        wanted.unwrap_or(rest),
+        matches!(backend.medium, Medium::Ram(_)),
+    );
+    let whole = size - size.checked_rem(sector_size.into()).unwrap_or(size);
+    let refusal = match wanted {
+        None if is_ram => refuse!(EINVAL, "size=max: RAM has no end; give a size"),
+        Some(_) if size > rest && is_ram => {
+            refuse!(ERANGE, "size={size}: must be at most 1024T for RAM")
         }
-        Medium::Ram(_) if size > rest => {
-            return Err(refuse!(
-                ERANGE,
-                "size={size}: must be at most 1024T for RAM"
-            ))
-        }
-        _ if size > rest => {
-            return Err(refuse!(
+        Some(_) if size > rest => refuse!(
             EINVAL,
             "size={size}: runs past the end of {name}, which has {rest} bytes from offset={offset}"
-        ))
-        }
-        _ => (),
-    }
-    match size - size.checked_rem(sector_size.into()).unwrap_or(size) {
-        0 if wanted.is_some() => Err(refuse!(EINVAL, "size={size}: must be at least one sector of {sector_size} bytes")),
-        0 => Err(refuse!(EINVAL, "backing={name}: its size from offset={offset} is {rest} bytes, less than one sector of {sector_size}")),
-        whole => Ok(whole),
-    }
+        ),
+        Some(_) if whole == 0 => refuse!(
+            EINVAL,
+            "size={size}: must be at least one sector of {sector_size} bytes"
+        ),
+        None if whole == 0 => refuse!(
+            EINVAL,
+            "backing={name}: its size from offset={offset} is {rest} bytes, less than one sector of {sector_size}"
+        ),
+        _ => return Ok(whole),
+    };
+    Err(refusal)
 }
 
 impl Store {
