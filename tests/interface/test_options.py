@@ -25,6 +25,7 @@ BAD_ANYWHERE = [
     ("backing=/dev/vdb offset=512", EINVAL, "offset"),
     ("offset=4K", EINVAL, "offset"),
     ("size=0", EINVAL, "size"),
+    ("size=max", EINVAL, "size=max: RAM has no end"),
     ("size=12Q", EINVAL, "size=12Q"),
     ("size=-1", EINVAL, "size=-1"),
     ("size=", EINVAL, "size"),

@@ -22,7 +22,6 @@ use crate::{
     },
 };
 
-const DEFAULT_RAM_SIZE: u64 = 256 << 20;
 const SMALL_SECTOR: u32 = 512;
 const LARGE_SECTOR: u32 = 4096;
 
@@ -49,12 +48,8 @@ impl Store {
         };
         let name = Text(backend.name());
         let sector_size = sector_size(options, &name, backend.alignment)?;
-        let size = match options.backing {
-            Backing::Ram => options.size.or(Some(DEFAULT_RAM_SIZE)),
-            Backing::Path(_) => options.size,
-        };
         Ok(Self {
-            size: fit_region(&backend, options.offset, size, sector_size)?.into(),
+            size: fit_region(&backend, options.offset, options.size, sector_size)?.into(),
             backend: Replaceable::new(backend),
             offset: options.offset,
             sector_size,

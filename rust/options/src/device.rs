@@ -8,6 +8,7 @@ use super::{
 };
 
 const DEFAULT_CACHE_BYTES: u64 = 32 << 20;
+const DEFAULT_RAM_SIZE: u64 = 256 << 20;
 
 /// What holds the data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -153,10 +154,14 @@ impl<'a> Given<'a> {
 
     fn options(&self) -> Result<Options<'a>, Refusal<'a>> {
         let block_size = self.get(Name::BlockSize, value::block_size)?;
+        let backing = self.get(Name::Backing, backing)?.unwrap_or(Backing::Ram);
+        let default_size = (backing == Backing::Ram).then_some(DEFAULT_RAM_SIZE);
         let options = Options {
-            backing: self.get(Name::Backing, backing)?.unwrap_or(Backing::Ram),
+            backing,
             offset: self.get(Name::Offset, value::size)?.unwrap_or(0),
-            size: self.get(Name::Size, value::region_size)?.flatten(),
+            size: self
+                .get(Name::Size, value::region_size)?
+                .unwrap_or(default_size),
             cache: self.cache(block_size.unwrap_or(BlockSize::DEFAULT))?,
             block_size,
             sector_size: self.get(Name::SectorSize, value::sector_size)?,
@@ -171,10 +176,6 @@ impl<'a> Given<'a> {
         };
 
         self.forbid(options.size == Some(0), Name::Size, "must not be zero")?;
-        let ram_max = options.backing == Backing::Ram
-            && options.size.is_none()
-            && self.text(Name::Size).is_some();
-        self.forbid(ram_max, Name::Size, "RAM has no end; give a size")?;
         let ram_offset = options.backing == Backing::Ram && options.offset > 0;
         self.forbid(
             ram_offset,
