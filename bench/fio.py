@@ -53,6 +53,12 @@ def mebibytes(report: Report) -> float:
     return float(report["read"]["bw_bytes"] + report["write"]["bw_bytes"]) / (1 << 20)
 
 
+def whole_run_mebibytes(report: Report) -> float:
+    """With the final flush."""
+    moved = report["read"]["io_bytes"] + report["write"]["io_bytes"]
+    return float(moved / (1 << 20) / seconds(report))
+
+
 def p99_microseconds(report: Report) -> float:
     return float(report["read"]["clat_ns"]["percentile"]["99.000000"]) / 1000
 

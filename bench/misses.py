@@ -7,12 +7,6 @@ from qemu.vm import VM
 _STREAM_MIB = 256
 
 
-def _whole_run_mebibytes(report: fio.Report) -> float:
-    """With the final flush."""
-    moved = report["read"]["io_bytes"] + report["write"]["io_bytes"]
-    return float(moved / (1 << 20) / fio.seconds(report))
-
-
 def _random_reads(vm: VM, pace: fio.Pace, devices: dict[str, str]) -> list[Row]:
     rows = []
     for depth in 1, 32:
@@ -38,7 +32,7 @@ def throughput(vm: VM, pace: fio.Pace) -> Table:
                 "v6blk": {**stream, "filename": cached, "bs": "4k"},
             }
             row = Row(f"sequential 4K {rw} (disk: 1M), MiB/s", "disk")
-            rows.append(fio.interleave(vm, pace, row, jobs, _whole_run_mebibytes))
+            rows.append(fio.interleave(vm, pace, row, jobs, fio.whole_run_mebibytes))
 
         rows += _random_reads(vm, pace, {"disk": disk, "v6blk": cached})
 

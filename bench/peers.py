@@ -87,15 +87,27 @@ def bcache(vm: VM, disk: str, ram: str) -> Peer:
     return _peer(vm, create, remove)
 
 
-def loop(vm: VM, disk: str, mebibytes: int) -> Peer:
-    """With the page cache as its cache, on a file that is written out already."""
+def image(vm: VM, disk: str, mebibytes: int) -> Peer:
+    """A file that is written out already, on a new ext4."""
     create = f"""
         mkfs.ext4 -qF -E lazy_itable_init=0 -N 64 {disk} 1G
         mount {disk} /mnt
         dd if=/dev/zero of=/mnt/image bs=1M count={mebibytes} oflag=direct conv=fsync status=none
-        losetup --find --show /mnt/image
+        echo /mnt/image
         """
-    return _peer(vm, create, "losetup --detach $device; until umount /mnt; do sleep 0.1; done")
+    return _peer(vm, create, "until umount /mnt; do sleep 0.1; done")
+
+
+def file_loop(vm: VM, file: str) -> Peer:
+    """With the file's page cache as its cache."""
+    return _peer(vm, f"losetup --find --show {file}", "losetup --detach $device")
+
+
+@contextlib.contextmanager
+def loop(vm: VM, disk: str, mebibytes: int) -> Iterator[str]:
+    """The same, on an image of its own."""
+    with image(vm, disk, mebibytes) as file, file_loop(vm, file) as device:
+        yield device
 
 
 def buffered_loop(vm: VM, disk: str) -> Peer:
