@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from bench import guest, hits, misses, peers, policies, scale
+from bench import file, guest, hits, misses, peers, policies, scale
 from bench.fio import Pace
 from bench.results import Table
 from qemu.machine import Disk, Machine
@@ -13,6 +13,7 @@ SUITES: dict[str, Callable[[VM, Pace], Table]] = {
     "hits": hits.measure,
     "misses": misses.throughput,
     "fast": misses.unthrottled,
+    "file": file.measure,
     "latency": misses.latency,
     "scale": scale.measure,
     "policies": policies.measure,
