@@ -22,9 +22,10 @@ def test_the_root_is_cached_and_whole_on_the_bare_disk_afterwards(machine, tmp_p
         assert vm.run("systemctl is-active v6blk v6blk@0").stdout == "active\n" * 2
         assert not vm.run("systemctl --failed --no-legend").stdout
         vm.run("systemctl restart v6blk")
+        vm.run("v6blkctl boot shutdown")
+        assert "v6blk: remove=" not in vm.log
         written = vm.run("head -c 8M /dev/urandom | tee /root/last-words | sha256sum").stdout
         assert int(vm.run("cat /sys/block/v6blk0/cache/stats/read_misses").stdout) > 1000
-    assert "v6blk: remove=" not in vm.console
 
     bare = machine.disks[0]
     assert is_unmounted(bare)
