@@ -119,7 +119,7 @@ def _write_speed(vm: VM, device: str) -> Figures:
     return {
         "1,500 random 4K writes and a flush, IOPS": fio.requests(scattered)
         / fio.seconds(scattered),
-        "256 sequential 1M writes and a flush, MiB/s": fio.requests(stream) / fio.seconds(stream),
+        "256 sequential 1M writes and a flush, MiB/s": fio.whole_run_mebibytes(stream),
     }
 
 
