@@ -26,7 +26,9 @@ fn unmount(device: Device) -> bool {
     let mut mounts = mounts::parse(&fs::read("/proc/mounts").unwrap_or_default());
     // The initramfs mounts the root by one of udev's links, and leaves that name here.
     let node = |mount: &Mount| fs::canonicalize(&mount.source).unwrap_or(mount.source.clone());
-    mounts.retain(|mount| device_at(&node(mount)) == Some(device));
+    mounts.retain(|mount| {
+        mount.source.starts_with("/dev") && device_at(&node(mount)) == Some(device)
+    });
     let is_system = mounts.iter().any(|mount| {
         ["/", "/usr"]
             .iter()
