@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 from itertools import product
 
 import pytest
@@ -91,29 +92,34 @@ def test_refused_data_is_written_once_the_error_passes_and_reported_if_it_stays(
     assert file.stored() == written
 
 
+@either_way
 @pytest.mark.parametrize("kind", HOSTS)
-def test_a_direct_write_is_synced_unless_its_filesystem_reports_errors_in_time(lab, kind):
+def test_a_write_is_synced_unless_its_filesystem_reports_errors_in_time(lab, kind, direct):
     image = lab.file(f"{Host(lab, kind, '/dev/vda')}/image", M)
     image.write(0, M, 1)
     image.fsync()
-    device = lab.add(backing=image, direct="on", mode="writethrough").quiet()
+    device = lab.add(backing=image, direct=direct, mode="writethrough").quiet()
     before = lab.vm.requests(0).flushes
     device.write_each(blocks(20), 2)
-    assert (lab.vm.requests(0).flushes - before >= 20) == (kind == "btrfs")
+    written = lab.vm.requests(0).flushes
+    assert (written - before >= 20) == (kind == "btrfs")
+    device.fsync()
+    assert kind == "btrfs" or lab.vm.requests(0).flushes > written
 
 
 def test_buffered_writes_share_their_fsyncs(lab):
-    image = lab.file(f"{lab.ext4()}/image", 4 * M)
+    """On FAT, where every write needs one, and each costs one flush of the disk."""
+    image = lab.file(f"{Host(lab, 'vfat', '/dev/vda')}/image", 4 * M)
     image.write(0, 4 * M, 1)
     device = lab.add(backing=image, direct="off").quiet()
     device.write_each(blocks(0, 800, 2), 2)
     before = lab.vm.requests(0).flushes
     device.fsync()
-    assert 1 <= lab.vm.requests(0).flushes - before <= 400 // 8
+    assert 400 // 32 <= lab.vm.requests(0).flushes - before <= 400 // 8
     assert image.tags_of_each(blocks(0, 800, 2)) == {2}
 
 
-def test_writes_that_share_an_fsync_with_a_bad_sector_are_kept(lab):
+def test_writes_in_one_batch_with_a_bad_sector_are_kept(lab):
     file = FileOnFaultyDisk(lab, "overlay")
     device = lab.add(backing=file.image, direct="off").quiet()
     device.write_each(blocks(0, 256, 2), 2)
@@ -147,14 +153,37 @@ def test_no_flush_succeeds_after_a_loss_that_no_write_accounts_for(lab, kind):
     lab.unload()
 
 
-def test_buffered_writes_are_safe_before_someone_else_loses_a_page(lab):
-    file = FileOnFaultyDisk(lab, "ext4")
+@pytest.mark.parametrize("kind", ["ext4", "xfs", "overlay"])
+def test_buffered_writes_are_safe_before_someone_else_loses_a_page(lab, kind):
+    file = FileOnFaultyDisk(lab, kind)
     device = lab.add(backing=file.image, size="512K", direct="off", mode="writethrough").quiet()
     device.write(0, BLOCK, 2)
+    lose_someone_elses_page(lab, file)
+    device.fsync()
     lose_someone_elses_page(lab, file)
     device.write(BLOCK, BLOCK, 2)
     device.remove()
     assert file.stored() == [(2, 2 * BLOCK), (1, M - 2 * BLOCK)]
+
+
+@either_way
+def test_no_flush_succeeds_after_a_filesystem_without_a_journal_drops_metadata(lab, direct):
+    """Too many extents for the inode, so a block of their own says where they are."""
+    disk = MappedDisk(lab)
+    lab.sh(f"mkfs.ext4 -qF -b 4096 -O ^has_journal {disk}")
+    lab.mount(str(disk), "/mnt/host", "noinit_itable,errors=continue")
+    image = lab.file("/mnt/host/image", M)
+    lab.sh("sync -f /mnt/host")
+    device = lab.add(backing=image, direct=direct, mode="writethrough").quiet()
+    device.write_each(blocks(0, 40, 2), 2)
+    (extents,) = re.findall(r"\(ETB0\):(\d+)", lab.sh(f"debugfs -R 'stat image' {disk}"))
+    disk.break_sectors(int(extents) * BLOCK, BLOCK)
+    device.write(40 * BLOCK, BLOCK, 2)
+    lab.sh("sync")
+    disk.heal()
+    assert_flushes_fail(device)
+    assert sum("has dropped" in line for line in lab.messages()) == 1
+    device.remove(force=True)
 
 
 @either_way

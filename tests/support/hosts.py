@@ -12,6 +12,7 @@ _MKFS = {
     "ext4": "mkfs.ext4 -qF -b 4096 -m0 -E nodiscard,lazy_journal_init {} 32M",
     "xfs": "mkfs.xfs -qfK -d size=300m {}",
     "btrfs": "mkfs.btrfs -qfK -m single -b 128M {}",
+    "vfat": "mkfs.vfat -I {}",
     "tmpfs": "true",
 }
 _OPTIONS = {"ext4": "noinit_itable", "tmpfs": "size=32M"}
@@ -19,7 +20,7 @@ _BASE, _OVERLAY = "/mnt/host", "/mnt/overlay"
 
 
 class Host:
-    """A new, mounted filesystem of one of HOSTS, or a tmpfs. The overlay is on ext4."""
+    """A new, mounted filesystem of one of HOSTS, or a vfat or tmpfs. The overlay is on ext4."""
 
     def __init__(self, lab, kind, disk):
         self.lab, self.kind, self.disk = lab, kind, disk

@@ -87,6 +87,18 @@ pub(crate) enum Fallocate {
 #[derive(Default)]
 pub(crate) struct ErrorCursor(bindings::errseq_t);
 
+impl ErrorCursor {
+    /// Moves to the last error of `mapping`, and says whether that is a new one.
+    ///
+    /// # Safety
+    ///
+    /// `mapping` must be valid.
+    unsafe fn advance(&mut self, mapping: *mut bindings::address_space) -> bool {
+        // SAFETY: The mapping is valid, and the cursor is borrowed exclusively.
+        unsafe { bindings::errseq_check_and_advance(&raw mut (*mapping).wb_err, &mut self.0) != 0 }
+    }
+}
+
 /// An open regular file. Its page cache starts no I/O to get memory while this exists.
 ///
 /// # Invariants
@@ -335,11 +347,22 @@ impl File {
     /// Whether a write-back error has been recorded since `cursor`, which then moves past it. This
     /// takes no report away from `fsync`.
     pub(crate) fn has_new_error(&self, cursor: &mut ErrorCursor) -> bool {
-        // SAFETY: The mapping is valid, and `cursor` is borrowed exclusively.
-        unsafe {
-            bindings::errseq_check_and_advance(&raw mut (*self.mapping()).wb_err, &mut cursor.0)
-                != 0
-        }
+        // SAFETY: An inode keeps its mapping.
+        unsafe { cursor.advance(self.mapping()) }
+    }
+
+    /// The same for the page cache of its filesystem's device, where ext4 keeps metadata.
+    pub(crate) fn has_new_metadata_error(&self, cursor: &mut ErrorCursor) -> bool {
+        self.bdev().is_some_and(|bdev| {
+            // SAFETY: The device is open, and keeps its mapping.
+            unsafe { cursor.advance((*bdev).bd_mapping) }
+        })
+    }
+
+    /// Writes its dirty pages to the disk, which is not flushed. No filesystem is bound to honour this.
+    pub(crate) fn write_and_wait(&self) -> Result {
+        // SAFETY: An inode keeps its mapping.
+        to_result(unsafe { bindings::filemap_write_and_wait_range(self.mapping(), 0, Offset::MAX) })
     }
 
     /// `fdatasync`.

@@ -2,9 +2,9 @@
 
 //! Changes to a buffered file, made together by one thread.
 //!
-//! Each must be followed by an `fdatasync`, which costs a flush of the disk, and they take turns at
-//! the page cache anyway. So only the first gets a thread. Those that arrive meanwhile wait, and
-//! then one of them leads the rest.
+//! Each must be seen through the page cache, by an `fdatasync` unless a [`Writeout`] will do, and
+//! they take turns at that cache anyway. So only the first gets a thread. Those that arrive
+//! meanwhile wait, and then one of them leads the rest.
 
 use core::{iter::once, mem::replace};
 
@@ -14,7 +14,10 @@ use kernel::{
     sync::{Mutex, SpinLock},
 };
 
-use super::fsync::{may_have_lost_pages, sync_repeated};
+use super::{
+    fsync::{may_have_lost_pages, sync_repeated},
+    writeout::Writeout,
+};
 use crate::{store::Request, sys::file::File};
 
 /// The most changes in a batch.
@@ -36,14 +39,14 @@ pub(super) struct Batcher {
     queue: SpinLock<Queue>,
     /// Held from a batch's first change to its last sync, so that no other uses up its report.
     #[pin]
-    turn: Mutex<()>,
+    turn: Mutex<Option<Writeout>>,
 }
 
 impl Batcher {
-    pub(super) fn new() -> Result<Pin<KBox<Self>>> {
+    pub(super) fn new(writeout: Option<Writeout>) -> Result<Pin<KBox<Self>>> {
         let batcher = pin_init!(Self {
             queue <- new_spinlock!(Queue { followers: NOBODY, leaders: 0 }),
-            turn <- new_mutex!(()),
+            turn <- new_mutex!(writeout),
         });
         KBox::pin_init(batcher, GFP_KERNEL)
     }
@@ -70,7 +73,7 @@ impl Batcher {
         leader: (&mut Request, u64),
         change: impl Fn(&mut Request, u64) -> Result,
     ) -> Result {
-        let turn = self.turn.lock();
+        let mut turn = self.turn.lock();
         let mut followers = replace(&mut self.queue.lock().followers, NOBODY);
         let mut results = [Ok(()); BATCH];
         let (leader, start) = leader;
@@ -83,7 +86,11 @@ impl Batcher {
             results.into_iter().any(may_have_lost_pages)
         };
         let failed = each(&change);
-        if file.sync().is_err() || failed {
+        let settled = match &mut *turn {
+            Some(writeout) => writeout.settle(file),
+            None => file.sync(),
+        };
+        if settled.is_err() || failed {
             each(&|io, at| sync_repeated(file, at, io.desc().extent.bytes(), change(io, at)));
         }
         drop(turn);
@@ -98,5 +105,13 @@ impl Batcher {
             None => queue.leaders -= 1,
         }
         result
+    }
+
+    /// Makes durable the changes that have ended. Those that were synced already are.
+    pub(super) fn flush(&self, file: &File) -> Result {
+        match &mut *self.turn.lock() {
+            Some(writeout) => writeout.flush(file),
+            None => Ok(()),
+        }
     }
 }

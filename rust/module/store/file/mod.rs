@@ -5,11 +5,12 @@
 //! The page cache cannot be trusted with the only copy of anything: when its write-back fails it
 //! marks the pages clean, reports that once, and later `fsync`s succeed without the data. The same
 //! goes for a file server's. So a write is not done, and its buffer stays dirty, until no page cache
-//! can drop it any more. There are three ways to know that, one in each submodule.
+//! can drop it any more. Each submodule is a way to know that.
 
 mod batch;
 mod fsync;
 mod watch;
+mod writeout;
 
 use kernel::prelude::*;
 
@@ -17,13 +18,14 @@ use self::{
     batch::{Batcher, BATCH},
     fsync::GroupFsync,
     watch::ErrorWatch,
+    writeout::Writeout,
 };
 use super::{bounce::Bounce, Request};
 use crate::{
     cache::Op,
     refusal::unsupported,
     sys::{
-        file::{Fallocate, File},
+        file::{Fallocate, File, Filesystem},
         segments::Segments,
     },
 };
@@ -36,6 +38,13 @@ enum Assurance {
     Fsync(Pin<KBox<GroupFsync>>),
     /// For direct I/O on ext4 and XFS.
     Watch(Pin<KBox<ErrorWatch>>),
+}
+
+/// Whether its filesystem records a page's error before it ends that page's write-back. Nothing
+/// obliges one to. btrfs does it the other way round, so a wait for a page, or a direct write that it
+/// makes through the page cache, can return before there is any sign of its failure.
+fn reports_errors_in_time(file: &File) -> bool {
+    matches!(file.filesystem(), Filesystem::Ext4 | Filesystem::Xfs)
 }
 
 pub(super) struct FileStore {
@@ -52,9 +61,10 @@ impl FileStore {
             .filter(|&bytes| bytes > 1)
             .map(Bounce::new)
             .transpose()?;
+        let in_time = reports_errors_in_time(&file);
         let assurance = match alignment {
-            None => Assurance::Batch(Batcher::new()?),
-            Some(_) if ErrorWatch::is_sound_for(&file) => Assurance::Watch(ErrorWatch::new(&file)?),
+            None => Assurance::Batch(Batcher::new(in_time.then(|| Writeout::new(&file)))?),
+            Some(_) if in_time => Assurance::Watch(ErrorWatch::new(&file)?),
             Some(_) => Assurance::Fsync(GroupFsync::new()?),
         };
         Ok(Self {
@@ -92,8 +102,9 @@ impl FileStore {
         match (&self.assurance, io.desc().op) {
             (_, Some(Op::Read)) => self.transfer(io, at),
             (Assurance::Watch(watch), None) => watch.flush(file),
+            (Assurance::Batch(batcher), None) => batcher.flush(file),
             // Each change was durable when it ended.
-            (_, None) => Ok(()),
+            (Assurance::Fsync(_), None) => Ok(()),
             (Assurance::Watch(watch), _) => watch.observe(file, || self.change(io, at)),
             (Assurance::Fsync(group), _) => group.commit(file, (at, len), || self.change(io, at)),
             (Assurance::Batch(batcher), _) => {

@@ -11,7 +11,7 @@
 
 use kernel::{new_mutex, prelude::*, sync::Mutex};
 
-use crate::sys::file::{ErrorCursor, File, Filesystem};
+use crate::sys::file::{ErrorCursor, File};
 
 struct Errors {
     cursor: ErrorCursor,
@@ -43,13 +43,6 @@ pub(super) struct ErrorWatch {
 }
 
 impl ErrorWatch {
-    /// It needs a filesystem that records a page's error before it ends that page's write-back.
-    /// Nothing obliges one to. btrfs does it the other way round, so a direct write that it makes
-    /// through the page cache can return before there is any sign of its failure.
-    pub(super) fn is_sound_for(file: &File) -> bool {
-        matches!(file.filesystem(), Filesystem::Ext4 | Filesystem::Xfs)
-    }
-
     pub(super) fn new(file: &File) -> Result<Pin<KBox<Self>>> {
         let mut cursor = ErrorCursor::default();
         // Earlier errors lost nothing of ours.
