@@ -80,8 +80,8 @@ pub use self::{
     base::{
         heap::NoMemory,
         limits::{
-            CHUNK_BUFFERS, MAX_BUFFERS, MAX_CLUSTER, MAX_CLUSTER_BYTES, MAX_DEVICES, MAX_LISTINGS,
-            MAX_PAYERS, MIN_BUFFERS,
+            CHUNK_BUFFERS, MAX_BUFFERS, MAX_CLUSTER, MAX_DEVICES, MAX_LISTINGS, MAX_PAYERS,
+            MIN_BUFFERS,
         },
         ops::{Cause, Errno, Event, Flags, Op, Outcome, Payer},
         record::{Rank, Record},

@@ -5,7 +5,7 @@
 use std::{ops::Range, path::Path};
 
 use anyhow::{ensure, Context, Result};
-use v6blk_cache::{MAX_CLUSTER, MAX_CLUSTER_BYTES};
+use v6blk_cache::BlockSize;
 use v6blk_options::MAX_LINE;
 
 use crate::{
@@ -52,6 +52,8 @@ pub fn save(device: Device, path: &Path) -> Result<u64> {
 pub struct Warming {
     device: Device,
     block_size: u64,
+    /// The most blocks that the module reads at once.
+    cluster: u64,
     /// The coldest first.
     runs: Vec<Range<u64>>,
     /// The bytes that do not fit.
@@ -66,6 +68,8 @@ fn blocks_in(runs: &[Range<u64>]) -> u64 {
 impl Warming {
     pub fn plan(device: Device, path: &Path) -> Result<Self> {
         let Geometry { size, block_size } = geometry(device)?;
+        let known = BlockSize::new(block_size)
+            .with_context(|| format!("{device}: unknown block_size {block_size}"))?;
         let list = BlockList::load(path).with_context(|| path.display().to_string())?;
         ensure!(
             list.geometry.size == size,
@@ -80,6 +84,7 @@ impl Warming {
         Ok(Self {
             device,
             block_size,
+            cluster: known.cluster_limit().into(),
             runs,
             left_out,
         })
@@ -126,7 +131,7 @@ impl Warming {
 
     /// Cut as the module would cut them, so that a step ends between two of its reads.
     fn in_transfers(&self) -> Vec<Range<u64>> {
-        let most = u64::from(MAX_CLUSTER).min(MAX_CLUSTER_BYTES / self.block_size);
+        let most = self.cluster;
         let cut = |run: Range<u64>| {
             run.clone()
                 .step_by(most as usize)

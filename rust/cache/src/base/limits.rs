@@ -18,7 +18,7 @@ pub const CHUNK_BUFFERS: usize = if cfg!(loom) { 4 } else { 64 };
 /// The most buffers in one transfer.
 pub const MAX_CLUSTER: u32 = 256;
 /// The most bytes.
-pub const MAX_CLUSTER_BYTES: u64 = 1 << 20;
+pub(crate) const MAX_CLUSTER_BYTES: u64 = 1 << 20;
 /// How many transfers a device has at the store at most, half in each direction.
 pub(crate) const TRANSFERS: usize = if cfg!(loom) { 4 } else { 512 };
 /// How many requests a device works on at once. More wait their turn in the backlog.

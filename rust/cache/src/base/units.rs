@@ -7,6 +7,8 @@
 
 use core::ops::{BitAnd, BitOr, Sub};
 
+use super::limits::{MAX_CLUSTER, MAX_CLUSTER_BYTES};
+
 /// Bytes in the block layer's unit of position.
 pub const SECTOR_SIZE: usize = 512;
 
@@ -144,6 +146,11 @@ impl BlockSize {
     /// The size in bytes.
     pub fn bytes(self) -> u32 {
         (SECTOR_SIZE as u32) << self.shift
+    }
+
+    /// The most blocks in one transfer.
+    pub fn cluster_limit(self) -> u32 {
+        MAX_CLUSTER.min(self.fitting(MAX_CLUSTER_BYTES) as u32)
     }
 
     /// How many whole blocks `bytes` make.

@@ -54,7 +54,9 @@ impl<P: Platform> Locked<'_, P> {
         let Some(run) = self.due_to_warm() else {
             return;
         };
-        let end = run.end.min(run.start.plus(self.dev.io.cluster_limit()));
+        let end = run
+            .end
+            .min(run.start.plus(self.block_size().cluster_limit()));
         let (mut block, mut missed) = (run.start, false);
         while block < end {
             let found = self.incore(block);

@@ -126,7 +126,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// Starts the write of the next buffer and its dirty neighbours, `bytes` at most.
     pub(super) fn write_next(&mut self, demand: Demand, bytes: u64) {
         let reach = self.block_size().fitting(bytes.min(MAX_CLUSTER_BYTES)) as u32;
-        let reach = reach.clamp(1, self.dev.io.cluster_limit());
+        let reach = reach.clamp(1, self.block_size().cluster_limit());
         if let Some(seed) = self.next_in_batch() {
             return self.write_around(seed, reach);
         }

@@ -13,7 +13,7 @@ use super::{
     base::{
         heap::{Heap, NoMemory},
         invariant::decrement,
-        limits::{MAX_CLUSTER, MAX_CLUSTER_BYTES, TRANSFERS},
+        limits::{MAX_CLUSTER, TRANSFERS},
         list::{Links, List, OneWay},
         ops::Outcome,
         units::{BlockSize, BufId, Extent, Mask},
@@ -190,11 +190,6 @@ impl<H: Heap> Io<H> {
         bufs.get(BufId(self.reads.first()))
     }
 
-    /// The most buffers in one transfer.
-    pub(crate) fn cluster_limit(&self) -> u32 {
-        MAX_CLUSTER.min(self.size.fitting(MAX_CLUSTER_BYTES) as u32)
-    }
-
     /// Notes that a round of `bflush` begins, which gives the store the benefit of the doubt again.
     pub(crate) fn start_round(&mut self) {
         self.splitter.reset();
@@ -324,7 +319,7 @@ impl<H: Heap> Io<H> {
         let most = self
             .splitter
             .limit(how, cutting.last_chance)
-            .min(self.cluster_limit());
+            .min(self.size.cluster_limit());
         let mut run = Run::new(first, true, eager);
         while let Some(buf) = bufs.get(BufId(queue.first())) {
             let part = self.size.first_run(buf.block(), unwritten(buf));
