@@ -61,7 +61,7 @@ impl QueueLimits {
             stacked.physical_block_size = ours.logical_block_size;
             stacked.io_min = ours.logical_block_size;
             bindings::queue_limits_stack_bdev(&mut stacked, bdev, start, c"v6blk".as_char_ptr());
-            (&raw const (*v6blk_bdev_limits(bdev)).max_discard_sectors).read_volatile() > 0
+            limits_of(bdev).max_discard_sectors > 0
         };
         let inherited = V6BLK_BLK_FEAT_ROTATIONAL
             | V6BLK_BLK_FEAT_RAID_PARTIAL_STRIPES_EXPENSIVE
