@@ -1,7 +1,9 @@
 """Types the commands of docs/tutorial.md, and checks that they print what it shows."""
 
+import itertools
 import re
 import subprocess
+from subprocess import PIPE
 
 from qemu.payload import CHECKOUT
 
@@ -20,26 +22,31 @@ def without_times(text):
     return re.sub(r"after \d+ ms", "after some ms", text)
 
 
+def answer(shell, line):
+    """What a line prints. The next is typed only then, or a reset could overtake that."""
+    shell.stdin.write(f"{{ {line}\n}} 2>&1 </dev/null; echo {MARK}\n")
+    shell.stdin.flush()
+    return "".join(itertools.takewhile(lambda text: text != f"{MARK}\n", shell.stdout))
+
+
 def test_the_tutorial(tmp_path):
     script = steps()
     assert len(script) > 15
     while script:
         _, command, expected = script.pop(0)
-        typed = []
-        while script and script[0][0] == "vm#":
-            typed.append(script.pop(0))
-        done = subprocess.run(
-            ["bash", "-c", command.replace("build/plug.img", f"{tmp_path}/plug.img")],
-            cwd=CHECKOUT,
-            input="".join(f"{{ {line}\n}} 2>&1 </dev/null; echo {MARK}\n" for _, line, _ in typed),
-            capture_output=True,
-            text=True,
-            check=False,
-        )
-        if not typed:
+        argv = ["bash", "-c", command.replace("build/plug.img", f"{tmp_path}/plug.img")]
+        if not script or script[0][0] == "host$":
+            done = subprocess.run(argv, cwd=CHECKOUT, capture_output=True, text=True, check=False)
             assert (done.returncode, done.stdout) == (0, expected), done
             continue
-        assert "the guest reset" in done.stderr, done
-        outputs = done.stdout.split(f"{MARK}\n")
-        for (_, line, shown), output in zip(typed, outputs, strict=True):
-            assert without_times(output) == without_times(shown), f"{line}\n{output}"
+        with (
+            (tmp_path / "stderr").open("w") as stderr,
+            subprocess.Popen(
+                argv, cwd=CHECKOUT, stdin=PIPE, stdout=PIPE, stderr=stderr, text=True
+            ) as shell,
+        ):
+            while script and script[0][0] == "vm#":
+                _, line, shown = script.pop(0)
+                output = answer(shell, line)
+                assert without_times(output) == without_times(shown), f"{line}\n{output}"
+        assert "the guest reset" in (tmp_path / "stderr").read_text()
