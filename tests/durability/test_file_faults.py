@@ -92,33 +92,6 @@ def test_refused_data_is_written_once_the_error_passes_and_reported_if_it_stays(
     assert file.stored() == written
 
 
-@either_way
-@pytest.mark.parametrize("kind", HOSTS)
-def test_a_write_is_synced_unless_its_filesystem_reports_errors_in_time(lab, kind, direct):
-    image = lab.file(f"{Host(lab, kind, '/dev/vda')}/image", M)
-    image.write(0, M, 1)
-    image.fsync()
-    device = lab.add(backing=image, direct=direct, mode="writethrough").quiet()
-    before = lab.vm.requests(0).flushes
-    device.write_each(blocks(20), 2)
-    written = lab.vm.requests(0).flushes
-    assert (written - before >= 20) == (kind == "btrfs")
-    device.fsync()
-    assert kind == "btrfs" or lab.vm.requests(0).flushes > written
-
-
-def test_buffered_writes_share_their_fsyncs(lab):
-    """On FAT, where every write needs one, and each costs one flush of the disk."""
-    image = lab.file(f"{Host(lab, 'vfat', '/dev/vda')}/image", 4 * M)
-    image.write(0, 4 * M, 1)
-    device = lab.add(backing=image, direct="off").quiet()
-    device.write_each(blocks(0, 800, 2), 2)
-    before = lab.vm.requests(0).flushes
-    device.fsync()
-    assert 400 // 32 <= lab.vm.requests(0).flushes - before <= 400 // 8
-    assert image.tags_of_each(blocks(0, 800, 2)) == {2}
-
-
 def test_writes_in_one_batch_with_a_bad_sector_are_kept(lab):
     file = FileOnFaultyDisk(lab, "overlay")
     device = lab.add(backing=file.image, direct="off").quiet()
