@@ -5,9 +5,8 @@ import pytest
 from tests.support.hosts import HOSTS, Host
 from tests.support.units import M, blocks
 
-pytestmark = pytest.mark.debug
 
-
+@pytest.mark.debug
 @pytest.mark.parametrize("direct", ["on", "off"])
 @pytest.mark.parametrize("kind", HOSTS)
 def test_a_write_is_synced_unless_its_filesystem_reports_errors_in_time(lab, kind, direct):
@@ -23,13 +22,16 @@ def test_a_write_is_synced_unless_its_filesystem_reports_errors_in_time(lab, kin
     assert kind == "btrfs" or lab.vm.requests(0).flushes > written
 
 
-def test_buffered_writes_share_their_fsyncs(lab):
-    """On FAT, where every write needs one, and each costs one flush of the disk."""
-    image = lab.file(f"{Host(lab, 'vfat', '/dev/vda')}/image", 4 * M)
+@pytest.mark.parametrize(
+    ("kind", "fewest"), [pytest.param("ext4", 1, marks=pytest.mark.debug), ("vfat", 400 // 32)]
+)
+def test_buffered_writes_share_their_fsyncs(lab, kind, fewest):
+    """On FAT, which the debug kernel lacks, every batch needs one, at one flush of the disk."""
+    image = lab.file(f"{Host(lab, kind, '/dev/vda')}/image", 4 * M)
     image.write(0, 4 * M, 1)
     device = lab.add(backing=image, direct="off").quiet()
     device.write_each(blocks(0, 800, 2), 2)
     before = lab.vm.requests(0).flushes
     device.fsync()
-    assert 400 // 32 <= lab.vm.requests(0).flushes - before <= 400 // 8
+    assert fewest <= lab.vm.requests(0).flushes - before <= 400 // 8
     assert image.tags_of_each(blocks(0, 800, 2)) == {2}
