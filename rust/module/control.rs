@@ -12,7 +12,7 @@ use crate::{
     options::{Options, Removal},
     refusal::{require_admin, Refusal},
     registry::Registry,
-    sys::sysfs::{Directory, Page, Parent, Permission, SysfsOps},
+    sys::user::sysfs::{Directory, Page, Parent, Permission, SysfsOps},
 };
 
 #[derive(Clone, Copy)]

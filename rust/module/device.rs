@@ -20,12 +20,14 @@ use crate::{
     shared_cache::SharedCache,
     store::Store,
     sys::{
-        bio::Bio,
-        cgroup::Cgroup,
-        disk::Driver,
-        gate::Gate,
-        io::{Io, IoDesc, IoOwner, IoPool},
+        block::{
+            bio::Bio,
+            cgroup::Cgroup,
+            disk::Driver,
+            io::{Io, IoDesc, IoOwner, IoPool},
+        },
         system::{ratelimit, sleep_ms},
+        task::gate::Gate,
     },
     threads::Threads,
 };

@@ -9,7 +9,7 @@ use crate::{
     options::Text,
     registry::Registry,
     store::Presence,
-    sys::bdev::{BdevId, Holder},
+    sys::block::bdev::{BdevId, Holder},
 };
 
 /// Claims a disk for the device with this number.

@@ -21,12 +21,12 @@ use crate::{
     shared_cache::SharedCache,
     store::Store,
     sys::{
-        disk::{Disk, DiskSpec},
-        gate::Gate,
-        io::{IoPool, IoPoolGuard},
-        kthread::Thread,
+        block::{
+            disk::{Disk, DiskSpec},
+            io::{IoPool, IoPoolGuard},
+        },
         system::sleep_ms,
-        workqueue::WorkerGuard,
+        task::{gate::Gate, kthread::Thread, workqueue::WorkerGuard},
     },
     threads::Threads,
 };

@@ -55,7 +55,7 @@ use crate::{
     options::Options,
     refusal::Refusal,
     registry::Registry,
-    sys::{notifier::Notifier, sysfs::Directory},
+    sys::{notifier::Notifier, user::sysfs::Directory},
 };
 
 module! {
@@ -85,7 +85,8 @@ impl Drop for Devices {
 
 impl kernel::Module for V6blk {
     fn init(_: &'static ThisModule) -> Result<Self> {
-        let options = Options::from_parameters(sys::parameters::given()).map_err(Refusal::from)?;
+        let options =
+            Options::from_parameters(sys::user::parameters::given()).map_err(Refusal::from)?;
         let registry = Registry::new()?;
         let shutdown = Notifier::for_shutdown(registry.clone())?;
         let sleep = Notifier::for_sleep(registry.clone())?;

@@ -13,7 +13,7 @@ use kernel::{new_spinlock, prelude::*, sync::SpinLock};
 
 use crate::{
     cache::{Payer, MAX_PAYERS},
-    sys::{cgroup::Cgroup, context::BhDisabled, system::now_ms},
+    sys::{block::cgroup::Cgroup, system::now_ms, task::context::BhDisabled},
 };
 
 /// How long an account is kept after its last use, for the buffers that its requests have yet to

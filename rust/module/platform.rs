@@ -15,10 +15,10 @@ use kernel::{
 use crate::{
     cache::{self, Errno, Extent, Flags, Header, LockClass, NoMemory, Op, Outcome, CHUNK_BUFFERS},
     sys::{
-        bio::{Bio, BioList},
-        context::BhDisabled,
-        memory::Memory,
+        block::bio::{Bio, BioList},
+        mm::memory::Memory,
         system,
+        task::context::BhDisabled,
     },
     threads::Threads,
 };

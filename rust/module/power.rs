@@ -14,9 +14,9 @@ use crate::{
     options::Text,
     registry::Registry,
     sys::{
-        background::Task,
         notifier::{Listener, PowerEvent},
         system::{is_killed, now_ms},
+        task::background::Task,
     },
 };
 

@@ -23,8 +23,8 @@ use crate::{
     shared_cache::SharedCache,
     store::{FileRegion, Store},
     sys::{
-        background::{Background, Task},
-        disk::DiskId,
+        block::disk::DiskId,
+        task::background::{Background, Task},
     },
 };
 

@@ -8,11 +8,13 @@ use crate::{
     cache::{Daemons, Event, Stat},
     device::Device,
     sys::{
-        alarm::Alarm,
-        events,
-        kthread::Daemon,
         system::ModulePin,
-        workqueue::{Work, Worker},
+        task::{
+            alarm::Alarm,
+            kthread::Daemon,
+            workqueue::{Work, Worker},
+        },
+        user::events,
     },
 };
 

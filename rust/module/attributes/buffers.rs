@@ -16,8 +16,8 @@ use crate::{
     device::Device,
     platform::Kernel,
     sys::{
-        stream::{Opener, Stream},
         system::now_ns,
+        user::stream::{Opener, Stream},
     },
 };
 

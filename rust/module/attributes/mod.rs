@@ -19,7 +19,7 @@ use crate::{
     device::Device,
     options::{Name, Scope},
     registry::Registry,
-    sys::{
+    sys::user::{
         stream::StreamFile,
         sysfs::{Directory, Page, Parent, Permission, SysfsOps},
     },

@@ -10,7 +10,7 @@ use super::{DeviceAttrs, File};
 use crate::{
     cache::Health,
     options::{Direct, Name, Shown, Word},
-    sys::sysfs::Page,
+    sys::user::sysfs::Page,
 };
 
 impl DeviceAttrs {

@@ -10,9 +10,11 @@ use crate::{
     device::Device,
     refusal::unsupported,
     sys::{
-        disk::{Disk, DiskId},
-        limits::QueueLimits,
-        sparse::SparsePages,
+        block::{
+            disk::{Disk, DiskId},
+            limits::QueueLimits,
+        },
+        mm::sparse::SparsePages,
     },
 };
 

@@ -9,7 +9,7 @@
 use kernel::{new_mutex, prelude::*, sync::Mutex};
 
 use super::Request;
-use crate::sys::{memory::Memory, segments::Segments};
+use crate::sys::mm::{memory::Memory, segments::Segments};
 
 #[pin_data]
 pub(super) struct Bounce {

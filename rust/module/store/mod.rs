@@ -27,10 +27,8 @@ use crate::{
     hotplug::Claimant,
     options::Direct,
     sys::{
-        bdev::BdevId,
-        io::Io,
-        limits::QueueLimits,
-        replaceable::{Borrowed, Replaceable},
+        block::{bdev::BdevId, io::Io, limits::QueueLimits},
+        task::replaceable::{Borrowed, Replaceable},
     },
 };
 

@@ -15,10 +15,10 @@ use crate::{
     options::{Backing, Direct, Options, Text},
     refusal::{refuse, ErrnoText, Refusal},
     sys::{
-        bdev::BlockDevice,
-        file::{kind_of, File, Kind},
-        replaceable::Replaceable,
-        sparse::SparsePages,
+        block::bdev::BlockDevice,
+        fs::file::{kind_of, File, Kind},
+        mm::sparse::SparsePages,
+        task::replaceable::Replaceable,
     },
 };
 

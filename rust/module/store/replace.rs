@@ -11,7 +11,10 @@ use super::{
 use crate::{
     options::Text,
     refusal::{refuse, Refusal},
-    sys::{memory::Memory, segments::Segments, system::poll_killable},
+    sys::{
+        mm::{memory::Memory, segments::Segments},
+        system::poll_killable,
+    },
 };
 
 impl Store {

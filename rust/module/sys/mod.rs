@@ -12,29 +12,11 @@
 #[cfg(not(CONFIG_X86_64))]
 compile_error!("v6blk supports x86-64 only");
 
-pub(crate) mod alarm;
-pub(crate) mod background;
-pub(crate) mod bdev;
-pub(crate) mod bio;
-pub(crate) mod cgroup;
-pub(crate) mod context;
-mod cursor;
-pub(crate) mod disk;
-pub(crate) mod events;
-pub(crate) mod file;
-pub(crate) mod gate;
+pub(crate) mod block;
+pub(crate) mod fs;
 mod helpers;
-pub(crate) mod io;
-mod kiocb;
-pub(crate) mod kthread;
-pub(crate) mod limits;
-pub(crate) mod memory;
+pub(crate) mod mm;
 pub(crate) mod notifier;
-pub(crate) mod parameters;
-pub(crate) mod replaceable;
-pub(crate) mod segments;
-pub(crate) mod sparse;
-pub(crate) mod stream;
-pub(crate) mod sysfs;
 pub(crate) mod system;
-pub(crate) mod workqueue;
+pub(crate) mod task;
+pub(crate) mod user;

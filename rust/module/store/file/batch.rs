@@ -18,7 +18,7 @@ use super::{
     fsync::{may_have_lost_pages, sync_repeated},
     writeout::Writeout,
 };
-use crate::{store::Request, sys::file::File};
+use crate::{store::Request, sys::fs::file::File};
 
 /// The most changes in a batch.
 pub(super) const BATCH: usize = 32;

@@ -15,7 +15,7 @@ use kernel::{
     },
 };
 
-use crate::{refusal::unsupported, sys::file::File};
+use crate::{refusal::unsupported, sys::fs::file::File};
 
 #[derive(Default)]
 struct Counts {

@@ -25,8 +25,8 @@ use crate::{
     cache::Op,
     refusal::unsupported,
     sys::{
-        file::{Fallocate, File, Filesystem},
-        segments::Segments,
+        fs::file::{Fallocate, File, Filesystem},
+        mm::segments::Segments,
     },
 };
 

@@ -11,7 +11,7 @@
 
 use kernel::{new_mutex, prelude::*, sync::Mutex};
 
-use crate::sys::file::{ErrorCursor, File};
+use crate::sys::fs::file::{ErrorCursor, File};
 
 struct Errors {
     cursor: ErrorCursor,

@@ -10,7 +10,7 @@
 
 use kernel::prelude::*;
 
-use crate::sys::file::{ErrorCursor, File};
+use crate::sys::fs::file::{ErrorCursor, File};
 
 pub(super) struct Writeout {
     pages: ErrorCursor,

@@ -14,12 +14,13 @@ use super::{
     bio::code,
     cgroup::has_throttle,
     disk::{Disk, DiskId, Driver},
-    helpers::*,
     io::{Io, IoOwner, REQ_URGENT},
     limits::{limits_of, QueueLimits},
-    segments::Segments,
 };
-use crate::cache::Op;
+use crate::{
+    cache::Op,
+    sys::{helpers::*, mm::segments::Segments},
+};
 
 /// Tells block devices apart for as long as they are open.
 #[derive(Clone, Copy, PartialEq, Eq)]

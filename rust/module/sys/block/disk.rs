@@ -16,7 +16,8 @@ use kernel::{
     types::ScopeGuard,
 };
 
-use super::{bio::Bio, helpers::*, limits::QueueLimits, sysfs::Parent, system::sleep_ms};
+use super::{bio::Bio, limits::QueueLimits};
+use crate::sys::{helpers::*, system::sleep_ms, user::sysfs::Parent};
 
 /// What serves a disk.
 pub(crate) trait Driver: Send + Sync + 'static {
@@ -29,7 +30,7 @@ pub(crate) trait Driver: Send + Sync + 'static {
 pub(crate) struct DiskId(usize);
 
 impl DiskId {
-    pub(super) fn of(disk: *mut bindings::gendisk) -> Self {
+    pub(in crate::sys) fn of(disk: *mut bindings::gendisk) -> Self {
         Self(disk.addr())
     }
 }

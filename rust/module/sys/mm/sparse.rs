@@ -4,9 +4,9 @@
 
 use kernel::{bindings, error::to_result, page::PAGE_SIZE, prelude::*, types::Opaque};
 
-use super::{
+use crate::sys::{
+    block::io::{Io, IoOwner},
     helpers::*,
-    io::{Io, IoOwner},
     system::cond_resched,
 };
 

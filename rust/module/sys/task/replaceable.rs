@@ -4,7 +4,8 @@
 
 use core::{cell::UnsafeCell, ops::Deref};
 
-use super::{gate::Gate, system::sleep_ms};
+use super::gate::Gate;
+use crate::sys::system::sleep_ms;
 
 /// # Invariants
 ///

@@ -6,14 +6,15 @@ use core::{mem::ManuallyDrop, ptr::null_mut};
 
 use kernel::{bindings, prelude::*, types::Opaque};
 
-use super::{
-    cgroup::Cgroup,
-    cursor::BvecCursor,
-    helpers::*,
-    memory::Memory,
-    system::{jiffies, wait_patiently},
+use super::{cgroup::Cgroup, cursor::BvecCursor};
+use crate::{
+    cache::{Extent, Flags, Op, Payer},
+    sys::{
+        helpers::*,
+        mm::memory::Memory,
+        system::{jiffies, wait_patiently},
+    },
 };
-use crate::cache::{Extent, Flags, Op, Payer};
 
 const OP_MASK: u32 = (1 << bindings::REQ_OP_BITS) - 1;
 pub(super) const REQ_PREFLUSH: u32 = 1 << bindings::req_flag_bits___REQ_PREFLUSH;

@@ -22,15 +22,20 @@ use kernel::{
 use super::{
     bio::{code, Bio, REQ_FUA, REQ_PREFLUSH, REQ_SWAP},
     cgroup::Cgroup,
-    context::is_roomy_thread,
     cursor::BvecCursor,
-    gate::Gate,
-    helpers::*,
-    memory::Memory,
-    segments::Segments,
-    workqueue::{with_noio, Queue},
 };
-use crate::cache::{Context, Extent, Op, Payer, Tag};
+use crate::{
+    cache::{Context, Extent, Op, Payer, Tag},
+    sys::{
+        helpers::*,
+        mm::{memory::Memory, segments::Segments},
+        task::{
+            context::is_roomy_thread,
+            gate::Gate,
+            workqueue::{with_noio, Queue},
+        },
+    },
+};
 
 /// Someone waits for every write, so the disk's write-back throttling must let it pass.
 pub(super) const REQ_URGENT: u32 =
@@ -303,7 +308,7 @@ impl<T: IoOwner> Io<T> {
         unsafe { (*Self::front_pad(self.raw)).cgroup.as_ref() }
     }
 
-    pub(super) fn is_charged(&self) -> bool {
+    pub(in crate::sys) fn is_charged(&self) -> bool {
         self.cgroup().is_some()
     }
 
@@ -362,7 +367,7 @@ impl<T: IoOwner> Io<T> {
     }
 
     /// The start of its data, which is valid until it ends, and whether it is a write.
-    pub(super) fn data(&mut self) -> (BvecCursor, bool) {
+    pub(in crate::sys) fn data(&mut self) -> (BvecCursor, bool) {
         match self.desc().op {
             Some(op @ (Op::Read | Op::Write)) => {
                 // SAFETY: It is a valid read or write.

@@ -4,7 +4,7 @@
 
 use kernel::{bindings, prelude::*};
 
-use super::helpers::*;
+use crate::sys::helpers::*;
 
 /// The most sectors in a read or write, and in a discard or a zeroing, unless a disk below says.
 const MAX_SECTORS: u32 = 8 << 10;
@@ -13,7 +13,9 @@ const MAX_RANGE_SECTORS: u32 = 2 << 20;
 /// # Safety
 ///
 /// `bdev` must be open.
-pub(super) unsafe fn limits_of(bdev: *mut bindings::block_device) -> bindings::queue_limits {
+pub(in crate::sys) unsafe fn limits_of(
+    bdev: *mut bindings::block_device,
+) -> bindings::queue_limits {
     // SAFETY: By the caller's promise. Each field is a word, and drivers read them unlocked.
     unsafe { v6blk_bdev_limits(bdev).read_volatile() }
 }

@@ -14,14 +14,14 @@ use kernel::{
     types::Opaque,
 };
 
-use super::helpers::*;
+use crate::sys::helpers::*;
 
 /// A workqueue of our own, which the `kernel` crate cannot make.
 ///
 /// # Invariants
 ///
 /// It owns the queue that it points to.
-pub(super) struct Queue(NonNull<bindings::workqueue_struct>);
+pub(in crate::sys) struct Queue(NonNull<bindings::workqueue_struct>);
 
 // SAFETY: A workqueue may be used and destroyed by any thread.
 unsafe impl Send for Queue {}
@@ -29,7 +29,7 @@ unsafe impl Send for Queue {}
 unsafe impl Sync for Queue {}
 
 impl Queue {
-    pub(super) fn new(name: &CStr, flags: u32) -> Result<Self> {
+    pub(in crate::sys) fn new(name: &CStr, flags: u32) -> Result<Self> {
         // SAFETY: The name is copied, and 0 asks for the default concurrency.
         let raw = unsafe { v6blk_alloc_workqueue(name.as_char_ptr(), flags, 0) };
         // INVARIANT: It is new.
@@ -49,7 +49,7 @@ impl Queue {
     /// # Safety
     ///
     /// `work` must be initialised, and stay valid until it has begun to run or is disabled.
-    pub(super) unsafe fn enqueue(&self, work: *mut bindings::work_struct) {
+    pub(in crate::sys) unsafe fn enqueue(&self, work: *mut bindings::work_struct) {
         // SAFETY: By the type's invariants and the caller's promise.
         unsafe { v6blk_queue_work(self.0.as_ptr(), work) };
     }
@@ -64,7 +64,7 @@ impl Drop for Queue {
 
 /// Runs `work` as part of the write-back path: its allocations start no I/O, which could come back
 /// to this device, and it is not throttled for the dirty pages that it is there to clean.
-pub(super) fn with_noio(work: impl FnOnce()) {
+pub(in crate::sys) fn with_noio(work: impl FnOnce()) {
     // SAFETY: The flags are the current task's own, and are restored.
     let saved = unsafe {
         v6blk_memalloc_flags_save(bindings::PF_MEMALLOC_NOIO | bindings::PF_LOCAL_THROTTLE)

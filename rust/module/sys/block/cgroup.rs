@@ -6,7 +6,7 @@ use core::ptr::{null_mut, NonNull};
 
 use kernel::bindings;
 
-use super::helpers::*;
+use crate::sys::helpers::*;
 
 /// A group other than the root.
 ///
@@ -78,7 +78,7 @@ impl Drop for Cgroup {
 ///
 /// `bdev` must be open.
 #[cfg(CONFIG_BLK_DEV_THROTTLING)]
-pub(super) unsafe fn has_throttle(bdev: *mut bindings::block_device) -> bool {
+pub(in crate::sys) unsafe fn has_throttle(bdev: *mut bindings::block_device) -> bool {
     // SAFETY: An open device keeps its queue. The pointer is a word that is written whole.
     !unsafe { (&raw const (*(*bdev).bd_queue).td).read_volatile() }.is_null()
 }
@@ -87,6 +87,6 @@ pub(super) unsafe fn has_throttle(bdev: *mut bindings::block_device) -> bool {
 ///
 /// There is no condition.
 #[cfg(not(CONFIG_BLK_DEV_THROTTLING))]
-pub(super) unsafe fn has_throttle(_: *mut bindings::block_device) -> bool {
+pub(in crate::sys) unsafe fn has_throttle(_: *mut bindings::block_device) -> bool {
     false
 }

@@ -4,14 +4,14 @@
 
 use kernel::bindings;
 
-use super::helpers::*;
+use crate::sys::helpers::*;
 
 /// Walks the segments of a bio without changing the bio.
 ///
 /// # Invariants
 ///
 /// While the bio lives, the segments from `vec` on, less `done` bytes, have at least `left` bytes.
-pub(super) struct BvecCursor {
+pub(in crate::sys) struct BvecCursor {
     vec: *const bindings::bio_vec,
     done: usize,
     left: usize,
@@ -52,7 +52,7 @@ impl BvecCursor {
     ///
     /// The bio must not have ended.
     #[inline(always)]
-    pub(super) unsafe fn advance(
+    pub(in crate::sys) unsafe fn advance(
         &mut self,
         len: usize,
         mut each: impl FnMut(*mut u8, usize, usize),
@@ -87,7 +87,7 @@ impl BvecCursor {
     /// The bio must not have ended, `write` must be true of it, and `memory` must be valid for
     /// `len` bytes and be no part of the bio.
     #[inline(always)]
-    pub(super) unsafe fn copy(&mut self, write: bool, memory: *mut u8, len: usize) {
+    pub(in crate::sys) unsafe fn copy(&mut self, write: bool, memory: *mut u8, len: usize) {
         // SAFETY: Each piece is valid by `advance`, and within `len` bytes of `memory`.
         unsafe {
             self.advance(len, |data, offset, len| {
@@ -107,7 +107,7 @@ impl BvecCursor {
     /// # Safety
     ///
     /// The bio must not end before the iterator's last use.
-    pub(super) unsafe fn iov_iter(&self, write: bool) -> bindings::iov_iter {
+    pub(in crate::sys) unsafe fn iov_iter(&self, write: bool) -> bindings::iov_iter {
         let (mut segments, mut bytes) = (0, 0);
         while bytes < self.done + self.left {
             // SAFETY: Bytes remain, so by the type's invariants there is another segment.

@@ -10,7 +10,7 @@ use kernel::{
     page::PAGE_SIZE,
 };
 
-use super::helpers::*;
+use crate::sys::helpers::*;
 
 /// Bytes that the CPU and devices copy to and from. No Rust reference to them is ever made, so
 /// overlapping copies could mix data but not break memory safety.
@@ -54,13 +54,13 @@ impl Memory {
         })
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(in crate::sys) fn len(&self) -> usize {
         self.len
     }
 
     /// The address of `len` bytes at `offset`, if they lie within.
     #[inline]
-    pub(super) fn at(&self, offset: usize, len: usize) -> Option<*mut u8> {
+    pub(in crate::sys) fn at(&self, offset: usize, len: usize) -> Option<*mut u8> {
         (offset.checked_add(len)? <= self.len).then(|| self.address.as_ptr().wrapping_add(offset))
     }
 
@@ -73,7 +73,7 @@ impl Memory {
     }
 
     /// The longest physically contiguous piece that the bytes at `offset` start with.
-    pub(super) fn bvec_at(&self, offset: usize, len: usize) -> Option<bindings::bio_vec> {
+    pub(in crate::sys) fn bvec_at(&self, offset: usize, len: usize) -> Option<bindings::bio_vec> {
         let address = self.at(offset, len).filter(|_| len > 0)?;
         let (page, offset, len) = if self.head.is_null() {
             // SAFETY: `address` is in the `vmalloc` area that this owns, by the type's invariants.

@@ -4,7 +4,7 @@
 
 use kernel::{bindings, prelude::*, types::Opaque};
 
-use super::{helpers::*, system::wait_patiently};
+use crate::sys::{helpers::*, system::wait_patiently};
 
 #[repr(C)]
 struct Read {

@@ -6,7 +6,8 @@ use core::marker::PhantomData;
 
 use kernel::{bindings, page::PAGE_SIZE, prelude::*};
 
-use super::{helpers::*, memory::Memory};
+use super::memory::Memory;
+use crate::sys::helpers::*;
 
 const MAX_SEGMENTS: usize = 32;
 
@@ -63,15 +64,15 @@ impl<'a> Segments<'a> {
         Ok(segments)
     }
 
-    pub(super) fn vecs(&mut self) -> &mut [bindings::bio_vec] {
+    pub(in crate::sys) fn vecs(&mut self) -> &mut [bindings::bio_vec] {
         self.vecs.get_mut(..self.count).unwrap_or_default()
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(in crate::sys) fn len(&self) -> usize {
         self.len
     }
 
-    pub(super) fn is_write(&self) -> bool {
+    pub(in crate::sys) fn is_write(&self) -> bool {
         self.write
     }
 }

@@ -4,7 +4,7 @@
 
 use kernel::sync::atomic::{Acquire, Atomic, Full, Release};
 
-use super::system::sleep_ms;
+use crate::sys::system::sleep_ms;
 
 const CLOSED: u32 = 1 << 31;
 

@@ -15,14 +15,16 @@ use kernel::{
     sync::aref::ARef,
 };
 
-use super::{
-    cgroup::has_throttle,
-    disk::DiskId,
+use super::kiocb::read_async;
+use crate::sys::{
+    block::{
+        cgroup::has_throttle,
+        disk::DiskId,
+        io::{Io, IoOwner},
+        limits::limits_of,
+    },
     helpers::*,
-    io::{Io, IoOwner},
-    kiocb::read_async,
-    limits::limits_of,
-    segments::Segments,
+    mm::segments::Segments,
 };
 
 /// What a path leads to.

@@ -12,7 +12,7 @@ use kernel::{
     sync::{Arc, LockClassKey},
 };
 
-use super::helpers::*;
+use crate::sys::helpers::*;
 
 /// What is behind a directory's files.
 pub(crate) trait SysfsOps: Send + Sync + 'static {
@@ -71,7 +71,7 @@ impl Parent<'_> {
     /// # Safety
     ///
     /// `kobject` must be valid for the lifetime.
-    pub(super) unsafe fn new(kobject: *mut bindings::kobject) -> Self {
+    pub(in crate::sys) unsafe fn new(kobject: *mut bindings::kobject) -> Self {
         Self(kobject, PhantomData)
     }
 

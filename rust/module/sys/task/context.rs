@@ -4,14 +4,14 @@
 
 use kernel::types::NotThreadSafe;
 
-use super::helpers::*;
+use crate::sys::helpers::*;
 
 /// Whether this is a thread that may sleep and has half of its stack left. An answer from a disk
 /// can end a request whose own answer ends another, for as many devices as are stacked.
 ///
 /// A kernel that cannot tell whether a lock is held says no.
 #[inline]
-pub(super) fn is_roomy_thread() -> bool {
+pub(in crate::sys) fn is_roomy_thread() -> bool {
     let here = 0u8;
     let left = || {
         (&raw const here)

@@ -12,8 +12,10 @@ use core::{cell::UnsafeCell, ptr::null};
 
 use kernel::{bindings, prelude::*};
 
-use super::helpers::__this_module;
-use crate::options::{Name, Scope};
+use crate::{
+    options::{Name, Scope},
+    sys::helpers::__this_module,
+};
 
 /// What the loader has been given for one parameter.
 #[repr(C)]
