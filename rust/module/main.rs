@@ -30,32 +30,22 @@ mod cache;
 #[path = "../options/src/lib.rs"]
 mod options;
 
-mod attributes;
-mod control;
+mod admin;
 mod device;
-mod failover;
-mod growth;
-mod hotplug;
-mod lifecycle;
-mod payers;
-mod platform;
-mod power;
 mod refusal;
-mod registry;
-mod shared_cache;
 mod store;
 #[allow(unsafe_code)]
 mod sys;
-mod threads;
+mod sysfs;
 
 use kernel::{prelude::*, sync::Arc};
 
 use crate::{
-    control::Control,
+    admin::registry::Registry,
     options::Options,
     refusal::Refusal,
-    registry::Registry,
     sys::{notifier::Notifier, user::sysfs::Directory},
+    sysfs::control::Control,
 };
 
 module! {

@@ -5,7 +5,9 @@
 use kernel::prelude::*;
 
 use super::{bounce::Bounce, Request, SECTOR};
-use crate::{cache::Op, hotplug::Claimant, refusal::unsupported, sys::block::bdev::BlockDevice};
+use crate::{
+    admin::hotplug::Claimant, cache::Op, refusal::unsupported, sys::block::bdev::BlockDevice,
+};
 
 pub(super) struct DiskStore {
     pub(super) bdev: BlockDevice<Claimant>,

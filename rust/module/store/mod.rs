@@ -22,9 +22,9 @@ use self::{
     presence::{Departure, PresenceCell},
 };
 use crate::{
+    admin::hotplug::Claimant,
     cache::{Op, SECTOR_SIZE},
     device::Device,
-    hotplug::Claimant,
     options::Direct,
     sys::{
         block::{bdev::BdevId, io::Io, limits::QueueLimits},

@@ -11,7 +11,7 @@ use super::{
     Backend, Medium, PresenceCell, Store,
 };
 use crate::{
-    hotplug::Claimant,
+    admin::hotplug::Claimant,
     options::{Backing, Direct, Options, Text},
     refusal::{refuse, ErrnoText, Refusal},
     sys::{

@@ -12,6 +12,7 @@ use kernel::{
     sync::{lock::spinlock::SpinLockGuard, Arc, SpinLock},
 };
 
+use super::threads::Threads;
 use crate::{
     cache::{self, Errno, Extent, Flags, Header, LockClass, NoMemory, Op, Outcome, CHUNK_BUFFERS},
     sys::{
@@ -20,7 +21,6 @@ use crate::{
         system,
         task::context::BhDisabled,
     },
-    threads::Threads,
 };
 
 pub(crate) struct Kernel;

@@ -6,9 +6,8 @@ use kernel::prelude::*;
 
 use super::{warm::warm, DeviceAttrs, File};
 use crate::{
+    admin::{failover::replace_store, growth::grow},
     cache::{Daemons, Health, Mode, Op},
-    failover::replace_store,
-    growth::grow,
     options::{value, Backing, Fault, Name, Scope, WarmLine, Word},
     refusal::{refuse, ErrnoText, Refusal},
 };

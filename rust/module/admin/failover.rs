@@ -4,13 +4,12 @@
 
 use kernel::{prelude::*, types::ScopeGuard};
 
+use super::{lifecycle::InUse, registry::Registry};
 use crate::{
     cache::{Health, Rewrite},
     device::Device,
-    lifecycle::InUse,
     options::{Backing, Text},
     refusal::{refuse, require_admin, ErrnoText, Refusal},
-    registry::Registry,
     store::Backend,
     sys::system::poll_killable,
 };

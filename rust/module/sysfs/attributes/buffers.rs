@@ -13,8 +13,7 @@ use kernel::{
 
 use crate::{
     cache::{Listing, Record, MAX_LISTINGS},
-    device::Device,
-    platform::Kernel,
+    device::{platform::Kernel, Device},
     sys::{
         system::now_ns,
         user::stream::{Opener, Stream},

@@ -4,10 +4,10 @@
 
 use kernel::prelude::*;
 
+use super::registry::Registry;
 use crate::{
     cache::SECTOR_SIZE,
     refusal::{require_admin, Refusal},
-    registry::Registry,
 };
 
 /// `None` is all that the store has.

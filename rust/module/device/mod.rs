@@ -2,6 +2,11 @@
 
 //! One `/dev/v6blkN`: the path of a request from the block layer to the cache to the store.
 
+pub(crate) mod payers;
+pub(crate) mod platform;
+pub(crate) mod shared_cache;
+pub(crate) mod threads;
+
 use kernel::{
     prelude::*,
     sync::{
@@ -11,13 +16,11 @@ use kernel::{
     types::ScopeGuard,
 };
 
+use self::{payers::Payers, platform::Kernel, shared_cache::SharedCache, threads::Threads};
 use crate::{
     cache::{self, Context, Errno, Extent, Health, Op, Payer, Segment, Tag, Transfer},
     options::Text,
-    payers::Payers,
-    platform::Kernel,
     refusal::{refuse, unsupported, ErrnoText, Refusal},
-    shared_cache::SharedCache,
     store::Store,
     sys::{
         block::{
@@ -29,7 +32,6 @@ use crate::{
         system::{ratelimit, sleep_ms},
         task::gate::Gate,
     },
-    threads::Threads,
 };
 
 /// How often, and how far apart, a flush is tried when there will be no later chance.

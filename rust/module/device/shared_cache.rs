@@ -8,9 +8,9 @@ use kernel::{
     sync::{Arc, Mutex},
 };
 
+use super::platform::Kernel;
 use crate::{
     cache::{BlockSize, Cache, ResizeError},
-    platform::Kernel,
     refusal::{refuse, Refusal},
     sys::system::{memory_available, now_ms, poll_killable, sleep_ms},
 };

@@ -9,9 +9,9 @@ use kernel::{
 };
 
 use crate::{
+    admin::registry::Registry,
     options::{Options, Removal},
     refusal::{require_admin, Refusal},
-    registry::Registry,
     sys::user::sysfs::{Directory, Page, Parent, Permission, SysfsOps},
 };
 

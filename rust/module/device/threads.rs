@@ -4,9 +4,9 @@
 
 use kernel::{prelude::*, sync::Arc};
 
+use super::Device;
 use crate::{
     cache::{Daemons, Event, Stat},
-    device::Device,
     sys::{
         system::ModulePin,
         task::{

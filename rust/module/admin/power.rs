@@ -8,11 +8,10 @@
 
 use kernel::prelude::*;
 
+use super::{lifecycle::InUse, registry::Registry};
 use crate::{
     cache::Op,
-    lifecycle::InUse,
     options::Text,
-    registry::Registry,
     sys::{
         notifier::{Listener, PowerEvent},
         system::{is_killed, now_ms},

@@ -15,10 +15,10 @@ use kernel::{
 
 use self::buffers::Buffers;
 use crate::{
+    admin::registry::Registry,
     cache::{Stat, CURVE_SIZES},
     device::Device,
     options::{Name, Scope},
-    registry::Registry,
     sys::user::{
         stream::StreamFile,
         sysfs::{Directory, Page, Parent, Permission, SysfsOps},

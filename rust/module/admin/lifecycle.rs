@@ -10,15 +10,12 @@ use kernel::{
     sync::{atomic::Atomic, Arc},
 };
 
+use super::registry::Registry;
 use crate::{
-    attributes::Attributes,
     cache::{self, Op, Settings, MAX_DEVICES, SECTOR_SIZE},
-    device::Device,
+    device::{payers::Payers, shared_cache::SharedCache, threads::Threads, Device},
     options::Options,
-    payers::Payers,
     refusal::{refuse, Refusal},
-    registry::Registry,
-    shared_cache::SharedCache,
     store::Store,
     sys::{
         block::{
@@ -28,7 +25,7 @@ use crate::{
         system::sleep_ms,
         task::{gate::Gate, kthread::Thread, workqueue::WorkerGuard},
     },
-    threads::Threads,
+    sysfs::attributes::Attributes,
 };
 
 /// A device that people can use. Its fields are dropped in order.

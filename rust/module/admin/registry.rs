@@ -13,14 +13,15 @@ use kernel::{
     types::ScopeGuard,
 };
 
-use crate::{
-    cache::{BlockSize, Op},
-    device::Device,
+use super::{
     hotplug::Claimant,
     lifecycle::{InUse, Instance, User},
+};
+use crate::{
+    cache::{BlockSize, Op},
+    device::{shared_cache::SharedCache, Device},
     options::{CacheSize, Options, Removal, Text},
     refusal::{refuse, ErrnoText, Refusal},
-    shared_cache::SharedCache,
     store::{FileRegion, Store},
     sys::{
         block::disk::DiskId,

@@ -4,10 +4,10 @@
 
 use kernel::{prelude::*, sync::Arc};
 
+use super::registry::Registry;
 use crate::{
     cache::Op,
     options::Text,
-    registry::Registry,
     store::Presence,
     sys::block::bdev::{BdevId, Holder},
 };

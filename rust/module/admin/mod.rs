@@ -1,0 +1,10 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making, changing and removing devices.
+
+pub(crate) mod failover;
+pub(crate) mod growth;
+pub(crate) mod hotplug;
+mod lifecycle;
+mod power;
+pub(crate) mod registry;
