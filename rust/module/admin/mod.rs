@@ -8,3 +8,5 @@ pub(crate) mod hotplug;
 mod lifecycle;
 mod power;
 pub(crate) mod registry;
+mod tuning;
+pub(crate) mod warm;

@@ -5,7 +5,6 @@
 mod buffers;
 mod show;
 mod store;
-mod warm;
 
 use kernel::{
     prelude::*,
@@ -81,17 +80,6 @@ fn option_files(scopes: &[Scope]) -> impl Iterator<Item = (&'static CStr, Permis
 struct DeviceAttrs {
     device: Arc<Device>,
     registry: Arc<Registry>,
-}
-
-impl DeviceAttrs {
-    /// Calls `each` on every device that uses this one's cache, itself included.
-    fn for_each_sharer(&self, mut each: impl FnMut(&Device)) {
-        self.registry.for_each(|other| {
-            if Arc::ptr_eq(&other.shared, &self.device.shared) {
-                each(other);
-            }
-        });
-    }
 }
 
 impl SysfsOps for DeviceAttrs {

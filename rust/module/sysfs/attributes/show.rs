@@ -71,7 +71,7 @@ impl DeviceAttrs {
 
     fn read_share(&self, page: &mut Page<'_>) -> Result {
         let mut shares = [false; 1 << u8::BITS];
-        self.for_each_sharer(|other| {
+        self.registry.for_each_sharer(&self.device.shared, |other| {
             if let Some(shares) = shares.get_mut(usize::from(other.id)) {
                 *shares = other.id != self.device.id;
             }

@@ -4,12 +4,12 @@
 
 use kernel::prelude::*;
 
-use super::{warm::warm, DeviceAttrs, File};
+use super::{DeviceAttrs, File};
 use crate::{
-    admin::{failover::replace_store, growth::grow},
-    cache::{Daemons, Health, Mode, Op},
+    admin::{failover::replace_store, growth::grow, warm::warm},
+    cache::{Daemons, Op},
     options::{value, Backing, Fault, Name, Scope, WarmLine, Word},
-    refusal::{refuse, ErrnoText, Refusal},
+    refusal::Refusal,
 };
 
 /// Parses what was written to the file `name`.
@@ -28,11 +28,11 @@ impl DeviceAttrs {
             File::Option(name) => self.write_option(name, text),
             File::Flush => {
                 parse(c"flush", text, value::trigger)?;
-                self.write_back("flush", Op::Write)
+                self.registry.write_back(&self.device, "flush", Op::Write)
             }
             File::Drop => {
                 parse(c"drop", text, value::trigger)?;
-                self.write_back("drop", Op::Drop)
+                self.registry.write_back(&self.device, "drop", Op::Drop)
             }
             File::ResetStats => {
                 parse(c"reset_stats", text, value::trigger).map(|()| device.cache.reset_stats())
@@ -57,14 +57,21 @@ impl DeviceAttrs {
                 self.device.id,
                 parse(word, text, value::region_size)?,
             ),
-            Name::Nbuf => self.resize(parse(word, text, value::nbuf)?),
+            Name::Nbuf => self
+                .registry
+                .resize(&self.device, parse(word, text, value::nbuf)?),
             Name::CacheSize => {
                 let block_size = self.device.shared.cache.block_size();
-                self.resize(parse(word, text, |text| {
-                    value::buffers_in(value::size(text)?, block_size)
-                })?)
+                self.registry.resize(
+                    &self.device,
+                    parse(word, text, |text| {
+                        value::buffers_in(value::size(text)?, block_size)
+                    })?,
+                )
             }
-            Name::Mode => self.set_mode(parse(word, text, Word::parse)?),
+            Name::Mode => self
+                .registry
+                .set_mode(&self.device, parse(word, text, Word::parse)?),
             Name::Advise => match parse(word, text, Word::parse)? {
                 on if on == cache.curve().is_some() => Ok(()),
                 on => Ok(cache.set_advising(on)?),
@@ -87,51 +94,5 @@ impl DeviceAttrs {
             device.threads.wake_bdflush();
         }
         Ok(())
-    }
-
-    /// The mode changes before the drain, so that no delayed write can slip in behind it.
-    fn set_mode(&self, mode: Mode) -> Result<(), Refusal> {
-        let cache = &self.device.cache;
-        let mut before = mode;
-        cache.configure(|settings| before = core::mem::replace(&mut settings.mode, mode));
-        if before != Mode::WriteBack || mode == before {
-            return Ok(());
-        }
-        self.write_back("mode", Op::Write)
-            .inspect_err(|_| cache.configure(|settings| settings.mode = before))
-    }
-
-    fn resize(&self, nbuf: u32) -> Result<(), Refusal> {
-        let shared = &self.device.shared;
-        let before = shared.cache.nbuf();
-        shared.resize(nbuf, || {
-            let mut failing = false;
-            self.for_each_sharer(|device| failing |= device.cache.health() == Health::Failing);
-            failing
-        })?;
-        self.for_each_sharer(|device| {
-            // The curve is relative to the size. With no memory for a new one, none beats a wrong one.
-            if nbuf != before
-                && device.cache.curve().is_some()
-                && device.cache.set_advising(true).is_err()
-            {
-                let _ = device.cache.set_advising(false);
-            }
-            device.threads.wake_bdflush();
-        });
-        Ok(())
-    }
-
-    /// Runs a flush or a drop that was asked for through `file`.
-    fn write_back(&self, file: &str, op: Op) -> Result<(), Refusal> {
-        let id = self.device.id;
-        let result = self.registry.submit_and_wait(&self.device, op);
-        result.map_err(|error| match error {
-            EIO => refuse!(
-                EIO,
-                "{file}: v6blk{id} has data that cannot be written to its backing store"
-            ),
-            _ => refuse!(error, "{file}: {}", ErrnoText(error)),
-        })
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The file `warm`.
+//! Bringing blocks into the cache, as the file `warm` asks.
 
 use kernel::prelude::*;
 
@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// Returns when it is done. Any signal ends it, and so does the device's removal.
-pub(super) fn warm(device: &Device, line: WarmLine<'_>) -> Result {
+pub(crate) fn warm(device: &Device, line: WarmLine<'_>) -> Result {
     let cache = &device.cache;
     if line.verb == Verb::Promote {
         return line.runs().try_for_each(|run| {
