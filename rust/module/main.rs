@@ -3,8 +3,8 @@
 //! v6blk: block devices with the Unix V6 buffer cache in their request path.
 //!
 //! The algorithm is in `cache`, which knows nothing of the kernel, and the kernel's raw interfaces
-//! are wrapped in `sys`. What lies between is this driver: it makes devices from options, connects
-//! each to its store and its threads, and shows them in sysfs.
+//! are wrapped in `sys`. The driver's layers, each using only those before it, are `sys`, `store`,
+//! `device`, `admin` and `sysfs`. A call upward goes through a trait that the lower layer declares.
 //!
 //! # Lock order
 //!
@@ -45,7 +45,7 @@ use crate::{
     options::Options,
     refusal::Refusal,
     sys::{notifier::Notifier, user::sysfs::Directory},
-    sysfs::control::Control,
+    sysfs::{attributes::Sysfs, control::Control},
 };
 
 module! {
@@ -77,7 +77,7 @@ impl kernel::Module for V6blk {
     fn init(_: &'static ThisModule) -> Result<Self> {
         let options =
             Options::from_parameters(sys::user::parameters::given()).map_err(Refusal::from)?;
-        let registry = Registry::new()?;
+        let registry = Registry::new(&Sysfs)?;
         let shutdown = Notifier::for_shutdown(registry.clone())?;
         let sleep = Notifier::for_sleep(registry.clone())?;
         let devices = Devices(registry.clone());

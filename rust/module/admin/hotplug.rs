@@ -9,7 +9,7 @@ use crate::{
     cache::Op,
     options::Text,
     store::Presence,
-    sys::block::bdev::{BdevId, Holder},
+    sys::block::bdev::{BdevId, HolderOps},
 };
 
 /// Claims a disk for the device with this number.
@@ -18,7 +18,7 @@ pub(crate) struct Claimant {
     pub(crate) id: u8,
 }
 
-impl Holder for Claimant {
+impl HolderOps for Claimant {
     /// What cannot be written stays in the cache, and can be read.
     fn mark_dead(&self, bdev: BdevId, surprise: bool) {
         let id = self.id;

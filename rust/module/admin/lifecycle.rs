@@ -24,14 +24,27 @@ use crate::{
         },
         system::sleep_ms,
         task::{gate::Gate, kthread::Thread, workqueue::WorkerGuard},
+        user::sysfs::Parent,
     },
-    sysfs::attributes::Attributes,
 };
+
+/// Files in a disk's directory, which go when this is dropped.
+pub(crate) type Files = KBox<dyn Send + Sync>;
+
+/// What shows devices to the administrator.
+pub(crate) trait Frontend: Sync {
+    fn publish(
+        &self,
+        disk: Parent<'_>,
+        registry: Arc<Registry>,
+        device: Arc<Device>,
+    ) -> Result<Files>;
+}
 
 /// A device that people can use. Its fields are dropped in order.
 pub(crate) struct Instance {
     _users: Users,
-    _attributes: Attributes,
+    _files: Files,
     _link: StoreLink,
     pub(crate) disk: Arc<Disk<Device>>,
     running: Running,
@@ -104,7 +117,7 @@ impl Drop for StoreLink {
 struct Running {
     device: Arc<Device>,
     bdflush: Option<Thread<Device>>,
-    _pool: IoPoolGuard<Device>,
+    _pool: IoPoolGuard,
     _worker: WorkerGuard<Device>,
 }
 
@@ -163,14 +176,16 @@ impl Instance {
             device: device.clone(),
         };
         let users = Users(device.clone());
-        let (disk, attributes) = Disk::add(spec, device.clone(), |directory| {
-            Attributes::new(directory, registry.clone(), device.clone())
+        let (disk, files) = Disk::add(spec, device.clone(), |directory| {
+            registry
+                .frontend
+                .publish(directory, registry.clone(), device.clone())
         })?;
         let disk = Arc::new(disk, GFP_KERNEL)?;
         let link = StoreLink::new(disk.clone(), device)?;
         Ok(Self {
             _users: users,
-            _attributes: attributes,
+            _files: files,
             _link: link,
             disk,
             running,

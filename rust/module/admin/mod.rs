@@ -4,8 +4,8 @@
 
 pub(crate) mod failover;
 pub(crate) mod growth;
-pub(crate) mod hotplug;
-mod lifecycle;
+mod hotplug;
+pub(crate) mod lifecycle;
 mod power;
 pub(crate) mod registry;
 mod tuning;

@@ -15,7 +15,7 @@ use kernel::{
 
 use super::{
     hotplug::Claimant,
-    lifecycle::{InUse, Instance, User},
+    lifecycle::{Frontend, InUse, Instance, User},
 };
 use crate::{
     cache::{BlockSize, Op},
@@ -24,7 +24,7 @@ use crate::{
     refusal::{refuse, ErrnoText, Refusal},
     store::{FileRegion, Store},
     sys::{
-        block::disk::DiskId,
+        block::{bdev::Holder, disk::DiskId},
         task::background::{Background, Task},
     },
 };
@@ -44,15 +44,17 @@ pub(crate) struct Registry {
     #[pin]
     pub(crate) last_refusal: Mutex<Option<CString>>,
     background: Background,
+    pub(super) frontend: &'static dyn Frontend,
 }
 
 impl Registry {
-    pub(crate) fn new() -> Result<Arc<Self>> {
+    pub(crate) fn new(frontend: &'static dyn Frontend) -> Result<Arc<Self>> {
         let background = Background::new(c"v6blk")?;
         let registry = pin_init!(Self {
             entries <- new_mutex!(KVec::new()),
             last_refusal <- new_mutex!(None),
             background,
+            frontend,
         });
         Arc::pin_init(registry, GFP_KERNEL)
     }
@@ -128,7 +130,8 @@ impl Registry {
             registry: self.clone(),
             id,
         };
-        let store = Store::open(options, Arc::new(claimant, GFP_KERNEL)?)?;
+        let holder = Holder(KBox::new(claimant, GFP_KERNEL)?);
+        let store = Store::open(options, Arc::new(holder, GFP_KERNEL)?)?;
         self.reserve_region(
             id,
             store.region_in(&store.backend()),

@@ -44,7 +44,7 @@ pub(crate) struct Device {
     pub(crate) shared: Arc<SharedCache>,
     pub(crate) store: Store,
     pub(crate) payers: Payers,
-    pub(crate) pool: Arc<IoPool<Self>>,
+    pub(crate) pool: Arc<IoPool>,
     pub(crate) threads: Arc<Threads>,
     /// Those who need its threads to run, other than the disk's openers.
     pub(crate) users: Gate,
@@ -131,14 +131,14 @@ impl Device {
     }
 
     #[inline(never)]
-    fn charge(&self, io: &mut Io<Self>) {
+    fn charge(&self, io: &mut Io) {
         if let Some(cgroup) = self.payers.cgroup(io.desc().payer) {
             io.charge_to(cgroup);
         }
     }
 
     #[inline(always)]
-    fn start(&self, desc: IoDesc, io: Result<Io<Self>>) {
+    fn start(&self, desc: IoDesc, io: Result<Io>) {
         match io {
             Ok(mut io) => {
                 if desc.payer != Payer::NOBODY {
@@ -230,7 +230,7 @@ impl cache::Store<Kernel> for Device {
 }
 
 impl IoOwner for Device {
-    fn execute(&self, io: &mut Io<Self>) -> Result {
+    fn execute(&self, io: &mut Io) -> Result {
         self.store.execute(io)
     }
 

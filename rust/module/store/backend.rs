@@ -4,14 +4,14 @@
 
 use kernel::{page::PAGE_SIZE, prelude::*, str::CString, sync::Mutex};
 
-use super::{disk::DiskStore, file::FileStore, Request, SECTOR};
+use super::{disk::DiskStore, file::FileStore, SECTOR};
 use crate::{
     cache::{Op, Settings},
-    device::Device,
     refusal::unsupported,
     sys::{
         block::{
-            disk::{Disk, DiskId},
+            disk::{Disk, DiskId, Driver},
+            io::Io,
             limits::QueueLimits,
         },
         mm::sparse::SparsePages,
@@ -65,14 +65,14 @@ impl Backend {
     }
 
     /// Shows in sysfs that `disk` is built on it, if it is a block device.
-    pub(crate) fn link(&self, disk: &Disk<Device>) -> Result {
+    pub(crate) fn link(&self, disk: &Disk<impl Driver>) -> Result {
         match &self.medium {
             Medium::Disk(store) => store.bdev.link(disk),
             Medium::Ram(_) | Medium::File(_) => Ok(()),
         }
     }
 
-    pub(crate) fn unlink(&self, disk: &Disk<Device>) {
+    pub(crate) fn unlink(&self, disk: &Disk<impl Driver>) {
         if let Medium::Disk(store) = &self.medium {
             store.bdev.unlink(disk);
         }
@@ -143,7 +143,7 @@ impl Backend {
     }
 
     /// Starts a request at byte `at`.
-    pub(super) fn start(&self, mut io: Request, at: u64) {
+    pub(super) fn start(&self, mut io: Io, at: u64) {
         match &self.medium {
             Medium::Ram(_) => {
                 let result = self.execute(&mut io, at);
@@ -155,7 +155,7 @@ impl Backend {
     }
 
     /// Carries out a request at byte `at`, and waits for it.
-    pub(super) fn execute(&self, io: &mut Request, at: u64) -> Result {
+    pub(super) fn execute(&self, io: &mut Io, at: u64) -> Result {
         let desc = io.desc();
         match (&self.medium, desc.op) {
             (Medium::File(file), _) => file.execute(io, at),

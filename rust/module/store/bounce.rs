@@ -8,8 +8,10 @@
 
 use kernel::{new_mutex, prelude::*, sync::Mutex};
 
-use super::Request;
-use crate::sys::mm::{memory::Memory, segments::Segments};
+use crate::sys::{
+    block::io::Io,
+    mm::{memory::Memory, segments::Segments},
+};
 
 #[pin_data]
 pub(super) struct Bounce {
@@ -29,14 +31,14 @@ impl Bounce {
     }
 
     #[inline]
-    pub(super) fn is_needed(&self, io: &mut Request) -> bool {
+    pub(super) fn is_needed(&self, io: &mut Io) -> bool {
         !io.is_aligned(self.alignment)
     }
 
     /// Does a read or write at byte `at`, with calls of `transfer` that are each told their own.
     pub(super) fn transfer(
         &self,
-        io: &mut Request,
+        io: &mut Io,
         at: u64,
         transfer: impl Fn(&mut Segments<'_>, u64) -> Result,
     ) -> Result {

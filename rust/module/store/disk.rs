@@ -4,23 +4,25 @@
 
 use kernel::prelude::*;
 
-use super::{bounce::Bounce, Request, SECTOR};
+use super::{bounce::Bounce, SECTOR};
 use crate::{
-    admin::hotplug::Claimant, cache::Op, refusal::unsupported, sys::block::bdev::BlockDevice,
+    cache::Op,
+    refusal::unsupported,
+    sys::block::{bdev::BlockDevice, io::Io},
 };
 
 pub(super) struct DiskStore {
-    pub(super) bdev: BlockDevice<Claimant>,
+    pub(super) bdev: BlockDevice,
     bounce: Pin<KBox<Bounce>>,
 }
 
 impl DiskStore {
-    pub(super) fn new(bdev: BlockDevice<Claimant>) -> Result<Self> {
+    pub(super) fn new(bdev: BlockDevice) -> Result<Self> {
         let bounce = Bounce::new(bdev.alignment())?;
         Ok(Self { bdev, bounce })
     }
 
-    pub(super) fn start(&self, mut io: Request, at: u64) {
+    pub(super) fn start(&self, mut io: Io, at: u64) {
         match io.desc().op {
             None => self.bdev.submit(io, 0),
             Some(Op::Read | Op::Write) if !self.bounce.is_needed(&mut io) => {
@@ -31,7 +33,7 @@ impl DiskStore {
     }
 
     /// Does what [`DiskStore::start`] has deferred.
-    pub(super) fn execute(&self, io: &mut Request, at: u64) -> Result {
+    pub(super) fn execute(&self, io: &mut Io, at: u64) -> Result {
         let sectors = io.desc().extent.sectors();
         match io.desc().op {
             Some(Op::Read | Op::Write) => {

@@ -22,20 +22,19 @@ use self::{
     presence::{Departure, PresenceCell},
 };
 use crate::{
-    admin::hotplug::Claimant,
     cache::{Op, SECTOR_SIZE},
-    device::Device,
     options::Direct,
     sys::{
-        block::{bdev::BdevId, io::Io, limits::QueueLimits},
+        block::{
+            bdev::{BdevId, Holder},
+            io::Io,
+            limits::QueueLimits,
+        },
         task::replaceable::{Borrowed, Replaceable},
     },
 };
 
 const SECTOR: u64 = SECTOR_SIZE as u64;
-
-/// A request to a store.
-pub(crate) type Request = Io<Device>;
 
 pub(crate) struct Store {
     /// Replaced only while no request is at the store, and none can start.
@@ -49,7 +48,7 @@ pub(crate) struct Store {
     unflushed: Unflushed,
     /// What a replacement is opened with.
     direct: Direct,
-    claimant: Arc<Claimant>,
+    holder: Arc<Holder>,
 }
 
 /// The bytes of a file that a store covers.
@@ -132,7 +131,7 @@ impl Store {
 
     /// Where a request begins in the medium, in bytes. Nothing outside the region is ever touched,
     /// nor a medium that is gone.
-    fn position(&self, io: &Request) -> Result<u64> {
+    fn position(&self, io: &Io) -> Result<u64> {
         let extent = io.desc().extent;
         if self.presence.is(Presence::Gone) {
             return Err(ENXIO);
@@ -144,7 +143,7 @@ impl Store {
     }
 
     /// Starts a request. Unless that is eager, it may wait for memory or room in a disk's queue.
-    pub(crate) fn start(&self, io: Request) {
+    pub(crate) fn start(&self, io: Io) {
         match (self.backend.try_get(), self.position(&io)) {
             (Some(backend), Ok(_))
                 if io.desc().op.is_none() && !self.unflushed.is_within(&backend) =>
@@ -157,7 +156,7 @@ impl Store {
     }
 
     /// Carries out a request, and waits for it.
-    pub(crate) fn execute(&self, io: &mut Request) -> Result {
+    pub(crate) fn execute(&self, io: &mut Io) -> Result {
         self.backend().execute(io, self.position(io)?)
     }
 }

@@ -11,11 +11,10 @@ use super::{
     Backend, Medium, PresenceCell, Store,
 };
 use crate::{
-    admin::hotplug::Claimant,
     options::{Backing, Direct, Options, Text},
     refusal::{refuse, ErrnoText, Refusal},
     sys::{
-        block::bdev::BlockDevice,
+        block::bdev::{BlockDevice, Holder},
         fs::file::{kind_of, File, Kind},
         mm::sparse::SparsePages,
         task::replaceable::Replaceable,
@@ -35,7 +34,7 @@ pub(super) struct Access {
 }
 
 impl Store {
-    pub(crate) fn open(options: &Options<'_>, claimant: Arc<Claimant>) -> Result<Self, Refusal> {
+    pub(crate) fn open(options: &Options<'_>, holder: Arc<Holder>) -> Result<Self, Refusal> {
         let access = Access {
             offset: options.offset,
             sector_size: options.sector_size,
@@ -44,7 +43,7 @@ impl Store {
         };
         let backend = match options.backing {
             Backing::Ram => open_ram()?,
-            Backing::Path(path) => open_path(path, access, claimant.clone())?,
+            Backing::Path(path) => open_path(path, access, holder.clone())?,
         };
         let name = Text(backend.name());
         let sector_size = sector_size(options, &name, backend.alignment)?;
@@ -57,7 +56,7 @@ impl Store {
             presence: PresenceCell::new(),
             unflushed: Unflushed::default(),
             direct: options.direct,
-            claimant,
+            holder,
         })
     }
 }
@@ -82,7 +81,7 @@ fn open_ram() -> Result<Backend> {
 pub(super) fn open_path(
     path: &[u8],
     access: Access,
-    claimant: Arc<Claimant>,
+    holder: Arc<Holder>,
 ) -> Result<Backend, Refusal> {
     let (name, path) = (Text(path), c_string(path)?);
     let cannot_open = |error| refuse!(error, "backing={name}: {}", ErrnoText(error));
@@ -91,8 +90,7 @@ pub(super) fn open_path(
         Kind::Directory => Err(refuse!(EISDIR, "backing={name}: is a directory; {allowed}")),
         Kind::Other => Err(refuse!(EINVAL, "backing={name}: {allowed}")),
         Kind::BlockDevice => {
-            let disk =
-                BlockDevice::claim(&path, !access.readonly, claimant).map_err(cannot_open)?;
+            let disk = BlockDevice::claim(&path, !access.readonly, holder).map_err(cannot_open)?;
             if disk.is_zoned() && !access.readonly {
                 return Err(refuse!(
                     EINVAL,

@@ -41,7 +41,7 @@ impl Store {
             direct: self.direct,
             readonly: self.readonly,
         };
-        let new = open_path(path, access, self.claimant.clone())?;
+        let new = open_path(path, access, self.holder.clone())?;
         let (old, name) = (self.backend(), Text(path));
         let unfit = |why: core::fmt::Arguments<'_>| Err(refuse!(EINVAL, "backing={name}: {why}"));
 

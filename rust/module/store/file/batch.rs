@@ -18,13 +18,13 @@ use super::{
     fsync::{may_have_lost_pages, sync_repeated},
     writeout::Writeout,
 };
-use crate::{store::Request, sys::fs::file::File};
+use crate::sys::{block::io::Io, fs::file::File};
 
 /// The most changes in a batch.
 pub(super) const BATCH: usize = 32;
 
 /// Requests, and the byte at which each begins.
-type Followers = [Option<(Request, u64)>; BATCH - 1];
+type Followers = [Option<(Io, u64)>; BATCH - 1];
 const NOBODY: Followers = [const { None }; BATCH - 1];
 
 struct Queue {
@@ -52,7 +52,7 @@ impl Batcher {
     }
 
     /// Has a change made. If it is deferred, its thread must call [`Batcher::lead`].
-    pub(super) fn add(&self, io: Request, at: u64) {
+    pub(super) fn add(&self, io: Io, at: u64) {
         let mut queue = self.queue.lock();
         let led = queue.leaders > 0;
         let room = queue.followers.iter_mut().find(|place| place.is_none());
@@ -70,14 +70,14 @@ impl Batcher {
     pub(super) fn lead(
         &self,
         file: &File,
-        leader: (&mut Request, u64),
-        change: impl Fn(&mut Request, u64) -> Result,
+        leader: (&mut Io, u64),
+        change: impl Fn(&mut Io, u64) -> Result,
     ) -> Result {
         let mut turn = self.turn.lock();
         let mut followers = replace(&mut self.queue.lock().followers, NOBODY);
         let mut results = [Ok(()); BATCH];
         let (leader, start) = leader;
-        let mut each = |step: &dyn Fn(&mut Request, u64) -> Result| {
+        let mut each = |step: &dyn Fn(&mut Io, u64) -> Result| {
             let others = followers.iter_mut().flatten().map(|(io, at)| (io, *at));
             let batch = Iterator::chain(once((&mut *leader, start)), others);
             for ((io, at), result) in batch.zip(&mut results) {

@@ -20,11 +20,12 @@ use self::{
     watch::ErrorWatch,
     writeout::Writeout,
 };
-use super::{bounce::Bounce, Request};
+use super::bounce::Bounce;
 use crate::{
     cache::Op,
     refusal::unsupported,
     sys::{
+        block::io::Io,
         fs::file::{Fallocate, File, Filesystem},
         mm::segments::Segments,
     },
@@ -88,7 +89,7 @@ impl FileStore {
         }
     }
 
-    pub(super) fn start(&self, io: Request, at: u64) {
+    pub(super) fn start(&self, io: Io, at: u64) {
         match (&self.assurance, io.desc().op) {
             (_, None | Some(Op::Read)) => io.defer(),
             (Assurance::Batch(batcher), _) => batcher.add(io, at),
@@ -97,7 +98,7 @@ impl FileStore {
     }
 
     /// Does what [`FileStore::start`] has deferred.
-    pub(super) fn execute(&self, io: &mut Request, at: u64) -> Result {
+    pub(super) fn execute(&self, io: &mut Io, at: u64) -> Result {
         let (file, len) = (&self.file, io.desc().extent.bytes());
         match (&self.assurance, io.desc().op) {
             (_, Some(Op::Read)) => self.transfer(io, at),
@@ -113,7 +114,7 @@ impl FileStore {
         }
     }
 
-    fn transfer(&self, io: &mut Request, at: u64) -> Result {
+    fn transfer(&self, io: &mut Io, at: u64) -> Result {
         match self.bounce.as_ref().filter(|bounce| bounce.is_needed(io)) {
             Some(bounce) => bounce.transfer(io, at, |segments, at| {
                 self.file.transfer_segments(segments, at)
@@ -123,7 +124,7 @@ impl FileStore {
     }
 
     /// Makes a write, discard or zeroing, which may so far be in a page cache only.
-    fn change(&self, io: &mut Request, at: u64) -> Result {
+    fn change(&self, io: &mut Io, at: u64) -> Result {
         let len = io.desc().extent.bytes();
         self.check_reaches(at.saturating_add(len))?;
         match io.desc().op {

@@ -14,7 +14,7 @@ use super::{
     bio::code,
     cgroup::has_throttle,
     disk::{Disk, DiskId, Driver},
-    io::{Io, IoOwner, REQ_URGENT},
+    io::{Io, REQ_URGENT},
     limits::{limits_of, QueueLimits},
 };
 use crate::{
@@ -27,7 +27,10 @@ use crate::{
 pub(crate) struct BdevId(usize);
 
 /// Who claims a block device. One holder can claim the same device twice.
-pub(crate) trait Holder: Send + Sync + 'static {
+pub(crate) struct Holder(pub(crate) KBox<dyn HolderOps>);
+
+/// What a holder is told.
+pub(crate) trait HolderOps: Send + Sync + 'static {
     /// The device is going away. Unless that comes as a `surprise`, it works until this returns.
     fn mark_dead(&self, bdev: BdevId, surprise: bool);
 }
@@ -35,18 +38,18 @@ pub(crate) trait Holder: Send + Sync + 'static {
 /// # Invariants
 ///
 /// `file` is an open file of `bdev`, and this owns a reference to it. It has the claim of `_holder`.
-pub(crate) struct BlockDevice<H: Holder> {
+pub(crate) struct BlockDevice {
     file: *mut bindings::file,
     bdev: *mut bindings::block_device,
-    _holder: Arc<H>,
+    _holder: Arc<Holder>,
 }
 
 // SAFETY: A block device may be used and closed by any thread.
-unsafe impl<H: Holder> Send for BlockDevice<H> {}
+unsafe impl Send for BlockDevice {}
 // SAFETY: The block layer does its own locking.
-unsafe impl<H: Holder> Sync for BlockDevice<H> {}
+unsafe impl Sync for BlockDevice {}
 
-impl<H: Holder> BlockDevice<H> {
+impl BlockDevice {
     const HOLDER_OPS: &'static bindings::blk_holder_ops = &bindings::blk_holder_ops {
         mark_dead: Some(Self::mark_dead),
         sync: None,
@@ -56,7 +59,7 @@ impl<H: Holder> BlockDevice<H> {
 
     // A holder's claims must all have the same table, and each use of a constant may be a copy.
     #[inline(never)]
-    pub(crate) fn claim(path: &CStr, writable: bool, holder: Arc<H>) -> Result<Self> {
+    pub(crate) fn claim(path: &CStr, writable: bool, holder: Arc<Holder>) -> Result<Self> {
         let mode = V6BLK_BLK_OPEN_READ | if writable { V6BLK_BLK_OPEN_WRITE } else { 0 };
         // SAFETY: The path is a C string, and the holder outlives the claim.
         let file = from_err_ptr(unsafe {
@@ -87,11 +90,11 @@ impl<H: Holder> BlockDevice<H> {
         // SAFETY: The caller holds `bd_holder_lock` for us to release. Giving up the claim takes
         // that lock, so until then `bd_holder` is the `Arc` that a `BlockDevice` keeps.
         let holder = unsafe {
-            let holder = Arc::<H>::from(ArcBorrow::from_raw((*bdev).bd_holder.cast()));
+            let holder = Arc::<Holder>::from(ArcBorrow::from_raw((*bdev).bd_holder.cast()));
             bindings::mutex_unlock(&raw mut (*bdev).bd_holder_lock);
             holder
         };
-        holder.mark_dead(BdevId(bdev.addr()), surprise);
+        holder.0.mark_dead(BdevId(bdev.addr()), surprise);
     }
 
     pub(crate) fn id(&self) -> BdevId {
@@ -194,7 +197,7 @@ impl<H: Holder> BlockDevice<H> {
     }
 
     /// Starts a read, a write or a flush.
-    pub(crate) fn submit<T: IoOwner>(&self, io: Io<T>, sector: u64) {
+    pub(crate) fn submit(&self, io: Io, sector: u64) {
         // SAFETY: The device belongs to the request's owner, which closes it only when it has no
         // request out.
         unsafe { io.submit(self.bdev, sector) };
@@ -251,7 +254,7 @@ impl<H: Holder> BlockDevice<H> {
     }
 }
 
-impl<H: Holder> Drop for BlockDevice<H> {
+impl Drop for BlockDevice {
     fn drop(&mut self) {
         // SAFETY: By the type's invariants. `bdev_fput` gives up the claim before it returns, and
         // the extra reference keeps the device open after that.

@@ -5,17 +5,17 @@
 //! Each is a bio, whatever the store. A disk is sent it as it is, and the others use its list of
 //! pages. Bios come from a pool with a reserve, so write-back needs no free memory.
 
-use core::{marker::PhantomData, mem::ManuallyDrop, ptr::null_mut};
+use core::{
+    mem::ManuallyDrop,
+    ptr::{null_mut, NonNull},
+};
 
 use kernel::{
     bindings,
     error::to_result,
     page::PAGE_SIZE,
     prelude::*,
-    sync::{
-        atomic::{Acquire, Atomic, Full},
-        Arc,
-    },
+    sync::{Arc, SetOnce},
     types::Opaque,
 };
 
@@ -93,18 +93,18 @@ impl IoDesc {
 }
 
 /// The owner of a [`IoPool`].
-pub(crate) trait IoOwner: Send + Sync + Sized + 'static {
+pub(crate) trait IoOwner: Send + Sync + 'static {
     /// Carries out a deferred request. It may sleep, and several run at once.
-    fn execute(&self, io: &mut Io<Self>) -> Result;
+    fn execute(&self, io: &mut Io) -> Result;
     /// Hears that a request has ended, in a thread or in a soft interrupt.
     fn done(&self, desc: IoDesc, result: Result, context: Context);
 }
 
 /// What precedes each of a pool's bios in memory.
 #[repr(C)]
-struct FrontPad<T: IoOwner> {
+struct FrontPad {
     work: bindings::work_struct,
-    pool: *const IoPool<T>,
+    pool: *const IoPool,
     desc: IoDesc,
     /// The request from above whose pages it uses, or null if it has references of its own.
     origin: *mut bindings::bio,
@@ -116,23 +116,22 @@ struct FrontPad<T: IoOwner> {
 /// # Invariants
 ///
 /// Each `Io` has entered `users`, which is open between `open` and the guard's drop. While it is
-/// open or has a user, the pool is alive and `owner` is the address of a live `T`.
+/// open or has a user, the pool is alive and `owner` is set, and points to a live one.
 #[pin_data(PinnedDrop)]
-pub(crate) struct IoPool<T: IoOwner> {
+pub(crate) struct IoPool {
     #[pin]
     set: Opaque<bindings::bio_set>,
     queue: Queue,
-    owner: Atomic<usize>,
+    owner: SetOnce<NonNull<dyn IoOwner>>,
     users: Gate,
-    _owner: PhantomData<fn(&T)>,
 }
 
-// SAFETY: A `bio_set` has its own locks and belongs to no thread, and `T` is `Sync`.
-unsafe impl<T: IoOwner> Send for IoPool<T> {}
+// SAFETY: A `bio_set` has its own locks and belongs to no thread, and the owner is `Sync`.
+unsafe impl Send for IoPool {}
 // SAFETY: As above.
-unsafe impl<T: IoOwner> Sync for IoPool<T> {}
+unsafe impl Sync for IoPool {}
 
-impl<T: IoOwner> IoPool<T> {
+impl IoPool {
     pub(crate) fn new(name: &CStr) -> Result<Arc<Self>> {
         // A filesystem may wait for work of its own that has no rescuer, as XFS does when it is
         // full. That cannot be helped, and `__WQ_LEGACY` keeps it from being reported as our bug.
@@ -141,7 +140,7 @@ impl<T: IoOwner> IoPool<T> {
             | bindings::wq_flags___WQ_LEGACY;
         let queue = Queue::new(name, flags)?;
         let (pad, flags) = (
-            size_of::<FrontPad<T>>() as u32,
+            size_of::<FrontPad>() as u32,
             bindings::BIOSET_NEED_BVECS as c_int,
         );
         let pool = try_pin_init!(Self {
@@ -152,24 +151,32 @@ impl<T: IoOwner> IoPool<T> {
                 to_result(bindings::bioset_init(set, RESERVE, pad, flags))
             }),
             queue,
-            owner: Atomic::new(0),
+            owner: SetOnce::new(),
             users: Gate::new_closed(),
-            _owner: PhantomData,
         });
         Arc::pin_init(pool, GFP_KERNEL)
     }
 
     /// Gives out requests for `owner` until the guard is dropped. A pool can be opened once.
-    pub(crate) fn open(self: Arc<Self>, owner: Arc<T>) -> Result<IoPoolGuard<T>> {
+    pub(crate) fn open(self: Arc<Self>, owner: Arc<dyn IoOwner>) -> Result<IoPoolGuard> {
         // INVARIANT: The guard keeps both until it has closed `users`.
-        self.owner
-            .cmpxchg(0, Arc::as_ptr(&owner) as usize, Full)
-            .map_err(|_| EBUSY)?;
+        if !self.owner.populate(NonNull::from(&*owner)) {
+            return Err(EBUSY);
+        }
         self.users.open();
         Ok(IoPoolGuard {
             pool: self,
             _owner: owner,
         })
+    }
+
+    /// # Safety
+    ///
+    /// The caller must count in `users` for as long as it has the owner.
+    #[inline]
+    unsafe fn owner(&self) -> &dyn IoOwner {
+        // SAFETY: By the type's invariants.
+        unsafe { self.owner.as_ref().unwrap_unchecked().as_ref() }
     }
 
     /// Makes a request of the bio that `allocate` takes from the set.
@@ -178,7 +185,7 @@ impl<T: IoOwner> IoPool<T> {
         desc: IoDesc,
         origin: *mut bindings::bio,
         allocate: impl FnOnce(*mut bindings::bio_set) -> *mut bindings::bio,
-    ) -> Result<Io<T>> {
+    ) -> Result<Io> {
         if !self.users.enter() {
             return Err(ENOMEM);
         }
@@ -200,14 +207,11 @@ impl<T: IoOwner> IoPool<T> {
             (*raw).bi_ioprio = desc.priority;
         }
         // INVARIANT: Just established.
-        Ok(Io {
-            raw,
-            _owner: PhantomData,
-        })
+        Ok(Io { raw })
     }
 
     /// A flush, or a read or write to which `segments` pieces of memory can be added.
-    pub(crate) fn request(&self, desc: IoDesc, segments: u32) -> Result<Io<T>> {
+    pub(crate) fn request(&self, desc: IoDesc, segments: u32) -> Result<Io> {
         let gfp = if desc.eager {
             bindings::GFP_NOWAIT
         } else {
@@ -221,7 +225,7 @@ impl<T: IoOwner> IoPool<T> {
     }
 
     /// The next sectors of `bio`, as many as `desc` has. `bio` cannot complete before they end.
-    pub(crate) fn forward(&self, desc: IoDesc, bio: &Bio) -> Result<Io<T>> {
+    pub(crate) fn forward(&self, desc: IoDesc, bio: &Bio) -> Result<Io> {
         let (origin, copied) = bio.raw();
         // SAFETY: `origin` is valid, the clone is ours, and `copied` is within both. The extra
         // completion that `origin` now needs comes from `finish`.
@@ -242,7 +246,7 @@ impl<T: IoOwner> IoPool<T> {
 }
 
 #[pinned_drop]
-impl<T: IoOwner> PinnedDrop for IoPool<T> {
+impl PinnedDrop for IoPool {
     fn drop(self: Pin<&mut Self>) {
         // SAFETY: It is initialised, and by the type's invariants has no bio out.
         unsafe { bindings::bioset_exit(self.set.get()) };
@@ -250,12 +254,12 @@ impl<T: IoOwner> PinnedDrop for IoPool<T> {
 }
 
 /// Closes a [`IoPool`] when dropped, and waits for its requests.
-pub(crate) struct IoPoolGuard<T: IoOwner> {
-    pool: Arc<IoPool<T>>,
-    _owner: Arc<T>,
+pub(crate) struct IoPoolGuard {
+    pool: Arc<IoPool>,
+    _owner: Arc<dyn IoOwner>,
 }
 
-impl<T: IoOwner> Drop for IoPoolGuard<T> {
+impl Drop for IoPoolGuard {
     fn drop(&mut self) {
         self.pool.users.close();
     }
@@ -267,17 +271,16 @@ impl<T: IoOwner> Drop for IoPoolGuard<T> {
 ///
 /// `raw` is a pool's bio that this value owns. Its `FrontPad` is initialised and it counts in `users`.
 /// It has a reference to the page of each segment that was added to it.
-pub(crate) struct Io<T: IoOwner> {
+pub(crate) struct Io {
     raw: *mut bindings::bio,
-    _owner: PhantomData<fn(&T)>,
 }
 
-// SAFETY: A bio may be worked on and ended by any thread, and `T` is `Sync`.
-unsafe impl<T: IoOwner> Send for Io<T> {}
+// SAFETY: A bio may be worked on and ended by any thread, and the owner is `Sync`.
+unsafe impl Send for Io {}
 
-impl<T: IoOwner> Io<T> {
-    fn front_pad(raw: *mut bindings::bio) -> *mut FrontPad<T> {
-        raw.cast::<FrontPad<T>>().wrapping_sub(1)
+impl Io {
+    fn front_pad(raw: *mut bindings::bio) -> *mut FrontPad {
+        raw.cast::<FrontPad>().wrapping_sub(1)
     }
 
     pub(crate) fn desc(&self) -> IoDesc {
@@ -432,14 +435,13 @@ impl<T: IoOwner> Io<T> {
     ///
     /// Only as the work function that `defer` sets.
     unsafe extern "C" fn execute(work: *mut bindings::work_struct) {
-        let head = work.cast::<FrontPad<T>>();
+        let head = work.cast::<FrontPad>();
         // INVARIANT: `defer` gave up the request that this work item begins.
         let mut io = Self {
             raw: head.wrapping_add(1).cast(),
-            _owner: PhantomData,
         };
         // SAFETY: The request counts in `users`, and is not replaced while the owner is borrowed.
-        let owner = unsafe { &*((*(*head).pool).owner.load(Acquire) as *const T) };
+        let owner = unsafe { (*(*head).pool).owner() };
         let mut result = Ok(());
         let cgroup = io.cgroup().cloned();
         let mut execute = || with_noio(|| result = owner.execute(&mut io));
@@ -488,7 +490,7 @@ impl<T: IoOwner> Io<T> {
     ///
     /// Only as the work function that `end_io` sets.
     unsafe extern "C" fn end_in_softirq(work: *mut bindings::work_struct) {
-        let raw = work.cast::<FrontPad<T>>().wrapping_add(1).cast();
+        let raw = work.cast::<FrontPad>().wrapping_add(1).cast();
         // SAFETY: `end_io` gave up the request that this work item begins.
         unsafe { Self::answered(raw, Context::Interrupt) };
     }
@@ -498,10 +500,7 @@ impl<T: IoOwner> Io<T> {
     /// `raw` must be the bio of a request that `submit` gave up, and that the disk has ended.
     unsafe fn answered(raw: *mut bindings::bio, context: Context) {
         // INVARIANT: It is as it was then.
-        let mut io = ManuallyDrop::new(Self {
-            raw,
-            _owner: PhantomData,
-        });
+        let mut io = ManuallyDrop::new(Self { raw });
         // SAFETY: The bio is ours again, and `io` is not used afterwards.
         unsafe {
             if io.is_charged() {
@@ -539,13 +538,13 @@ impl<T: IoOwner> Io<T> {
             if !origin.is_null() {
                 bindings::bio_endio(origin);
             }
-            (*((*pool).owner.load(Acquire) as *const T)).done(desc, result, context);
+            (*pool).owner().done(desc, result, context);
             (*pool).users.leave();
         }
     }
 }
 
-impl<T: IoOwner> Drop for Io<T> {
+impl Drop for Io {
     fn drop(&mut self) {
         // SAFETY: This is its last use.
         unsafe { self.finish(Err(EIO), Context::Thread) };

@@ -17,12 +17,7 @@ use kernel::{
 
 use super::kiocb::read_async;
 use crate::sys::{
-    block::{
-        cgroup::has_throttle,
-        disk::DiskId,
-        io::{Io, IoOwner},
-        limits::limits_of,
-    },
+    block::{cgroup::has_throttle, disk::DiskId, io::Io, limits::limits_of},
     helpers::*,
     mm::segments::Segments,
 };
@@ -279,7 +274,7 @@ impl File {
     }
 
     /// Does a request's read or write at `position`, all of it.
-    pub(crate) fn transfer<T: IoOwner>(&self, io: &mut Io<T>, position: u64) -> Result {
+    pub(crate) fn transfer(&self, io: &mut Io, position: u64) -> Result {
         let (cursor, write) = io.data();
         // A cgroup's read may be held back for long, and must not keep writers out meanwhile.
         let is_direct = self.handle.0.flags() & flags::O_DIRECT != 0;

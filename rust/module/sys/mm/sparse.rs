@@ -4,11 +4,7 @@
 
 use kernel::{bindings, error::to_result, page::PAGE_SIZE, prelude::*, types::Opaque};
 
-use crate::sys::{
-    block::io::{Io, IoOwner},
-    helpers::*,
-    system::cond_resched,
-};
+use crate::sys::{block::io::Io, helpers::*, system::cond_resched};
 
 /// # Invariants
 ///
@@ -55,7 +51,7 @@ impl SparsePages {
     }
 
     /// Does a request's read or write at byte `position`.
-    pub(crate) fn transfer<T: IoOwner>(&mut self, io: &mut Io<T>, mut position: usize) -> Result {
+    pub(crate) fn transfer(&mut self, io: &mut Io, mut position: usize) -> Result {
         let (mut cursor, write) = io.data();
         let end = position.saturating_add(io.desc().extent.bytes() as usize);
         while position < end {

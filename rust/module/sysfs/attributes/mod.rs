@@ -14,7 +14,10 @@ use kernel::{
 
 use self::buffers::Buffers;
 use crate::{
-    admin::registry::Registry,
+    admin::{
+        lifecycle::{Files, Frontend},
+        registry::Registry,
+    },
     cache::{Stat, CURVE_SIZES},
     device::Device,
     options::{Name, Scope},
@@ -100,18 +103,14 @@ impl SysfsOps for DeviceAttrs {
 }
 
 /// A device's directories. They exist until this is dropped.
-pub(crate) struct Attributes {
+struct Attributes {
     _inner: [Directory<DeviceAttrs>; 3],
     _buffers: StreamFile<Buffers>,
     _cache: Directory<DeviceAttrs>,
 }
 
 impl Attributes {
-    pub(crate) fn new(
-        disk: Parent<'_>,
-        registry: Arc<Registry>,
-        device: Arc<Device>,
-    ) -> Result<Self> {
+    fn new(disk: Parent<'_>, registry: Arc<Registry>, device: Arc<Device>) -> Result<Self> {
         let attrs = Arc::new(DeviceAttrs { device, registry }, GFP_KERNEL)?;
         let options = option_files(&[Scope::Fixed, Scope::Live, Scope::AddOnly]);
         let tunables = option_files(&[Scope::Bdflush]);
@@ -142,5 +141,22 @@ impl Attributes {
             _buffers: buffers,
             _cache: cache,
         })
+    }
+}
+
+/// Gives each device its directories.
+pub(crate) struct Sysfs;
+
+impl Frontend for Sysfs {
+    fn publish(
+        &self,
+        disk: Parent<'_>,
+        registry: Arc<Registry>,
+        device: Arc<Device>,
+    ) -> Result<Files> {
+        Ok(KBox::new(
+            Attributes::new(disk, registry, device)?,
+            GFP_KERNEL,
+        )?)
     }
 }
