@@ -24,6 +24,8 @@ pub struct Rewrite {
 impl<P: Platform> Locked<'_, P> {
     /// Makes dirty the unflushed buffers among the next few. Returns whether there are more.
     pub(crate) fn rewrite_some(&mut self, next: &mut Block, rewrite: &mut Rewrite) -> bool {
+        // At each stretch, since a request can end between two of them.
+        self.dev.epochs.next_generation();
         for _ in 0..STRETCH {
             let Some(buf) = self.next_incore(*next) else {
                 rewrite.lost = self.dev.epochs.store_replaced();
@@ -43,7 +45,7 @@ impl<P: Platform> Locked<'_, P> {
         true
     }
 
-    /// How often the store has been replaced.
+    /// Changes whenever a replacement may have made old data dirty again.
     pub(crate) fn store_generation(&self) -> u32 {
         self.dev.epochs.generation()
     }

@@ -69,14 +69,16 @@ impl Epochs {
         self.uncached = self.uncached.filter(|&epoch| epoch == self.current);
     }
 
-    /// How often the store has been replaced.
     pub(crate) fn generation(&self) -> u32 {
         self.generation
     }
 
+    pub(crate) fn next_generation(&mut self) {
+        self.generation = self.generation.wrapping_add(1);
+    }
+
     /// Returns whether writes may have been lost with the old store.
     pub(crate) fn store_replaced(&mut self) -> bool {
-        self.generation = self.generation.wrapping_add(1);
         self.lost |= self.uncached.take().is_some();
         self.lost
     }

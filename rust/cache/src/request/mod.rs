@@ -36,8 +36,10 @@ pub(crate) struct Request<P: Platform> {
     range: Extent,
     stages: Stages,
     outcome: Outcome,
-    /// The generation of the store when it began to make its flushes.
+    /// The generation of the store when it began, or began again.
     generation: u32,
+    /// It has changed the store behind the cache.
+    changed_store: bool,
     /// The next block of a walk over `range`, if one is under way.
     cursor: Block,
     /// A read takes no buffer for a block that has none.
@@ -118,6 +120,7 @@ impl<P: Platform> Request<P> {
             stages,
             outcome: Ok(()),
             generation: cache.store_generation(),
+            changed_store: false,
             cursor: Block(0),
             around,
             plugged: false,
@@ -228,6 +231,7 @@ impl<P: Platform> Request<P> {
             // It is still in its copy stage.
             self.bio.skip(extent.bytes() as usize);
         } else {
+            self.changed_store = true;
             self.stages.finish_current();
         }
         if outcome.is_err() {
@@ -235,25 +239,26 @@ impl<P: Platform> Request<P> {
         }
     }
 
-    /// The stage to run. A flush is not over if the store was replaced under it.
+    /// The stage to run. If the store was replaced under a request, older data may have become dirty
+    /// again. A flush must then write that too, and a change around the cache must come after it.
     fn next_stage(&mut self, cache: &mut Locked<'_, P>) -> Option<Stage> {
-        if let Some(stage) = self.stages.current() {
-            return Some(stage);
-        }
-        let flags = self.bio.flags();
-        let flushed = flags.preflush || flags.postflush || self.bio.op() == Op::Drop;
-        if self.outcome.is_err() || !(flushed || flags.fua) {
-            return None;
-        }
-        if self.generation != cache.store_generation() {
-            self.generation = cache.store_generation();
-            self.stages.flush_first();
+        if self.stages.current().is_some() || self.outcome.is_err() {
             return self.stages.current();
         }
-        if flushed && cache.take_lost_writes() {
+        let (op, flags) = (self.bio.op(), self.bio.flags());
+        let flushed = flags.preflush || flags.postflush || op == Op::Drop;
+        if self.generation != cache.store_generation() {
+            self.generation = cache.store_generation();
+            if flushed || flags.fua {
+                self.stages.flush_first();
+            }
+            if self.changed_store {
+                self.stages.change_around(op);
+            }
+        } else if flushed && cache.take_lost_writes() {
             self.outcome = Err(Errno::IO);
         }
-        None
+        self.stages.current()
     }
 
     /// For a stage that is over as soon as the request wakes, if it `sleeps` at all.

@@ -65,16 +65,23 @@ impl Stages {
             Op::Drop => stages.add(&[Invalidate]),
             Op::Abandon => stages.add(&[Truncate]),
             _ if !has_sectors => (),
-            Op::Discard => stages.add(&[Truncate, Forward, Invalidate]),
             Op::Read => stages.add(&[Copy]),
             Op::Write if !around => stages.add(&[Copy]),
-            Op::Write | Op::Zero => stages.write_around(),
+            Op::Write | Op::Zero | Op::Discard => stages.change_around(op),
         }
         stages
     }
 
     pub(super) fn flush_first(&mut self) {
         self.add(&[Preflush, PreflushStore]);
+    }
+
+    /// Adds what a write, a zeroing or a discard needs to go around the cache.
+    pub(super) fn change_around(&mut self, op: Op) {
+        match op {
+            Op::Discard => self.add(&[Truncate, Forward, Invalidate]),
+            _ => self.write_around(),
+        }
     }
 
     /// Dirty data in the range is written first even when it is about to be overwritten. If it
