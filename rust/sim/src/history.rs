@@ -50,6 +50,25 @@ impl History {
         self.writes[write].ended = now;
     }
 
+    /// Lets `sector` have `value` again, until a write that begins after `now`.
+    pub fn revert(&mut self, sector: u64, value: u32, now: u64) {
+        let write = self.begin(sector..sector + 1, value, false, 0);
+        self.succeed(write, now);
+    }
+
+    /// Whether a discard may be the last thing that has happened to `sector`.
+    pub fn is_discarded(&self, sector: u64, now: u64) -> bool {
+        let latest = self.latest(sector, now);
+        self.of(sector)
+            .any(|write| write.discard && write.ended >= latest)
+    }
+
+    /// When the last of the writes that had ended by `time` began.
+    fn latest(&self, sector: u64, time: u64) -> u64 {
+        let settled = self.of(sector).filter(|write| write.ended < time);
+        settled.map(|write| write.began).max().unwrap_or(0)
+    }
+
     fn of(&self, sector: u64) -> impl Iterator<Item = &Write> {
         self.by_sector[sector as usize]
             .iter()
@@ -59,9 +78,7 @@ impl History {
     /// Whether a look at `sector` that began at `since` may find `value`: it must be that of a
     /// write which no other had wholly followed by then.
     pub fn allows(&self, sector: u64, value: u32, since: u64) -> bool {
-        let settled = self.of(sector).filter(|write| write.ended < since);
-        let latest = settled.map(|write| write.began).max().unwrap_or(0);
-        self.explains(sector, value, latest, since)
+        self.explains(sector, value, self.latest(sector, since), since)
     }
 
     /// Whether `value` is that of a write which had not ended before `time`.

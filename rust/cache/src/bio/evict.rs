@@ -290,7 +290,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.count(Stat::ReadaheadWasted);
         }
         if !before.valid().is_empty() {
-            self.dev.epochs.note_uncached(dirty::written_in(buf));
+            self.note_uncached(buf);
         }
         self.dev.order.remove(self.table(), buf);
         self.dev.index.file(self.table(), buf, None);

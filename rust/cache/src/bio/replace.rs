@@ -7,8 +7,8 @@
 
 use super::{
     base::{limits::STRETCH, units::Block},
-    buffer::platform::Platform,
-    parts::dirty,
+    buffer::{header::Buf, platform::Platform},
+    parts::dirty::{self, Status},
     Locked,
 };
 
@@ -43,6 +43,17 @@ impl<P: Platform> Locked<'_, P> {
             }
         }
         true
+    }
+
+    /// Notes that clean sectors of `buf` have left the cache, and could not be written again.
+    #[inline(always)]
+    pub(super) fn note_uncached(&mut self, buf: Buf<'_>) {
+        let epochs = &mut self.dev.epochs;
+        // A dirty buffer does not remember when it was last written.
+        epochs.note_uncached(match dirty::status(buf) {
+            Status::Clean => dirty::written_in(buf),
+            _ => epochs.current(),
+        });
     }
 
     /// Changes whenever a replacement may have made old data dirty again.

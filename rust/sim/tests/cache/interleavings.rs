@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A seeded scheduler over requests, the worker, completions, errors, flushes, resizes and changes
-//! of settings. Other CPUs also act in the middle of each copy, while its buffers are held.
+//! A seeded scheduler over requests, the worker, completions and errors, and over all that an
+//! administrator can do: flush, drop, resize, grow, warm, change settings and replace the store.
+//! Other CPUs also act in the middle of each copy, while its buffers are held.
 //!
 //! Every read and every flush is checked against the model, and the invariants after every step.
 //! `SEEDS=from..to` runs other seeds.
@@ -19,6 +20,8 @@ use v6blk_sim::{clock, history::History, host::*, rig::Rig, seeds};
 
 /// Under a scheduler that favours nobody, a request that has seen this many others end is starving.
 const STARVING: u64 = 3000;
+/// How many sectors a device can grow by.
+const GROWTH: u64 = 40;
 
 struct Open {
     receipt: Arc<Receipt>,
@@ -31,9 +34,25 @@ struct Open {
     write: Option<usize>,
 }
 
+impl Open {
+    fn is_flush(&self) -> bool {
+        self.flags.preflush || self.flags.postflush || self.op == Op::Drop
+    }
+
+    fn reports_failure(&self) -> bool {
+        self.is_flush() && self.receipt.outcome().is_some_and(|ended| ended.is_err())
+    }
+}
+
 struct Subject {
     rig: Rig,
-    sectors: u64,
+    sectors: Cell<u64>,
+    /// Its store is paused for a replacement.
+    paused: Cell<bool>,
+    replaced: Cell<bool>,
+    /// A replacement has lost writes, and whether a flush has yet to say so.
+    lost: Cell<bool>,
+    unreported: Cell<bool>,
     history: RefCell<History>,
     open: RefCell<Vec<Open>>,
     ended: Cell<u64>,
@@ -50,6 +69,7 @@ struct World {
     depth: usize,
     longest: u64,
     faulty: bool,
+    replaces: bool,
     failure_percent: Cell<u64>,
     clock: Cell<u64>,
     /// The CPUs below this one are in the middle of a copy.
@@ -72,12 +92,19 @@ impl World {
                 ..Settings::default()
             };
             let rig = Rig::on(&cache, sectors, settings);
+            let room = sectors + GROWTH;
+            rig.disk.state().current.resize(room as usize, 0);
+            rig.disk.state().durable.resize(room as usize, 0);
             rig.disk.state().sleeps = rng.u8(..4) == 0;
             rig.disk.state().answers_in_thread = rng.bool();
             Subject {
                 rig,
-                sectors,
-                history: History::new(sectors).into(),
+                sectors: sectors.into(),
+                paused: Default::default(),
+                replaced: Default::default(),
+                lost: Default::default(),
+                unreported: Default::default(),
+                history: History::new(room).into(),
                 open: Default::default(),
                 ended: Default::default(),
                 working: Default::default(),
@@ -90,6 +117,7 @@ impl World {
             depth: rng.choice([1, 3, 8, 32, 32, 300]).unwrap(),
             longest: block * rng.choice([1, 2, 5, 40]).unwrap(),
             faulty: rng.bool(),
+            replaces: rng.bool(),
             failure_percent: 0.into(),
             clock: 1.into(),
             nesting: 0.into(),
@@ -110,8 +138,12 @@ impl World {
     }
 
     fn submit(&self, subject: &Subject) {
-        let start = self.below(subject.sectors);
-        let mut sectors = start..subject.sectors.min(start + 1 + self.below(self.longest));
+        let start = self.below(subject.sectors.get());
+        let mut sectors = start
+            ..subject
+                .sectors
+                .get()
+                .min(start + 1 + self.below(self.longest));
         let mut flags = Flags::default();
         let op = match self.below(100) {
             0..40 => Op::Read,
@@ -165,11 +197,14 @@ impl World {
 
     /// Checks the requests that have ended.
     fn reap(&self, subject: &Subject) {
+        if subject.open.borrow().iter().any(Open::reports_failure) {
+            subject.unreported.set(false);
+        }
         subject.open.borrow_mut().retain(|open| {
             let Some(outcome) = open.receipt.outcome() else {
                 // A drop visits every block in turn, and may queue behind all the others at each.
                 let block = u64::from(self.cache.block_size().bytes()) / 512;
-                let visits = u64::from(open.op == Op::Drop) * subject.sectors.div_ceil(block);
+                let visits = u64::from(open.op == Op::Drop) * subject.sectors.get().div_ceil(block);
                 assert!(
                     subject.ended.get() - open.ended_before < STARVING + visits * self.depth as u64,
                     "a {:?} of {:?} with {:?} is starving",
@@ -180,7 +215,7 @@ impl World {
                 return true;
             };
             assert!(
-                outcome.is_ok() || self.faulty,
+                outcome.is_ok() || self.faulty || (open.is_flush() && subject.lost.get()),
                 "a request failed without a fault"
             );
             subject.ended.set(subject.ended.get() + 1);
@@ -206,8 +241,9 @@ impl World {
         }
         let disk = subject.rig.disk.state();
         let durable = |sector: u64| disk.durable[sector as usize];
-        if open.flags.preflush || open.flags.postflush || open.op == Op::Drop {
-            for sector in 0..subject.sectors {
+        if open.is_flush() {
+            assert!(!subject.unreported.get(), "a flush hid a loss");
+            for sector in 0..subject.sectors.get() {
                 assert!(
                     history.allows(sector, durable(sector), open.began),
                     "a flush missed {sector}"
@@ -256,6 +292,32 @@ impl World {
         }
     }
 
+    /// Ends a replacement once the old store is idle. The new one has what that had flushed, and
+    /// perhaps more.
+    fn replace(&self, subject: &Subject) {
+        let Rig { device, disk, .. } = &subject.rig;
+        if !device.is_store_idle() {
+            return;
+        }
+        self.reap(subject);
+        let mut disk = disk.state();
+        if self.below(4) > 0 {
+            disk.current = disk.durable.clone();
+        }
+        let lost = device.store_replaced().lost;
+        let mut history = subject.history.borrow_mut();
+        for (sector, &value) in (0..).zip(&disk.current) {
+            if lost || history.is_discarded(sector, self.clock.get()) {
+                history.revert(sector, value, self.clock.get());
+            }
+        }
+        subject.replaced.set(true);
+        subject.lost.set(subject.lost.get() || lost);
+        subject.unreported.set(subject.unreported.get() || lost);
+        subject.paused.set(false);
+        device.resume_store();
+    }
+
     /// Something that can happen on any CPU at any time.
     fn step(&self) {
         let subject = &self.subjects[self.below(self.subjects.len() as u64) as usize];
@@ -263,6 +325,7 @@ impl World {
             0..6 if subject.open.borrow().len() < self.depth => self.submit(subject),
             0..14 => self.work(subject),
             14..19 => self.complete(subject),
+            _ if subject.paused.get() => self.replace(subject),
             _ if answer(&subject.rig.bells.bdflush) || self.below(4) == 0 => {
                 clock::advance(clock::ms(self.below(300)));
                 subject.rig.device.bdflush();
@@ -292,10 +355,19 @@ impl World {
 
     /// Something that an administrator, or fate, does.
     fn meddle(&self) {
-        let device = &self.subjects[self.below(self.subjects.len() as u64) as usize]
-            .rig
-            .device;
-        match self.below(4) {
+        let subject = &self.subjects[self.below(self.subjects.len() as u64) as usize];
+        let device = &subject.rig.device;
+        match self.below(7) {
+            4 | 5 if self.replaces => {
+                subject.paused.set(true);
+                device.pause_store();
+            }
+            6 => {
+                let room = subject.rig.disk.state().current.len() as u64;
+                let sectors = room.min(subject.sectors.get() + self.below(20));
+                device.grow(sectors);
+                subject.sectors.set(sectors);
+            }
             0 => {
                 let mut patience = self.one_of(&[3, 100, 1000]);
                 let _ = self
@@ -341,31 +413,32 @@ impl World {
                 subject.rig.bells.wake_worker();
             }
             subject.rig.device.stop_warming();
+            subject.rig.device.resume_store();
             subject.rig.settle();
             self.reap(subject);
             assert!(subject.open.borrow().is_empty(), "a request hangs");
         }
-        for Subject {
-            rig,
-            sectors,
-            history,
-            ..
-        } in &self.subjects
-        {
+        for subject in &self.subjects {
+            let (rig, sectors) = (&subject.rig, subject.sectors.get());
+            if subject.lost.get() {
+                let first = rig.start_flush();
+                rig.settle();
+                let hidden = subject.unreported.get() && first.outcome() == Some(Ok(()));
+                assert!(!hidden, "a flush hid a loss");
+            }
             rig.flush();
             assert_eq!(rig.device.health(), Health::Clean);
             let durable = rig.disk.state().durable.clone();
-            for (sector, &value) in (0..).zip(&durable) {
+            for (sector, cached) in (0..).zip(rig.read(0..sectors)) {
+                let allowed = |value| subject.history.borrow().allows(sector, value, self.tick());
+                let stored = durable[sector as usize];
+                assert!(allowed(stored), "{sector} was lost");
+                // The cache may have read from an old store what the new one never got.
                 assert!(
-                    history.borrow().allows(sector, value, self.tick()),
-                    "{sector} was lost"
+                    cached == stored || (subject.replaced.get() && allowed(cached)),
+                    "the cache and the disk disagree at {sector}"
                 );
             }
-            assert_eq!(
-                rig.read(0..*sectors),
-                durable,
-                "the cache and the disk disagree"
-            );
             rig.complete(rig.submit(Op::Abandon, Flags::default(), 0..0, 0));
             assert!(rig.device.is_idle());
         }
