@@ -218,18 +218,16 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
     }
 
-    /// Fails the readers of a buffer if the error is `surely` its own, and someone asked for the
-    /// read. Otherwise they try again with this block alone.
-    pub(super) fn fail_readers(&mut self, buf: Buf<'a>, surely: bool) {
+    /// Fails the readers of a buffer that asked for all the sectors that the error is `among`, unless
+    /// the read was only a guess. The others try again, each with its own sectors alone.
+    pub(super) fn fail_readers(&mut self, buf: Buf<'a>, among: Option<Mask>) {
         if buf.state.take_ahead() {
             self.count(Stat::ReadaheadWasted);
         }
-        let own_error = surely && matches!(read_kind(buf), ReadKind::Asked | ReadKind::Alone);
-        let valid = buf.state.get().valid();
+        let among = among.filter(|_| matches!(read_kind(buf), ReadKind::Asked | ReadKind::Alone));
         self.fail_waiters(buf, |waiter| {
             waiter.alone = true;
-            own_error
-                && matches!(waiter.want, Want::Hold(a) if !a.write && !valid.covers(a.sectors))
+            matches!((waiter.want, among), (Want::Hold(a), Some(bad)) if !a.write && a.sectors.covers(bad))
         });
     }
 

@@ -76,9 +76,9 @@ pub(crate) struct Held {
 #[derive(Clone, Copy)]
 enum IoResult {
     Read,
-    /// `surely` if the error cannot have been a neighbour's.
+    /// The bad sector is `among` these, unless it may have been a neighbour's.
     ReadFailed {
-        surely: bool,
+        among: Option<Mask>,
     },
     /// `durable` if all of its data went as FUA.
     Written {
@@ -174,7 +174,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     fn iodone(&mut self, buf: Buf<'a>, result: IoResult) {
         match result {
             IoResult::Read => (),
-            IoResult::ReadFailed { surely } => self.fail_readers(buf, surely),
+            IoResult::ReadFailed { among } => self.fail_readers(buf, among),
             IoResult::Written { durable } => self.note_written(buf, durable),
             IoResult::WriteFailed => self.keep_for_retry(buf),
         }

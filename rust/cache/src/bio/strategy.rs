@@ -16,7 +16,7 @@ use super::{
         limits::{MAX_PAYERS, TRANSFERS},
         ops::{Errno, Event, Flags, Op, Outcome},
         stats::Stat,
-        units::{Extent, SECTOR_SIZE},
+        units::{Extent, Mask, SECTOR_SIZE},
     },
     buffer::{
         header::Buf,
@@ -202,7 +202,11 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     fn next_read(&mut self, eager: bool) -> Option<Command<P>> {
         let (table, dev) = (self.table(), &mut *self.dev);
-        let (index, run) = dev.io.start_read(table, eager, |first| {
+        let wanted = |buf: Buf<'_>| match first_waiter(buf).map(|id| dev.waiters[id].want) {
+            Some(Want::Hold(access)) => access.sectors,
+            _ => Mask::NONE,
+        };
+        let (index, run) = dev.io.start_read(table, eager, wanted, |first| {
             let warms = read_kind(first) == ReadKind::Warm;
             if warms {
                 dev.warming.read_started(dev.meter.asked());
@@ -339,8 +343,13 @@ impl<'a, P: Platform> Locked<'a, P> {
         } else {
             self.account(Op::Read, run.extent, false, outcome);
             let surely = outcome.is_err() && run.buffers == 1 && !self.dev.io.has_gaps(table, run);
-            let result = outcome.map_or(IoResult::ReadFailed { surely }, |()| IoResult::Read);
             for part in run.parts(table, size) {
+                let result = match outcome {
+                    Ok(()) => IoResult::Read,
+                    Err(_) => IoResult::ReadFailed {
+                        among: surely.then_some(part.1),
+                    },
+                };
                 if self.dev.io.finish_read(table, part, outcome) {
                     self.iodone(part.0, result);
                 }

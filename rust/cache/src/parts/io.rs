@@ -40,7 +40,7 @@ const JOINT_SECTORS: u64 = 256;
 pub(crate) enum ReadKind {
     /// A request needs it.
     Asked,
-    /// The same, and it travels alone, so that an error is known to be its own.
+    /// The same, and only its sectors are read, so that an error is known to be its own.
     Alone,
     /// Read-ahead, whose failure harms nobody.
     Ahead,
@@ -237,18 +237,20 @@ impl<H: Heap> Io<H> {
         started
     }
 
-    /// Makes a transfer of the next reads, and gives its index.
+    /// Makes a transfer of the next reads, and gives its index. `wanted` gives the sectors that a
+    /// buffer is read alone for.
     pub(crate) fn start_read(
         &mut self,
         bufs: &impl Headers,
         eager: bool,
+        wanted: impl Fn(Buf<'_>) -> Mask,
         is_background: impl FnOnce(Buf<'_>) -> bool,
     ) -> Option<(usize, Run)> {
         let first = self.next_read(bufs)?;
         let mut run = Run::new(first, false, eager);
         run.background = is_background(first);
         while let Some(buf) = self.next_read(bufs) {
-            let (part, pages) = self.span_to_read(buf);
+            let (part, pages) = self.span_to_read(buf, &wanted);
             if run.buffers == 0 {
                 run.extent = part;
             } else {
@@ -280,9 +282,14 @@ impl<H: Heap> Io<H> {
 
     /// From a buffer's first missing sector to its last, and the pages that may take.
     #[inline]
-    fn span_to_read(&self, buf: Buf<'_>) -> (Extent, u32) {
-        let unread = self.unread(buf);
-        if unread == self.size.all() {
+    fn span_to_read(&self, buf: Buf<'_>, wanted: impl Fn(Buf<'_>) -> Mask) -> (Extent, u32) {
+        let mut unread = self.unread(buf);
+        // One that is read alone has had a failure, which any other sector may have caused.
+        let alone = read_kind(buf) == ReadKind::Alone;
+        if alone && !(unread & wanted(buf)).is_empty() {
+            unread = unread & wanted(buf);
+        }
+        if alone || unread == self.size.all() {
             return (
                 self.size.first_run(buf.block(), unread),
                 self.pages_a_buffer(),
@@ -293,8 +300,7 @@ impl<H: Heap> Io<H> {
             .size
             .first_run(buf.block(), runs.next().unwrap_or(Mask::NONE));
         let mut segments = 1;
-        // One that is read alone has had a failure, which the sectors between may have caused.
-        for run in runs.take_while(|_| read_kind(buf) != ReadKind::Alone) {
+        for run in runs {
             span.end = self.size.first_run(buf.block(), run).end;
             segments += 2;
         }
@@ -401,7 +407,8 @@ impl<H: Heap> Io<H> {
         outcome: Outcome,
     ) -> bool {
         let moved = if outcome.is_ok() { sectors } else { Mask::NONE };
-        let last = outcome.is_err() || moved == self.unread(buf);
+        let last =
+            outcome.is_err() || moved == self.unread(buf) || read_kind(buf) == ReadKind::Alone;
         buf.state.mark_synced(moved, last);
         if last {
             decrement(&mut self.filling, "the count of buffers being read");
@@ -510,7 +517,7 @@ mod tests {
         let (bufs, mut io) = (TestTable::new(5), io(35));
         (0..2).for_each(|n| io.queue_read(&bufs, bufs.buf(n), ReadKind::Alone, false));
         (2..5).for_each(|n| io.queue_read(&bufs, bufs.buf(n), ReadKind::Asked, false));
-        let runs = core::iter::from_fn(|| io.start_read(&bufs, false, |_| false));
+        let runs = core::iter::from_fn(|| io.start_read(&bufs, false, |_| Mask::NONE, |_| false));
         let extents = runs.map(|(_, run)| run.extent.start..run.extent.end);
         assert!(extents.eq([0..8, 8..16, 16..35]));
     }
@@ -522,7 +529,7 @@ mod tests {
         for (index, bridges) in [(0, false), (9, true), (20, false), (300, true)] {
             io.queue_read(&bufs, bufs.buf(index), ReadKind::Asked, bridges);
         }
-        let runs = core::iter::from_fn(|| io.start_read(&bufs, false, |_| false));
+        let runs = core::iter::from_fn(|| io.start_read(&bufs, false, |_| Mask::NONE, |_| false));
         let extents = runs.map(|(_, run)| run.extent.start..run.extent.end);
         assert!(extents.eq([0..80, 160..168, 2400..2408]));
     }

@@ -90,6 +90,25 @@ fn a_dead_store_is_not_tried_piece_by_piece_and_recovers_in_clusters() {
     assert!(rig.stat(Stat::BackingWrites) < 32, "for 25 MiB");
 }
 
+#[test]
+fn a_bad_sector_fails_only_the_reads_that_ask_for_it() {
+    for (bad, dirty) in (0..BLOCK).flat_map(|bad| (0..=BLOCK).map(move |dirty| (bad, dirty))) {
+        let rig = Rig::new(8, 8, plain());
+        rig.write(dirty..dirty + 1, 1);
+        let ranges = (0..BLOCK).flat_map(|start| (start + 1..=BLOCK).map(move |end| start..end));
+        let reads: Vec<_> = ranges.map(|at| (rig.start_read(at.clone()), at)).collect();
+        rig.settle_failing(touches(|sector| sector == bad));
+        for (read, sectors) in reads {
+            let readable = !sectors.contains(&bad) || bad == dirty;
+            assert_eq!(
+                read.outcome().map(|it| it.is_ok()),
+                Some(readable),
+                "{sectors:?} with {bad} bad"
+            );
+        }
+    }
+}
+
 fn write_through(nbuf: u32) -> Rig {
     let settings = Settings {
         mode: Mode::WriteThrough,
