@@ -50,6 +50,11 @@ pub(crate) fn unsupported() -> Error {
     Error::from_errno(-(bindings::EOPNOTSUPP as i32))
 }
 
+/// `EDQUOT`, likewise.
+pub(crate) fn over_quota() -> Error {
+    Error::from_errno(-(bindings::EDQUOT as i32))
+}
+
 /// Shows an errno in words where it is a likely one, and by name.
 pub(crate) struct ErrnoText(pub(crate) Error);
 

@@ -79,9 +79,10 @@ impl Device {
         Ok(ScopeGuard::new(|| self.reshaping.store(false, Release)))
     }
 
-    /// Runs an operation on the whole device, and waits for it.
+    /// Runs an operation on the whole device, and waits for it. Whatever the store's error, it fails
+    /// with `EIO`.
     pub(crate) fn submit_and_wait(&self, op: Op) -> Result {
-        Bio::submit_and_wait(op, |bio| self.cache.submit(bio, self))
+        Bio::submit_and_wait(op, |bio| self.cache.submit(bio, self)).map_err(|_| EIO)
     }
 
     /// The same, for when there will be no later chance.

@@ -15,6 +15,7 @@ use kernel::{
 use super::threads::Threads;
 use crate::{
     cache::{self, Errno, Extent, Flags, Header, LockClass, NoMemory, Op, Outcome, CHUNK_BUFFERS},
+    refusal::{over_quota, unsupported},
     sys::{
         block::bio::{Bio, BioList},
         mm::memory::Memory,
@@ -171,7 +172,20 @@ impl cache::Bio<Arc<Chunk>> for Bio {
 
     #[inline]
     fn end(self, outcome: Outcome) {
-        self.end(outcome.map_err(|Errno(errno)| Error::from_errno(errno.into())));
+        let op = self.op();
+        self.end(outcome.map_err(|errno| status_for(op, errno)));
+    }
+}
+
+/// The store's error, unless those above would take it to be about their request: one to repeat, or
+/// one that this device lacks, which for a flush can pass for success.
+#[cold]
+fn status_for(op: Op, Errno(errno): Errno) -> Error {
+    match Error::from_errno(errno.into()) {
+        error if error == unsupported() && matches!(op, Op::Read | Op::Write) => EIO,
+        error if error == over_quota() => ENOSPC,
+        EAGAIN | ENOMEM | EINVAL => EIO,
+        error => error,
     }
 }
 

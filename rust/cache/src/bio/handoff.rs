@@ -220,19 +220,24 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// Fails the readers of a buffer that asked for all the sectors that the error is `among`, unless
     /// the read was only a guess. The others try again, each with its own sectors alone.
-    pub(super) fn fail_readers(&mut self, buf: Buf<'a>, among: Option<Mask>) {
+    pub(super) fn fail_readers(&mut self, buf: Buf<'a>, among: Option<Mask>, error: Errno) {
         if buf.state.take_ahead() {
             self.count(Stat::ReadaheadWasted);
         }
         let among = among.filter(|_| matches!(read_kind(buf), ReadKind::Asked | ReadKind::Alone));
-        self.fail_waiters(buf, |waiter| {
+        self.fail_waiters(buf, error, |waiter| {
             waiter.alone = true;
             matches!((waiter.want, among), (Want::Hold(a), Some(bad)) if !a.write && a.sectors.covers(bad))
         });
     }
 
-    pub(super) fn fail_waiters(&mut self, buf: Buf<'a>, fails: impl Fn(&mut Waiter) -> bool) {
-        let failure = |waiter: &mut Waiter| fails(waiter).then_some(Wake::Failed(Errno::IO));
+    pub(super) fn fail_waiters(
+        &mut self,
+        buf: Buf<'a>,
+        error: Errno,
+        fails: impl Fn(&mut Waiter) -> bool,
+    ) {
+        let failure = |waiter: &mut Waiter| fails(waiter).then_some(Wake::Failed(error));
         let waiters = &mut self.dev.waiters;
         waiters.with_queue(buf, |waiters, queue| waiters.wake_some(queue, failure));
     }

@@ -49,7 +49,7 @@ pub use self::{listing::Listing, replace::Rewrite};
 use super::{
     base::{
         limits::STRETCH,
-        ops::{Cause, Event},
+        ops::{Cause, Errno, Event},
         units::{Block, BufId, Mask},
     },
     buffer::{
@@ -79,12 +79,13 @@ enum IoResult {
     /// The bad sector is `among` these, unless it may have been a neighbour's.
     ReadFailed {
         among: Option<Mask>,
+        error: Errno,
     },
     /// `durable` if all of its data went as FUA.
     Written {
         durable: bool,
     },
-    WriteFailed,
+    WriteFailed(Errno),
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
@@ -174,9 +175,9 @@ impl<'a, P: Platform> Locked<'a, P> {
     fn iodone(&mut self, buf: Buf<'a>, result: IoResult) {
         match result {
             IoResult::Read => (),
-            IoResult::ReadFailed { among } => self.fail_readers(buf, among),
+            IoResult::ReadFailed { among, error } => self.fail_readers(buf, among, error),
             IoResult::Written { durable } => self.note_written(buf, durable),
-            IoResult::WriteFailed => self.keep_for_retry(buf),
+            IoResult::WriteFailed(error) => self.keep_for_retry(buf, error),
         }
         self.pass_on(buf);
     }

@@ -6,7 +6,7 @@
 //! the lock calls [`schedule`](Locked::schedule) last, and no wake-up can be lost.
 
 use super::{
-    base::ops::{Errno, Op, Outcome, Payer},
+    base::ops::{Op, Payer},
     buffer::platform::{Bio, Daemons, Platform},
     parts::{
         admission::Class,
@@ -36,9 +36,7 @@ impl<P: Platform> Locked<'_, P> {
     fn advance_flush_rounds(&mut self) {
         let dev = &mut *self.dev;
         while dev.dirty.owed() == 0 && !dev.rounds.is_idle() {
-            let failed = dev.dirty.fell_short();
-            let outcome: Outcome = if failed { Err(Errno::IO) } else { Ok(()) };
-            if dev.rounds.advance(&mut dev.waiters, outcome) {
+            if dev.rounds.advance(&mut dev.waiters, dev.dirty.outcome()) {
                 dev.dirty.start_round();
                 dev.io.start_round();
             }

@@ -10,7 +10,7 @@
 //! The new buffer is dirty wherever the orphan is. If the orphan's write fails, nothing is lost.
 
 use super::{
-    base::ops::Cause,
+    base::ops::{Cause, Outcome},
     buffer::{header::Buf, platform::Platform, state::Access},
     parts::{dirty, waiters::has_waiters},
     Held, Locked,
@@ -46,9 +46,9 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Ends an orphan's write, whether it succeeded or not.
-    pub(super) fn orphan_done(&mut self, orphan: Buf<'a>, stored: bool) {
-        if !stored {
-            self.dev.dirty.write_failed(self.table(), orphan);
+    pub(super) fn orphan_done(&mut self, orphan: Buf<'a>, outcome: Outcome) {
+        if let Err(error) = outcome {
+            self.dev.dirty.write_failed(self.table(), orphan, error);
         }
         self.mark_clean(orphan);
         if let Some(successor) = self.incore(orphan.block()) {

@@ -336,7 +336,11 @@ impl<'a, P: Platform> Locked<'a, P> {
                         let durable = run.fua && part.1.covers(part.0.state.get().valid());
                         self.iodone(part.0, IoResult::Written { durable });
                     }
-                    Some(false) => self.iodone(part.0, IoResult::WriteFailed),
+                    Some(false) => {
+                        // The last piece of a buffer can succeed where an earlier one did not.
+                        let error = outcome.err().unwrap_or(Errno::IO);
+                        self.iodone(part.0, IoResult::WriteFailed(error));
+                    }
                     None => (),
                 }
             }
@@ -346,7 +350,8 @@ impl<'a, P: Platform> Locked<'a, P> {
             for part in run.parts(table, size) {
                 let result = match outcome {
                     Ok(()) => IoResult::Read,
-                    Err(_) => IoResult::ReadFailed {
+                    Err(error) => IoResult::ReadFailed {
+                        error,
                         among: surely.then_some(part.1),
                     },
                 };

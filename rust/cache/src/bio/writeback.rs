@@ -15,7 +15,7 @@ use super::{
     base::{
         heap::NoMemory,
         limits::MAX_CLUSTER_BYTES,
-        ops::{Cause, Event},
+        ops::{Cause, Errno, Event},
         units::Block,
     },
     buffer::{header::Buf, platform::Platform},
@@ -296,7 +296,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     pub(super) fn note_written(&mut self, buf: Buf<'a>, durable: bool) {
         self.count(dirty::cause(buf).into());
         if buf.state.get().is_orphan() {
-            return self.orphan_done(buf, true);
+            return self.orphan_done(buf, Ok(()));
         }
         self.mark_clean(buf);
         if durable {
@@ -316,12 +316,12 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Keeps a buffer that the store refused, and fails those who wait for its write.
-    pub(super) fn keep_for_retry(&mut self, buf: Buf<'a>) {
+    pub(super) fn keep_for_retry(&mut self, buf: Buf<'a>, error: Errno) {
         if buf.state.get().is_orphan() {
-            return self.orphan_done(buf, false);
+            return self.orphan_done(buf, Err(error));
         }
-        self.dev.dirty.write_failed(self.table(), buf);
+        self.dev.dirty.write_failed(self.table(), buf, error);
         self.dev.bdflush.stop_retrying();
-        self.fail_waiters(buf, |waiter| waiter.want == Want::Clean);
+        self.fail_waiters(buf, error, |waiter| waiter.want == Want::Clean);
     }
 }

@@ -16,7 +16,7 @@ use super::{
     base::{
         invariant::decrement,
         list::{Links, List},
-        ops::Cause,
+        ops::{Cause, Errno, Outcome},
         units::BufId,
     },
     buffer::header::{Buf, Headers},
@@ -119,8 +119,8 @@ pub(crate) struct Dirty {
     era: bool,
     /// How many buffers of the era before are still dirty, and have not failed in this round.
     owed: u32,
-    /// One of them has failed.
-    fell_short: bool,
+    /// What the first of them to fail failed with.
+    error: Option<Errno>,
 }
 
 impl Dirty {
@@ -210,8 +210,10 @@ impl Dirty {
     }
 
     /// Keeps a buffer that the store refused, for another try.
-    pub(crate) fn write_failed(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
-        self.fell_short |= self.strike_off(buf);
+    pub(crate) fn write_failed(&mut self, bufs: &impl Headers, buf: Buf<'_>, error: Errno) {
+        if self.strike_off(buf) {
+            self.error.get_or_insert(error);
+        }
         self.failed += u32::from(!has_failed(buf));
         buf.dirty_marks.set(FAILED, 1);
         self.delay(bufs, buf);
@@ -219,7 +221,7 @@ impl Dirty {
 
     /// Starts a round, which owes every buffer that is dirty now. The last must owe nothing.
     pub(crate) fn start_round(&mut self) {
-        (self.era, self.owed, self.fell_short) = (!self.era, self.count, false);
+        (self.era, self.owed, self.error) = (!self.era, self.count, None);
     }
 
     /// How many buffers the round still waits for.
@@ -231,9 +233,9 @@ impl Dirty {
         buf.dirty_marks.has(ERA) != self.era
     }
 
-    /// Whether a buffer that the round owed could not be written.
-    pub(crate) fn fell_short(&self) -> bool {
-        self.fell_short
+    /// Fails if a buffer that the round owed could not be written.
+    pub(crate) fn outcome(&self) -> Outcome {
+        self.error.map_or(Ok(()), Err)
     }
 
     fn strike_off(&mut self, buf: Buf<'_>) -> bool {
@@ -296,11 +298,11 @@ mod tests {
         dirty.start_round();
         assert!(dirty.make_due(&bufs, buf, Cause::Flush));
         assert!(!dirty.make_due(&bufs, buf, Cause::Age));
-        dirty.write_failed(&bufs, buf);
-        assert_eq!((dirty.owed(), dirty.fell_short()), (0, true));
+        dirty.write_failed(&bufs, buf, Errno(-28));
+        assert_eq!((dirty.owed(), dirty.outcome()), (0, Err(Errno(-28))));
 
         dirty.start_round();
-        assert_eq!((dirty.owed(), dirty.fell_short()), (1, false));
+        assert_eq!((dirty.owed(), dirty.outcome()), (1, Ok(())));
         assert_eq!((dirty.retries(), age_at(buf, 1 << 32)), (1, 1));
     }
 }

@@ -67,7 +67,7 @@ pub(crate) enum Wake {
 
 impl From<Outcome> for Wake {
     fn from(outcome: Outcome) -> Self {
-        outcome.map_or(Self::Failed(Errno::IO), |()| Self::Done)
+        outcome.map_or_else(Self::Failed, |()| Self::Done)
     }
 }
 
