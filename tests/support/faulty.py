@@ -8,11 +8,11 @@ from tests.support.volume import Volume
 
 
 class MappedDisk(Volume):
-    """A device-mapper disk on the start of /dev/vda. `medium` shows what has reached that."""
+    """A device-mapper disk on the start of another. `medium` shows what has reached that."""
 
-    def __init__(self, lab, size=64 * M):
+    def __init__(self, lab, size=64 * M, medium="/dev/vda"):
         super().__init__(lab, "/dev/mapper/faulty")
-        self.medium = lab.volume("/dev/vda")
+        self.medium = lab.volume(medium)
         self._sectors = size // SECTOR
         lab.vm.run(["dmsetup", "create", "faulty"], stdin=self._linear(0, self._sectors))
         self._stalled = False
@@ -24,25 +24,30 @@ class MappedDisk(Volume):
 
     def fail_writes(self):
         """And flushes."""
-        self._load(f"0 {self._sectors} flakey /dev/vda 0 0 1 1 error_writes")
+        self._load(f"0 {self._sectors} flakey {self.medium} 0 0 1 1 error_writes")
+
+    def drop_writes(self):
+        """Say that they succeed, which leaves the medium as a power cut would."""
+        self._load(f"0 {self._sectors} flakey {self.medium} 0 0 1 1 drop_writes")
 
     def fail_reads(self):
-        self._load(f"0 {self._sectors} flakey /dev/vda 0 0 1 1 error_reads")
+        self._load(f"0 {self._sectors} flakey {self.medium} 0 0 1 1 error_reads")
 
     def break_sectors(self, offset, length):
         """Fail whatever touches them. Flushes succeed."""
         self.break_ranges([(offset, offset + length)])
 
-    def break_ranges(self, ranges):
-        """The same, for ascending pairs of start and end."""
+    def break_ranges(self, ranges, *, reads=True):
+        """The same, for ascending pairs of start and end. It can spare their reads."""
         table, good = "", 0
         for start, end in ((start // SECTOR, end // SECTOR) for start, end in ranges):
-            table += self._linear(good, start) + f"{start} {end - start} error\n"
+            target = "error" if reads else f"flakey {self.medium} {start} 0 1 1 error_writes"
+            table += self._linear(good, start) + f"{start} {end - start} {target}\n"
             good = end
         self._load(table + self._linear(good, self._sectors))
 
     def delay(self, read_ms, write_ms):
-        self._load(f"0 {self._sectors} delay /dev/vda 0 {read_ms} /dev/vda 0 {write_ms}")
+        self._load(f"0 {self._sectors} delay {self.medium} 0 {read_ms} {self.medium} 0 {write_ms}")
 
     def stall(self, *, reads=False):
         """Hold every write and flush, and perhaps every read, until `heal`."""
@@ -51,7 +56,8 @@ class MappedDisk(Volume):
 
     def stall_reads_from(self, offset):
         start = offset // SECTOR
-        held = f"{start} {self._sectors - start} delay /dev/vda {start} 3600000 /dev/vda {start} 0"
+        there = f"{self.medium} {start}"
+        held = f"{start} {self._sectors - start} delay {there} 3600000 {there} 0"
         self._load(self._linear(0, start) + held)
         self._stalled = True
 
@@ -66,9 +72,8 @@ class MappedDisk(Volume):
         status = self.lab.vm.run(["dmsetup", "status", "faulty"]).stdout
         return sum(map(int, status.partition("delay")[2].split()))
 
-    @staticmethod
-    def _linear(start, end):
-        return f"{start} {end - start} linear /dev/vda {start}\n" if start < end else ""
+    def _linear(self, start, end):
+        return f"{start} {end - start} linear {self.medium} {start}\n" if start < end else ""
 
     def _load(self, table):
         self.lab.vm.run("dmsetup load faulty; dmsetup resume --nolockfs faulty", stdin=table)

@@ -18,9 +18,12 @@ const INTERRUPT_BYTES: u64 = 64 << 10;
 /// Where the store's answer arrives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Context {
-    /// In a thread, from which something eager can be asked of the store.
+    /// In a thread of the device's own, from which something eager can be asked of the store.
     Thread,
-    /// In a soft interrupt, which must be brief and can ask nothing of the store.
+    /// In the thread of a driver below. Nothing can be asked of the store, since a request that
+    /// blocks after all could be waiting for that very thread.
+    Completion,
+    /// In a soft interrupt, which must also be brief.
     Interrupt,
 }
 
@@ -69,7 +72,7 @@ impl<P: Platform> Device<P> {
     /// request that is ready then.
     pub fn iodone(&self, tag: Tag, outcome: Outcome, context: Context, store: &impl Store<P>) {
         let most = match context {
-            Context::Thread => u64::MAX,
+            Context::Thread | Context::Completion => u64::MAX,
             Context::Interrupt => INTERRUPT_BYTES,
         };
         let eager = context == Context::Thread && outcome.is_ok();

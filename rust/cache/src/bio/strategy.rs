@@ -7,8 +7,9 @@
 //!
 //! Starting a buffer's I/O only queues it. The worker takes runs of adjacent buffers off the
 //! queues, and each run is one transfer. To save waking the worker, a request that is alone starts
-//! the first of its own, and the end of a flush's last write starts the store's flush. Such an
-//! *eager* command may not sleep, so the store can turn it down, and then it goes back on the queue.
+//! the first of its own, and a thread of ours that ends a flush's last write starts the store's
+//! flush. Such an *eager* command may not sleep, so the store can turn it down, and then it goes
+//! back on the queue.
 
 use super::{
     base::{

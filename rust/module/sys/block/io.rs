@@ -476,7 +476,7 @@ impl Io {
     unsafe extern "C" fn end_io(raw: *mut bindings::bio) {
         if is_roomy_thread() {
             // SAFETY: The block layer gives back the bio that `submit` gave up.
-            return unsafe { Self::answered(raw, Context::Thread) };
+            return unsafe { Self::answered(raw, Context::Completion) };
         }
         // SAFETY: As above. `end_in_softirq` takes the request over, on this CPU.
         unsafe {
