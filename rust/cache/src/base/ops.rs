@@ -13,6 +13,8 @@ impl Errno {
     pub const IO: Self = Self(-5);
     /// `EAGAIN`: a transfer could not start at once.
     pub const AGAIN: Self = Self(-11);
+    /// `EOPNOTSUPP`.
+    pub const UNSUPPORTED: Self = Self(-95);
 
     /// Whether it says that the store as a whole is out of reach: `ENXIO`, `ENODEV`, `ENOLINK` or
     /// `ETIMEDOUT`.

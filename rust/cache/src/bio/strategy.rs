@@ -428,7 +428,9 @@ impl<'a, P: Platform> Locked<'a, P> {
                 Stat::WriteErrors,
             )
         };
-        if outcome.is_err() {
+        if outcome == Err(Errno::UNSUPPORTED) && matches!(op, Op::Discard | Op::Zero) {
+            // The store lacks the operation, which is no fault.
+        } else if outcome.is_err() {
             self.count(errors);
         } else if matches!(op, Op::Read | Op::Write) {
             self.count(transfers);
