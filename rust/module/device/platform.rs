@@ -184,7 +184,7 @@ fn status_for(op: Op, Errno(errno): Errno) -> Error {
     match Error::from_errno(errno.into()) {
         error if error == unsupported() && matches!(op, Op::Read | Op::Write) => EIO,
         error if error == over_quota() => ENOSPC,
-        EAGAIN | ENOMEM | EINVAL => EIO,
+        EAGAIN | EBUSY | ENOMEM | EINVAL => EIO,
         error => error,
     }
 }

@@ -49,7 +49,7 @@ impl Backend {
         // As much as a sysfs file can hold. Only the first name is known of what lies deeper.
         let mut buffer = KVec::from_elem(0, PAGE_SIZE - 1, GFP_KERNEL)?;
         show(
-            file.file
+            file.file()
                 .path(&mut buffer)
                 .map_or(self.name(), CStr::to_bytes),
         )
@@ -59,7 +59,7 @@ impl Backend {
     pub(crate) fn disk(&self) -> Option<DiskId> {
         match &self.medium {
             Medium::Ram(_) => None,
-            Medium::File(file) => file.file.disk(),
+            Medium::File(file) => file.file().disk(),
             Medium::Disk(disk) => Some(disk.bdev.disk()),
         }
     }
@@ -82,7 +82,7 @@ impl Backend {
     pub(crate) fn is_direct(&self) -> bool {
         match &self.medium {
             Medium::Ram(_) => false,
-            Medium::File(file) => file.is_direct(),
+            Medium::File(file) => file.file().is_direct(),
             Medium::Disk(_) => true,
         }
     }
@@ -104,7 +104,7 @@ impl Backend {
     pub(super) fn has_throttle(&self, op: Op) -> Option<bool> {
         match &self.medium {
             Medium::Disk(disk) => Some(disk.bdev.has_throttle()),
-            Medium::File(file) if op == Op::Read => Some(file.file.has_throttle()),
+            Medium::File(file) if op == Op::Read => Some(file.file().has_throttle()),
             // A filesystem cannot be told to charge a write without holding it back, and then every
             // flush would wait for it.
             Medium::File(_) | Medium::Ram(_) => None,
@@ -130,11 +130,11 @@ impl Backend {
         match &self.medium {
             Medium::Ram(_) => limits.allow_discards(PAGE_SIZE as u32),
             Medium::Disk(disk) => disk.bdev.stack_limits(&mut limits, offset / SECTOR),
-            Medium::File(FileStore { file, .. }) => {
-                if file.has_fallocate() {
+            Medium::File(file) => {
+                if file.file().has_fallocate() {
                     limits.allow_discards(PAGE_SIZE as u32);
                 }
-                if file.is_on_rotating_disk() {
+                if file.file().is_on_rotating_disk() {
                     limits.set_rotational();
                 }
             }

@@ -19,7 +19,7 @@ impl Backend {
     /// Its length, fresh from a file's filesystem.
     pub(super) fn stat_length(&self) -> Result<u64, Refusal> {
         match &self.medium {
-            Medium::File(file) => file.file.stat_size().map_err(|error| {
+            Medium::File(file) => file.file().stat_size().map_err(|error| {
                 refuse!(error, "backing={}: {}", Text(self.name()), ErrnoText(error))
             }),
             Medium::Ram(_) | Medium::Disk(_) => Ok(self.length()),
@@ -30,7 +30,7 @@ impl Backend {
     fn length(&self) -> u64 {
         match &self.medium {
             Medium::Ram(_) => MAX_RAM_SIZE,
-            Medium::File(file) => file.file.size(),
+            Medium::File(file) => file.file().size(),
             Medium::Disk(disk) => disk.bdev.bytes(),
         }
     }

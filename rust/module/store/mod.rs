@@ -122,7 +122,7 @@ impl Store {
             return None;
         };
         Some(FileRegion {
-            file: file.file.identity(),
+            file: file.file().identity(),
             start: self.offset,
             end: self.offset + size,
             readonly: self.readonly,

@@ -121,7 +121,7 @@ pub(super) fn open_path(
                 return Err(refuse!(EINVAL, "backing={name}: {defect}"));
             }
             Ok(Backend {
-                medium: Medium::File(FileStore::new(file, alignment)?),
+                medium: Medium::File(FileStore::new(file, &path, alignment)?),
                 alignment: alignment.unwrap_or(1),
                 path: Some(path),
             })

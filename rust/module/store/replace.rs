@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     options::Text,
-    refusal::{refuse, Refusal},
+    refusal::{refuse, ErrnoText, Refusal},
     sys::{
         mm::{memory::Memory, segments::Segments},
         system::poll_killable,
@@ -25,7 +25,7 @@ impl Store {
         let mut segments = Segments::of(&memory, len, false)?;
         let read = match &self.backend().medium {
             Medium::Ram(_) => Ok(()),
-            Medium::File(file) => file.file.transfer_segments(&mut segments, self.offset),
+            Medium::File(file) => file.file().transfer_segments(&mut segments, self.offset),
             Medium::Disk(disk) => disk
                 .bdev
                 .transfer_segments(&mut segments, self.offset / SECTOR),
@@ -54,7 +54,13 @@ impl Store {
                     ));
                 }
             }
-            (Medium::File(_), Medium::File(_)) => (),
+            (Medium::File(_), Medium::File(_)) if self.readonly => (),
+            (Medium::File(_), Medium::File(new)) => {
+                // A fresh copy may be in the page cache only. The first call can be told of an
+                // error from before it was opened.
+                let synced = new.file().sync().or_else(|_| new.file().sync());
+                synced.map_err(|error| refuse!(error, "backing={name}: {}", ErrnoText(error)))?;
+            }
             (Medium::File(_), _) => {
                 return unfit(format_args!("must be a file, as the old store is"))
             }

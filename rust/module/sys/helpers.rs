@@ -27,6 +27,7 @@ unsafe extern "C" {
     pub(super) safe static V6BLK_FALLOC_FL_KEEP_SIZE: c_int;
     pub(super) safe static V6BLK_FALLOC_FL_PUNCH_HOLE: c_int;
     pub(super) safe static V6BLK_FALLOC_FL_ZERO_RANGE: c_int;
+    pub(super) safe static V6BLK_BTRFS_SUPER_MAGIC: u32;
     pub(super) safe static V6BLK_EXT4_SUPER_MAGIC: u32;
     pub(super) safe static V6BLK_XFS_SUPER_MAGIC: u32;
     pub(super) safe static V6BLK_GFP_NOIO: gfp_t;

@@ -2,23 +2,15 @@
 
 //! Changes to a buffered file, made together by one thread.
 //!
-//! Each must be seen through the page cache, by an `fdatasync` unless a [`Writeout`] will do, and
-//! they take turns at that cache anyway. So only the first gets a thread. Those that arrive
-//! meanwhile wait, and then one of them leads the rest.
+//! They take turns at the page cache anyway, and can share the wait for the disk. So only the first
+//! gets a thread. Those that arrive meanwhile wait, and then one of them leads the rest.
 
-use core::{iter::once, mem::replace};
+use core::{array::from_fn, iter::once, mem::replace};
 
-use kernel::{
-    new_mutex, new_spinlock,
-    prelude::*,
-    sync::{Mutex, SpinLock},
-};
+use kernel::{new_spinlock, prelude::*, sync::SpinLock};
 
-use super::{
-    fsync::{may_have_lost_pages, sync_repeated},
-    writeout::Writeout,
-};
-use crate::sys::{block::io::Io, fs::file::File};
+use super::image::Change;
+use crate::sys::block::io::Io;
 
 /// The most changes in a batch.
 pub(super) const BATCH: usize = 32;
@@ -33,27 +25,20 @@ struct Queue {
     leaders: u32,
 }
 
-#[pin_data]
-pub(super) struct Batcher {
-    #[pin]
-    queue: SpinLock<Queue>,
-    /// Held from a batch's first change to its last sync, so that no other uses up its report.
-    #[pin]
-    turn: Mutex<Option<Writeout>>,
-}
+pub(super) struct Batcher(Pin<KBox<SpinLock<Queue>>>);
 
 impl Batcher {
-    pub(super) fn new(writeout: Option<Writeout>) -> Result<Pin<KBox<Self>>> {
-        let batcher = pin_init!(Self {
-            queue <- new_spinlock!(Queue { followers: NOBODY, leaders: 0 }),
-            turn <- new_mutex!(writeout),
+    pub(super) fn new() -> Result<Self> {
+        let queue = new_spinlock!(Queue {
+            followers: NOBODY,
+            leaders: 0
         });
-        KBox::pin_init(batcher, GFP_KERNEL)
+        KBox::pin_init(queue, GFP_KERNEL).map(Self)
     }
 
     /// Has a change made. If it is deferred, its thread must call [`Batcher::lead`].
     pub(super) fn add(&self, io: Io, at: u64) {
-        let mut queue = self.queue.lock();
+        let mut queue = self.0.lock();
         let led = queue.leaders > 0;
         let room = queue.followers.iter_mut().find(|place| place.is_none());
         match room.filter(|_| led) {
@@ -65,53 +50,32 @@ impl Batcher {
         }
     }
 
-    /// Makes the change of `leader` and of all that wait. It ends those, and returns the leader's
-    /// result.
+    /// Has `commit` make the change of `leader` and of all that wait. It ends those, and returns the
+    /// leader's result.
     pub(super) fn lead(
         &self,
-        file: &File,
-        leader: (&mut Io, u64),
-        change: impl Fn(&mut Io, u64) -> Result,
+        leader: Change<'_>,
+        commit: impl FnOnce(&mut [Option<Change<'_>>]),
     ) -> Result {
-        let mut turn = self.turn.lock();
-        let mut followers = replace(&mut self.queue.lock().followers, NOBODY);
-        let mut results = [Ok(()); BATCH];
-        let (leader, start) = leader;
-        let mut each = |step: &dyn Fn(&mut Io, u64) -> Result| {
-            let others = followers.iter_mut().flatten().map(|(io, at)| (io, *at));
-            let batch = Iterator::chain(once((&mut *leader, start)), others);
-            for ((io, at), result) in batch.zip(&mut results) {
-                *result = result.and_then(|()| step(io, at));
-            }
-            results.into_iter().any(may_have_lost_pages)
+        let mut followers = replace(&mut self.0.lock().followers, NOBODY);
+        let [result, rest @ ..] = {
+            let others = followers
+                .iter_mut()
+                .flatten()
+                .map(|(io, at)| Change::new(io, *at));
+            let mut changes = Iterator::chain(once(leader), others);
+            let mut batch: [_; BATCH] = from_fn(|_| changes.next());
+            commit(&mut batch);
+            batch.map(|change| change.map_or(Err(EIO), |change| change.result))
         };
-        let failed = each(&change);
-        let settled = match &mut *turn {
-            Some(writeout) => writeout.settle(file),
-            None => file.sync(),
-        };
-        if settled.is_err() || failed {
-            each(&|io, at| sync_repeated(file, at, io.desc().extent.bytes(), change(io, at)));
-        }
-        drop(turn);
-
-        let [result, rest @ ..] = results;
         for ((io, _), result) in followers.into_iter().flatten().zip(rest) {
             io.end(result);
         }
-        let mut queue = self.queue.lock();
+        let mut queue = self.0.lock();
         match queue.followers.iter_mut().find_map(Option::take) {
             Some((next, _)) => next.defer(),
             None => queue.leaders -= 1,
         }
         result
-    }
-
-    /// Makes durable the changes that have ended. Those that were synced already are.
-    pub(super) fn flush(&self, file: &File) -> Result {
-        match &mut *self.turn.lock() {
-            Some(writeout) => writeout.flush(file),
-            None => Ok(()),
-        }
     }
 }

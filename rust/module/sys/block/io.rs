@@ -395,7 +395,8 @@ impl Io {
     }
 
     /// Does its read or write by way of `memory`, a part at a time. `transfer` moves a part between
-    /// that and the store, and is told where in the request the part begins.
+    /// that and the store, and is told where in the request the part begins. Nothing is copied for a
+    /// request that has no data.
     pub(crate) fn bounce(
         &mut self,
         memory: &Memory,

@@ -11,6 +11,7 @@ use kernel::{
         self,
         file::{flags, Offset},
     },
+    page::PAGE_SIZE,
     prelude::*,
     sync::aref::ARef,
 };
@@ -70,6 +71,7 @@ pub(crate) fn kind_of(path: &CStr) -> Result<Kind> {
 pub(crate) enum Filesystem {
     Ext4,
     Xfs,
+    Btrfs,
     Other,
 }
 
@@ -80,19 +82,21 @@ pub(crate) enum Fallocate {
     ZeroRange,
 }
 
-/// How far [`File::has_new_error`] has read.
+/// How far [`File::check_pages`] has read.
 #[derive(Default)]
 pub(crate) struct ErrorCursor(bindings::errseq_t);
 
 impl ErrorCursor {
-    /// Moves to the last error of `mapping`, and says whether that is a new one.
+    /// Moves to the last error of `mapping`, and returns that if it is a new one.
     ///
     /// # Safety
     ///
     /// `mapping` must be valid.
-    unsafe fn advance(&mut self, mapping: *mut bindings::address_space) -> bool {
+    unsafe fn advance(&mut self, mapping: *mut bindings::address_space) -> Result {
         // SAFETY: The mapping is valid, and the cursor is borrowed exclusively.
-        unsafe { bindings::errseq_check_and_advance(&raw mut (*mapping).wb_err, &mut self.0) != 0 }
+        to_result(unsafe {
+            bindings::errseq_check_and_advance(&raw mut (*mapping).wb_err, &mut self.0)
+        })
     }
 }
 
@@ -155,8 +159,28 @@ impl File {
         match unsafe { (*(*self.inode).i_sb).s_magic } as u32 {
             magic if magic == V6BLK_EXT4_SUPER_MAGIC => Filesystem::Ext4,
             magic if magic == V6BLK_XFS_SUPER_MAGIC => Filesystem::Xfs,
+            magic if magic == V6BLK_BTRFS_SUPER_MAGIC => Filesystem::Btrfs,
             _ => Filesystem::Other,
         }
+    }
+
+    pub(crate) fn is_direct(&self) -> bool {
+        self.handle.0.flags() & flags::O_DIRECT != 0
+    }
+
+    /// Whether `bytes` begin and end where blocks of its filesystem do.
+    pub(crate) fn is_whole_blocks(&self, bytes: Range<u64>) -> bool {
+        // SAFETY: By the type's invariants. A regular file's block size does not change.
+        (bytes.start | bytes.end).trailing_zeros() >= unsafe { (*self.inode).i_blkbits }.into()
+    }
+
+    /// Whether some of it has never been written, or that cannot be told.
+    pub(crate) fn has_holes(&self) -> bool {
+        // SAFETY: The file is open, and nothing uses its position.
+        let first = unsafe {
+            bindings::vfs_llseek(self.handle.0.as_ptr(), 0, bindings::SEEK_HOLE as c_int)
+        };
+        u64::try_from(first) != Ok(self.size())
     }
 
     /// Why reads, or writes if it was opened for them, are bound to fail although opening did not.
@@ -277,9 +301,8 @@ impl File {
     pub(crate) fn transfer(&self, io: &mut Io, position: u64) -> Result {
         let (cursor, write) = io.data();
         // A cgroup's read may be held back for long, and must not keep writers out meanwhile.
-        let is_direct = self.handle.0.flags() & flags::O_DIRECT != 0;
         let call = match write {
-            false if is_direct && io.is_charged() => read_async,
+            false if self.is_direct() && io.is_charged() => read_async,
             _ => plain_call(write),
         };
         // SAFETY: `io` is borrowed, so it cannot end meanwhile.
@@ -341,25 +364,35 @@ impl File {
         Ok(())
     }
 
-    /// Whether a write-back error has been recorded since `cursor`, which then moves past it. This
+    /// Fails if a write-back error has been recorded since `cursor`, which then moves past it. This
     /// takes no report away from `fsync`.
-    pub(crate) fn has_new_error(&self, cursor: &mut ErrorCursor) -> bool {
+    pub(crate) fn check_pages(&self, cursor: &mut ErrorCursor) -> Result {
         // SAFETY: An inode keeps its mapping.
         unsafe { cursor.advance(self.mapping()) }
     }
 
-    /// The same for the page cache of its filesystem's device, where ext4 keeps metadata.
-    pub(crate) fn has_new_metadata_error(&self, cursor: &mut ErrorCursor) -> bool {
-        self.bdev().is_some_and(|bdev| {
+    /// The same for the page cache of its filesystem's device, where ext4 and FAT keep metadata.
+    pub(crate) fn check_metadata(&self, cursor: &mut ErrorCursor) -> Result {
+        self.bdev().map_or(Ok(()), |bdev| {
             // SAFETY: The device is open, and keeps its mapping.
             unsafe { cursor.advance((*bdev).bd_mapping) }
         })
     }
 
-    /// Writes its dirty pages to the disk, which is not flushed. No filesystem is bound to honour this.
-    pub(crate) fn write_and_wait(&self) -> Result {
+    /// Writes the dirty pages of `bytes` to the disk, which is not flushed. No filesystem is bound to
+    /// honour this.
+    pub(crate) fn write_and_wait(&self, bytes: Range<u64>) -> Result {
+        let (first, last) = (offset(bytes.start)?, offset(bytes.end.saturating_sub(1))?);
         // SAFETY: An inode keeps its mapping.
-        to_result(unsafe { bindings::filemap_write_and_wait_range(self.mapping(), 0, Offset::MAX) })
+        to_result(unsafe { bindings::filemap_write_and_wait_range(self.mapping(), first, last) })
+    }
+
+    /// Takes the pages of `bytes` out of the page cache. Fails if one is dirty, or cannot go.
+    pub(crate) fn drop_pages(&self, bytes: Range<u64>) -> Result {
+        let [first, last] =
+            [bytes.start, bytes.end.saturating_sub(1)].map(|at| at as usize / PAGE_SIZE);
+        // SAFETY: An inode keeps its mapping.
+        to_result(unsafe { bindings::invalidate_inode_pages2_range(self.mapping(), first, last) })
     }
 
     /// `fdatasync`.
@@ -368,15 +401,8 @@ impl File {
         to_result(unsafe { bindings::vfs_fsync(self.handle.0.as_ptr(), 1) })
     }
 
-    /// The same, for some of its bytes.
-    pub(crate) fn sync_range(&self, range: Range<u64>) -> Result {
-        let (first, last) = (offset(range.start)?, offset(range.end.saturating_sub(1))?);
-        // SAFETY: The file is open.
-        to_result(unsafe { bindings::vfs_fsync_range(self.handle.0.as_ptr(), first, last, 1) })
-    }
-
     /// Never changes the file's length.
-    pub(crate) fn fallocate(&self, what: Fallocate, position: u64, len: u64) -> Result {
+    pub(crate) fn fallocate(&self, what: Fallocate, bytes: Range<u64>) -> Result {
         let mode = V6BLK_FALLOC_FL_KEEP_SIZE
             | match what {
                 Fallocate::PunchHole => V6BLK_FALLOC_FL_PUNCH_HOLE,
@@ -387,8 +413,8 @@ impl File {
             bindings::vfs_fallocate(
                 self.handle.0.as_ptr(),
                 mode,
-                offset(position)?,
-                offset(len)?,
+                offset(bytes.start)?,
+                offset(bytes.end.saturating_sub(bytes.start))?,
             )
         })
     }

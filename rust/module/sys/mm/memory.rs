@@ -72,6 +72,21 @@ impl Memory {
         }
     }
 
+    pub(crate) fn clear(&self) {
+        // SAFETY: By the type's invariants, and no reference to the bytes exists.
+        unsafe { self.address.write_bytes(0, self.len) };
+    }
+
+    /// Whether both have `len` bytes, and those are the same.
+    pub(crate) fn starts_like(&self, other: &Self, len: usize) -> bool {
+        self.at(0, len)
+            .zip(other.at(0, len))
+            .is_some_and(|(ours, theirs)| {
+                // SAFETY: `at` has checked the bounds.
+                unsafe { bindings::memcmp(ours.cast(), theirs.cast(), len) == 0 }
+            })
+    }
+
     /// The longest physically contiguous piece that the bytes at `offset` start with.
     pub(in crate::sys) fn bvec_at(&self, offset: usize, len: usize) -> Option<bindings::bio_vec> {
         let address = self.at(offset, len).filter(|_| len > 0)?;

@@ -68,7 +68,7 @@ impl<'a> Segments<'a> {
         self.vecs.get_mut(..self.count).unwrap_or_default()
     }
 
-    pub(in crate::sys) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.len
     }
 
