@@ -46,9 +46,10 @@ pub(crate) fn replace_store(
     }
     let old_region = device.store.region_in(&device.store.backend());
     registry.reserve_region(id, device.store.region_in(&backend), path)?;
-    let rewrite = swap_and_relink(&device, &mut backend)
+    let rewrite = swap(&device, &mut backend)
         .inspect_err(|_| drop(registry.reserve_region(id, old_region, path)))
         .map_err(failed)?;
+    relink(&device, &backend);
 
     let (old, buffers) = (Text(backend.name()), rewrite.buffers);
     pr_info!(
@@ -75,15 +76,20 @@ fn is_healthy(registry: &Registry, device: &Device) -> Result<bool> {
     }
 }
 
-/// Whether it succeeds or not, `backend` is then the one that the device does not have.
-fn swap_and_relink(device: &InUse, backend: &mut Backend) -> Result<Rewrite> {
-    backend.link(&device.disk)?;
-    let swapped = swap(device, backend);
-    backend.unlink(&device.disk);
-    swapped
+/// The old store's links go first, since the new one may have its name.
+fn relink(device: &InUse, old: &Backend) {
+    old.unlink(&device.disk);
+    if let Err(error) = device.store.backend().link(&device.disk) {
+        pr_warn!(
+            "v6blk{}: sysfs does not show what it lies on: {}\n",
+            device.id,
+            format_args!("{}", ErrnoText(error))
+        );
+    }
 }
 
-/// The old store must first answer all that it was asked, because it has the buffers' pages.
+/// The old store must first answer all that it was asked, because it has the buffers' pages. After
+/// a success, `backend` is the old one.
 fn swap(device: &Device, backend: &mut Backend) -> Result<Rewrite> {
     let cache = &device.cache;
     cache.pause_store();

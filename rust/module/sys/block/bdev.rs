@@ -6,7 +6,10 @@ use kernel::{
     bindings,
     error::{from_err_ptr, to_result},
     prelude::*,
-    sync::{Arc, ArcBorrow},
+    sync::{
+        atomic::{Atomic, Relaxed},
+        Arc, ArcBorrow,
+    },
     types::Opaque,
 };
 
@@ -41,6 +44,8 @@ pub(crate) trait HolderOps: Send + Sync + 'static {
 pub(crate) struct BlockDevice {
     file: *mut bindings::file,
     bdev: *mut bindings::block_device,
+    /// Whether it has its links in sysfs.
+    linked: Atomic<bool>,
     _holder: Arc<Holder>,
 }
 
@@ -75,6 +80,7 @@ impl BlockDevice {
             file,
             // SAFETY: It is a block device's file.
             bdev: unsafe { bindings::file_bdev(file) },
+            linked: Atomic::new(false),
             _holder: holder,
         };
         // Our bios pass the page cache by, where an earlier writer may have left data.
@@ -110,14 +116,17 @@ impl BlockDevice {
     pub(crate) fn link(&self, disk: &Disk<impl Driver>) -> Result {
         // SAFETY: The device is open and claimed, and the disk has been added.
         to_result(unsafe { v6blk_bd_link_disk_holder(self.bdev, disk.raw()) })?;
+        self.linked.store(true, Relaxed);
         self.announce();
         Ok(())
     }
 
-    /// Undoes a [`BlockDevice::link`].
+    /// Undoes a [`BlockDevice::link`], if that succeeded.
     pub(crate) fn unlink(&self, disk: &Disk<impl Driver>) {
-        // SAFETY: The device is open, and the disk has not been deleted.
-        unsafe { v6blk_bd_unlink_disk_holder(self.bdev, disk.raw()) };
+        if self.linked.xchg(false, Relaxed) {
+            // SAFETY: The device is open, and the disk has not been deleted.
+            unsafe { v6blk_bd_unlink_disk_holder(self.bdev, disk.raw()) };
+        }
     }
 
     /// Has udev look again at its disk and that disk's partitions.
