@@ -128,11 +128,11 @@ impl Backend {
     pub(super) fn queue_limits(&self, offset: u64, sector_size: u32) -> QueueLimits {
         let mut limits = QueueLimits::new(sector_size);
         match &self.medium {
-            Medium::Ram(_) => limits.allow_discards(PAGE_SIZE as u32),
+            Medium::Ram(_) => limits.allow_discards_and_zeroes(PAGE_SIZE as u32),
             Medium::Disk(disk) => disk.bdev.stack_limits(&mut limits, offset / SECTOR),
             Medium::File(file) => {
                 if file.file().has_fallocate() {
-                    limits.allow_discards(PAGE_SIZE as u32);
+                    limits.allow_discards_and_zeroes(PAGE_SIZE as u32);
                 }
                 if file.file().is_on_rotating_disk() {
                     limits.set_rotational();

@@ -105,6 +105,11 @@ HELPER(struct queue_limits *, bdev_limits, struct block_device *bdev)
 	return bdev_limits(bdev);
 }
 
+HELPER(void, disable_write_zeroes, struct block_device *bdev)
+{
+	blk_queue_disable_write_zeroes(bdev_get_queue(bdev));
+}
+
 HELPER(loff_t, bdev_nr_bytes, struct block_device *bdev)
 {
 	return bdev_nr_bytes(bdev);

@@ -48,6 +48,7 @@ unsafe extern "C" {
     pub(super) fn v6blk_kthread_associate_blkcg(css: *mut cgroup_subsys_state);
     pub(super) fn v6blk_bdev_nowait(bdev: *mut block_device) -> bool;
     pub(super) fn v6blk_bdev_limits(bdev: *mut block_device) -> *mut queue_limits;
+    pub(super) fn v6blk_disable_write_zeroes(bdev: *mut block_device);
     pub(super) fn v6blk_bdev_nr_bytes(bdev: *mut block_device) -> loff_t;
     pub(super) fn v6blk_kobj_disk(kobj: *mut kobject) -> *mut gendisk;
     pub(super) fn v6blk_bd_link_disk_holder(bdev: *mut block_device, disk: *mut gendisk) -> c_int;

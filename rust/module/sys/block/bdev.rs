@@ -249,13 +249,14 @@ impl BlockDevice {
         })
     }
 
-    /// Zeroes sectors, by writing zeroes if the device has no better way, and waits.
+    /// Zeroes sectors, and waits. If the device cannot, whoever asked decides whether to write zeroes.
     pub(crate) fn zero(&self, sector: u64, sectors: u64, no_unmap: bool) -> Result {
-        let flags = if no_unmap {
-            bindings::BLKDEV_ZERO_NOUNMAP
-        } else {
-            0
-        };
+        let flags = bindings::BLKDEV_ZERO_NOFALLBACK
+            | if no_unmap {
+                bindings::BLKDEV_ZERO_NOUNMAP
+            } else {
+                0
+            };
         // SAFETY: The device is open.
         to_result(unsafe {
             bindings::blkdev_issue_zeroout(self.bdev, sector, sectors, V6BLK_GFP_NOIO, flags)

@@ -268,6 +268,10 @@ impl Bio {
         unsafe {
             if let Err(error) = result {
                 (*self.raw).bi_status = bindings::errno_to_blk_status(error.to_errno());
+                // As dm does. Some stores show only when they are asked that they cannot.
+                if self.op == Op::Zero && error.to_errno() == -(bindings::EOPNOTSUPP as c_int) {
+                    v6blk_disable_write_zeroes((*self.raw).bi_bdev);
+                }
             }
             self.stamp
                 .end(self.raw, (*self.raw).bi_iter.bi_size >> SECTOR_SHIFT);

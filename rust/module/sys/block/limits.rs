@@ -34,12 +34,12 @@ impl QueueLimits {
             max_hw_sectors: MAX_SECTORS,
             max_segments: u16::MAX,
             max_segment_size: u32::MAX,
-            max_write_zeroes_sectors: MAX_RANGE_SECTORS,
             ..Default::default()
         })
     }
 
-    pub(crate) fn allow_discards(&mut self, granularity: u32) {
+    pub(crate) fn allow_discards_and_zeroes(&mut self, granularity: u32) {
+        self.0.max_write_zeroes_sectors = MAX_RANGE_SECTORS;
         self.0.max_hw_discard_sectors = MAX_RANGE_SECTORS;
         self.0.discard_granularity = granularity;
     }
@@ -78,6 +78,7 @@ impl QueueLimits {
         ours.max_hw_sectors = stacked.max_hw_sectors;
         ours.max_dev_sectors = stacked.max_dev_sectors;
         ours.max_user_sectors = stacked.max_user_sectors;
+        ours.max_write_zeroes_sectors = stacked.max_write_zeroes_sectors;
         if can_discard {
             ours.max_hw_discard_sectors = stacked.max_hw_discard_sectors;
             ours.discard_granularity = stacked.discard_granularity;
