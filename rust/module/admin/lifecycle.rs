@@ -134,6 +134,7 @@ impl Instance {
             name: &name,
             bytes: store.size(),
             readonly: store.readonly,
+            needs_memory: store.is_file(),
             limits: store.queue_limits(),
         };
         let threads = Threads::new(id, &name)?;

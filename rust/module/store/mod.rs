@@ -88,6 +88,10 @@ impl Store {
         matches!(self.backend().medium, Medium::Ram(_))
     }
 
+    pub(crate) fn is_file(&self) -> bool {
+        matches!(self.backend().medium, Medium::File(_))
+    }
+
     #[inline]
     pub(crate) fn is_present(&self) -> bool {
         self.presence.is(Presence::Present)

@@ -5,6 +5,7 @@
  * helpers.rs declares the same list.
  */
 
+#include <linux/backing-dev.h>
 #include <linux/bio.h>
 #include <linux/blk-cgroup.h>
 #include <linux/blkdev.h>
@@ -28,6 +29,7 @@
 	type v6blk_##name(__VA_ARGS__);	\
 	type v6blk_##name(__VA_ARGS__)
 
+CONSTANT(BDI_CAP_STRICTLIMIT);
 CONSTANT(BLK_FEAT_FUA);
 CONSTANT(BLK_FEAT_IO_STAT);
 CONSTANT(BLK_FEAT_NOWAIT);

@@ -13,6 +13,7 @@ pub(super) type WorkFn = unsafe extern "C" fn(*mut work_struct);
 // These match the definitions in `helpers.c` and in the kernel's headers. What is marked
 // `safe` is constant, or is a function with no precondition.
 unsafe extern "C" {
+    pub(super) safe static V6BLK_BDI_CAP_STRICTLIMIT: u32;
     pub(super) safe static V6BLK_BLK_FEAT_FUA: u32;
     pub(super) safe static V6BLK_BLK_FEAT_IO_STAT: u32;
     pub(super) safe static V6BLK_BLK_FEAT_NOWAIT: u32;
@@ -87,6 +88,7 @@ unsafe extern "C" {
     pub(super) safe fn v6blk_is_killed() -> bool;
     pub(super) safe fn v6blk_ratelimit() -> bool;
 
+    pub(super) fn bdi_set_max_ratio(bdi: *mut backing_dev_info, percent: c_uint) -> c_int;
     pub(super) fn vfree(address: *const c_void);
     pub(super) static mut __this_module: module;
     pub(super) fn register_reboot_notifier(block: *mut notifier_block) -> c_int;

@@ -40,6 +40,9 @@ pub(crate) struct DiskSpec<'a> {
     pub(crate) name: &'a CStr,
     pub(crate) bytes: u64,
     pub(crate) readonly: bool,
+    /// Cleaning its dirty pages takes memory, so they are held to 1% of the system's limit, as FUSE's
+    /// are. Otherwise they could be all that is left to reclaim.
+    pub(crate) needs_memory: bool,
     pub(crate) limits: QueueLimits,
 }
 
@@ -154,6 +157,10 @@ impl<T: Driver> Disk<T> {
             (*raw).private_data = Arc::as_ptr(&shared).cast_mut().cast();
             bindings::set_capacity(raw, spec.bytes >> bindings::SECTOR_SHIFT);
             bindings::set_disk_ro(raw, spec.readonly);
+            if spec.needs_memory {
+                (*(*raw).bdi).capabilities |= V6BLK_BDI_CAP_STRICTLIMIT;
+                to_result(bdi_set_max_ratio((*raw).bdi, 1))?;
+            }
             bindings::set_bit(SUPPRESS_PART_SCAN, &raw mut (*raw).state);
             let errno =
                 bindings::device_add_disk(null_mut(), raw, Self::GROUPS.as_ptr().cast_mut());
