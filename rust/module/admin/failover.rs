@@ -38,12 +38,7 @@ pub(crate) fn replace_store(
         ));
     }
     let mut backend = device.store.open_replacement(path)?;
-    if registry.is_stacked_on(backend.disk(), id) {
-        return Err(refuse!(
-            EINVAL,
-            "backing={name}: is v6blk{id} itself, or lies on it"
-        ));
-    }
+    registry.check_stack(id, &backend)?;
     let old_region = device.store.region_in(&device.store.backend());
     registry.reserve_region(id, device.store.region_in(&backend), path)?;
     let rewrite = swap(&device, &mut backend)

@@ -5,6 +5,8 @@
 //! No lock is held while a store is waited for, so a stalled one holds up nothing but its own device.
 //! The waiting is done in the background, so the process that asked can be killed.
 
+use core::iter::successors;
+
 use kernel::{
     new_mutex,
     prelude::*,
@@ -22,12 +24,15 @@ use crate::{
     device::{shared_cache::SharedCache, Device},
     options::{CacheSize, Options, Removal, Text},
     refusal::{refuse, ErrnoText, Refusal},
-    store::{FileRegion, Store},
+    store::{Backend, FileRegion, Store},
     sys::{
         block::{bdev::Holder, disk::DiskId},
         task::background::{Background, Task},
     },
 };
+
+/// How many devices may lie on one another. News of the lowest disk goes up them by recursion.
+const MAX_STACK: usize = 16;
 
 /// A device's number and region are taken before it is built, and until it has been torn down.
 struct Entry {
@@ -81,19 +86,35 @@ impl Registry {
         self.with_entry(id, |entry| entry.instance.as_ref()?.acquire())
     }
 
-    /// Whether `disk` is device `id`, or leads to it through the stores of other devices.
-    pub(crate) fn is_stacked_on(&self, disk: Option<DiskId>, id: u8) -> bool {
+    /// Refuses to put device `id` on `backend` if that leads back to it, or makes too deep a stack.
+    pub(crate) fn check_stack(&self, id: u8, backend: &Backend) -> Result<(), Refusal> {
         let entries = self.entries.lock();
-        let device_of = |disk: Option<DiskId>| {
-            let mut all = entries.iter().filter_map(|entry| entry.instance.as_ref());
-            all.find(|instance| Some(instance.disk.id()) == disk)
-                .map(Instance::device)
+        let all = || entries.iter().filter_map(|entry| entry.instance.as_ref());
+        let device_of = |disk| all().find(|instance| Some(instance.disk.id()) == disk);
+        // The number of the device that `disk` is, and of those below it.
+        let downward = |disk: Option<DiskId>| {
+            successors(device_of(disk), |upper| {
+                device_of(upper.device().store.backend().disk())
+            })
+            .take(MAX_STACK)
+            .map(|instance| instance.device().id)
         };
-        core::iter::successors(device_of(disk), |upper| {
-            device_of(upper.store.backend().disk())
-        })
-        .take(entries.len())
-        .any(|device| device.id == id)
+        let name = Text(backend.name());
+        if downward(backend.disk()).any(|lower| lower == id) {
+            return Err(refuse!(
+                EINVAL,
+                "backing={name}: is v6blk{id} itself, or lies on it"
+            ));
+        }
+        let above =
+            all().filter_map(|top| downward(Some(top.disk.id())).position(|lower| lower == id));
+        if above.max().unwrap_or(0) + downward(backend.disk()).count() >= MAX_STACK {
+            return Err(refuse!(
+                EINVAL,
+                "backing={name}: would make a stack of more than {MAX_STACK} devices"
+            ));
+        }
+        Ok(())
     }
 
     /// Starts `work` on a device, in the background.
@@ -132,6 +153,7 @@ impl Registry {
         };
         let holder = Holder(KBox::new(claimant, GFP_KERNEL)?);
         let store = Store::open(options, Arc::new(holder, GFP_KERNEL)?)?;
+        self.check_stack(id, &store.backend())?;
         self.reserve_region(
             id,
             store.region_in(&store.backend()),
