@@ -44,7 +44,7 @@ use crate::{
     admin::registry::Registry,
     options::Options,
     refusal::Refusal,
-    sys::{notifier::Notifier, user::sysfs::Directory},
+    sys::{block::holder::wait_for_holders, notifier::Notifier, user::sysfs::Directory},
     sysfs::{attributes::Sysfs, control::Control},
 };
 
@@ -70,6 +70,7 @@ struct Devices(Arc<Registry>);
 impl Drop for Devices {
     fn drop(&mut self) {
         self.0.clone().remove_all();
+        wait_for_holders();
     }
 }
 

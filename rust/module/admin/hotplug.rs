@@ -9,7 +9,7 @@ use crate::{
     cache::Op,
     options::Text,
     store::Presence,
-    sys::block::bdev::{BdevId, HolderOps},
+    sys::block::holder::{BdevId, HolderOps},
 };
 
 /// Claims a disk for the device with this number.

@@ -26,7 +26,7 @@ use crate::{
     refusal::{refuse, ErrnoText, Refusal},
     store::{Backend, FileRegion, Store},
     sys::{
-        block::{bdev::Holder, disk::DiskId},
+        block::{disk::DiskId, holder::Holder},
         task::background::{Background, Task},
     },
 };

@@ -26,7 +26,7 @@ use crate::{
     options::Direct,
     sys::{
         block::{
-            bdev::{BdevId, Holder},
+            holder::{BdevId, Holder},
             io::Io,
             limits::QueueLimits,
         },

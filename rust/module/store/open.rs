@@ -14,7 +14,7 @@ use crate::{
     options::{Backing, Direct, Options, Text},
     refusal::{refuse, ErrnoText, Refusal},
     sys::{
-        block::bdev::{BlockDevice, Holder},
+        block::{bdev::BlockDevice, holder::Holder},
         fs::file::{kind_of, File, Kind},
         mm::sparse::SparsePages,
         task::replaceable::Replaceable,

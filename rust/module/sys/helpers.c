@@ -213,6 +213,11 @@ HELPER(void, cond_resched, void)
 	cond_resched();
 }
 
+HELPER(void, wait_for_preempted_tasks, void)
+{
+	synchronize_rcu_tasks();
+}
+
 HELPER(bool, preemptible, void)
 {
 	return preemptible();

@@ -70,6 +70,7 @@ unsafe extern "C" {
     pub(super) fn v6blk_memalloc_flags_save(flags: c_uint) -> c_uint;
     pub(super) fn v6blk_memalloc_flags_restore(flags: c_uint);
     pub(super) safe fn v6blk_cond_resched();
+    pub(super) safe fn v6blk_wait_for_preempted_tasks();
     pub(super) safe fn v6blk_preemptible() -> bool;
     pub(super) safe fn v6blk_rcu_preempt_depth() -> c_int;
     pub(super) safe fn v6blk_task_stack() -> *mut u8;

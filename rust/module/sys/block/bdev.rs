@@ -8,7 +8,7 @@ use kernel::{
     prelude::*,
     sync::{
         atomic::{Atomic, Relaxed},
-        Arc, ArcBorrow,
+        Arc,
     },
     types::Opaque,
 };
@@ -17,6 +17,7 @@ use super::{
     bio::code,
     cgroup::has_throttle,
     disk::{Disk, DiskId, Driver},
+    holder::{BdevId, Holder, HOLDER_OPS},
     io::{Io, REQ_URGENT},
     limits::{limits_of, QueueLimits},
 };
@@ -24,19 +25,6 @@ use crate::{
     cache::Op,
     sys::{helpers::*, mm::segments::Segments},
 };
-
-/// Tells block devices apart for as long as they are open.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct BdevId(usize);
-
-/// Who claims a block device. One holder can claim the same device twice.
-pub(crate) struct Holder(pub(crate) KBox<dyn HolderOps>);
-
-/// What a holder is told.
-pub(crate) trait HolderOps: Send + Sync + 'static {
-    /// The device is going away. Unless that comes as a `surprise`, it works until this returns.
-    fn mark_dead(&self, bdev: BdevId, surprise: bool);
-}
 
 /// # Invariants
 ///
@@ -55,15 +43,6 @@ unsafe impl Send for BlockDevice {}
 unsafe impl Sync for BlockDevice {}
 
 impl BlockDevice {
-    const HOLDER_OPS: &'static bindings::blk_holder_ops = &bindings::blk_holder_ops {
-        mark_dead: Some(Self::mark_dead),
-        sync: None,
-        freeze: None,
-        thaw: None,
-    };
-
-    // A holder's claims must all have the same table, and each use of a constant may be a copy.
-    #[inline(never)]
     pub(crate) fn claim(path: &CStr, writable: bool, holder: Arc<Holder>) -> Result<Self> {
         let mode = V6BLK_BLK_OPEN_READ | if writable { V6BLK_BLK_OPEN_WRITE } else { 0 };
         // SAFETY: The path is a C string, and the holder outlives the claim.
@@ -72,7 +51,7 @@ impl BlockDevice {
                 path.as_char_ptr(),
                 mode,
                 Arc::as_ptr(&holder).cast_mut().cast(),
-                Self::HOLDER_OPS,
+                &HOLDER_OPS,
             )
         })?;
         // INVARIANT: Just opened.
@@ -87,20 +66,6 @@ impl BlockDevice {
         // SAFETY: The device is open.
         to_result(unsafe { bindings::sync_blockdev(device.bdev) })?;
         Ok(device)
-    }
-
-    /// # Safety
-    ///
-    /// Only as a member of `HOLDER_OPS`.
-    unsafe extern "C" fn mark_dead(bdev: *mut bindings::block_device, surprise: bool) {
-        // SAFETY: The caller holds `bd_holder_lock` for us to release. Giving up the claim takes
-        // that lock, so until then `bd_holder` is the `Arc` that a `BlockDevice` keeps.
-        let holder = unsafe {
-            let holder = Arc::<Holder>::from(ArcBorrow::from_raw((*bdev).bd_holder.cast()));
-            bindings::mutex_unlock(&raw mut (*bdev).bd_holder_lock);
-            holder
-        };
-        holder.0.mark_dead(BdevId(bdev.addr()), surprise);
     }
 
     pub(crate) fn id(&self) -> BdevId {

@@ -7,5 +7,6 @@ pub(crate) mod bio;
 pub(crate) mod cgroup;
 pub(super) mod cursor;
 pub(crate) mod disk;
+pub(crate) mod holder;
 pub(crate) mod io;
 pub(crate) mod limits;
