@@ -35,7 +35,7 @@ impl Listener for Registry {
                 .inspect_err(|_| self.set_powering_down(false)),
             // The image may have been written through a device after the cache was saved in it.
             PowerEvent::PostHibernation => {
-                self.on_all(true, |device| device.submit_and_wait(Op::Drop))
+                self.on_all(true, |device| device.submit_unheard(Op::Drop))
             }
             PowerEvent::Awake => Ok(()),
         }

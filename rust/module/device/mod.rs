@@ -82,18 +82,23 @@ impl Device {
     /// Runs an operation on the whole device, and waits for it. Whatever the store's error, it fails
     /// with `EIO`.
     pub(crate) fn submit_and_wait(&self, op: Op) -> Result {
-        Bio::submit_and_wait(op, |bio| self.cache.submit(bio, self)).map_err(|_| EIO)
+        Bio::submit_and_wait(op, false, |bio| self.cache.submit(bio, self)).map_err(|_| EIO)
+    }
+
+    /// The same, for when the writers would not hear of a loss that is still to be reported.
+    pub(crate) fn submit_unheard(&self, op: Op) -> Result {
+        Bio::submit_and_wait(op, true, |bio| self.cache.submit(bio, self)).map_err(|_| EIO)
     }
 
     /// The same, for when there will be no later chance.
     pub(crate) fn submit_with_retries(&self, op: Op) -> Result {
         for _ in 1..LAST_ATTEMPTS {
-            if self.submit_and_wait(op).is_ok() {
+            if self.submit_unheard(op).is_ok() {
                 return Ok(());
             }
             sleep_ms(LAST_ATTEMPT_GAP_MS);
         }
-        self.submit_and_wait(op)
+        self.submit_unheard(op)
     }
 
     /// Flushes before the cache is lost. A store in RAM is about to be lost with it.

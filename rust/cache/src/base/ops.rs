@@ -62,6 +62,8 @@ pub struct Flags {
     pub fua: bool,
     /// Make this and all earlier writes durable, because no flush will ever come.
     pub postflush: bool,
+    /// Nobody is told if this flush fails, so it leaves the report of lost writes to the next.
+    pub unheard: bool,
     /// Go around the cache.
     pub swap: bool,
     /// Its I/O priority, which is passed on to the store.

@@ -255,7 +255,7 @@ impl<P: Platform> Request<P> {
             if self.changed_store {
                 self.stages.change_around(op);
             }
-        } else if flushed && cache.take_lost_writes() {
+        } else if flushed && !flags.unheard && cache.take_lost_writes() {
             self.outcome = Err(Errno::IO);
         }
         self.stages.current()

@@ -20,6 +20,8 @@ const OP_MASK: u32 = (1 << bindings::REQ_OP_BITS) - 1;
 pub(super) const REQ_PREFLUSH: u32 = 1 << bindings::req_flag_bits___REQ_PREFLUSH;
 pub(super) const REQ_SWAP: u32 = 1 << bindings::req_flag_bits___REQ_SWAP;
 pub(super) const REQ_FUA: u32 = 1 << bindings::req_flag_bits___REQ_FUA;
+/// Marks [`Flags::unheard`] in a bio of our own, which has no device.
+const REQ_UNHEARD: u32 = 1 << bindings::req_flag_bits___REQ_DRV;
 const SECTOR_SHIFT: u32 = bindings::SECTOR_SHIFT;
 
 /// The block layer's code for an operation. It never sends the two that are private to drivers.
@@ -156,6 +158,7 @@ impl Bio {
             flags: Flags {
                 preflush: opf & REQ_PREFLUSH != 0,
                 fua: opf & REQ_FUA != 0,
+                unheard: bdev.is_null() && opf & REQ_UNHEARD != 0,
                 swap: opf & REQ_SWAP != 0,
                 priority,
                 payer: Payer::NOBODY,
@@ -170,7 +173,7 @@ impl Bio {
 
     /// Makes a request of no sectors, gives it to `submit`, and waits until it ends. A write is a
     /// flush.
-    pub(crate) fn submit_and_wait(op: Op, submit: impl FnOnce(Self)) -> Result {
+    pub(crate) fn submit_and_wait(op: Op, unheard: bool, submit: impl FnOnce(Self)) -> Result {
         /// # Safety
         ///
         /// Only as the `bi_end_io` of the bio below.
@@ -184,10 +187,11 @@ impl Bio {
         );
         let (bio, done) = (bio.get(), done.get());
         let flush = if op == Op::Write { REQ_PREFLUSH } else { 0 };
+        let unheard = if unheard { REQ_UNHEARD } else { 0 };
         // SAFETY: Both are initialised first, and stay in place until the bio has ended.
         unsafe {
             bindings::init_completion(done);
-            bindings::bio_init(bio, null_mut(), null_mut(), 0, code(op) | flush);
+            bindings::bio_init(bio, null_mut(), null_mut(), 0, code(op) | flush | unheard);
             (*bio).bi_private = done.cast();
             (*bio).bi_end_io = Some(wake);
             Self::new(bio, AcctStart::NONE).map(submit);
