@@ -45,6 +45,8 @@ pub(crate) fn replace_store(
         .inspect_err(|_| drop(registry.reserve_region(id, old_region, path)))
         .map_err(failed)?;
     relink(&device, &backend);
+    // The old store's thaw would no longer be passed up.
+    device.set_frozen(KVec::new());
 
     let (old, buffers) = (Text(backend.name()), rewrite.buffers);
     pr_info!(

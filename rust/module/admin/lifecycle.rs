@@ -5,6 +5,7 @@
 use core::ops::Deref;
 
 use kernel::{
+    new_mutex,
     prelude::*,
     str::CString,
     sync::{atomic::Atomic, Arc},
@@ -80,6 +81,8 @@ struct Users(Arc<Device>);
 impl Drop for Users {
     fn drop(&mut self) {
         self.0.users.close();
+        // No thaw can reach it any more.
+        self.0.set_frozen(KVec::new());
     }
 }
 
@@ -165,6 +168,7 @@ impl Instance {
                 threads,
                 users: Gate::new_open(),
                 reshaping: Atomic::new(false),
+                frozen: KBox::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?,
             },
             GFP_KERNEL,
         )?;

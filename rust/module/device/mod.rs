@@ -11,7 +11,7 @@ use kernel::{
     prelude::*,
     sync::{
         atomic::{Acquire, Atomic, Release},
-        Arc,
+        Arc, Mutex,
     },
     types::ScopeGuard,
 };
@@ -28,6 +28,7 @@ use crate::{
             cgroup::Cgroup,
             disk::Driver,
             io::{Io, IoDesc, IoOwner, IoPool},
+            partition::Frozen,
         },
         system::{ratelimit, sleep_ms},
         task::gate::Gate,
@@ -50,6 +51,8 @@ pub(crate) struct Device {
     pub(crate) users: Gate,
     /// Someone is replacing its store, or growing it.
     pub(crate) reshaping: Atomic<bool>,
+    /// What has been frozen because its store is.
+    pub(crate) frozen: Pin<KBox<Mutex<KVec<Frozen>>>>,
 }
 
 impl Device {
@@ -77,6 +80,11 @@ impl Device {
             ));
         }
         Ok(ScopeGuard::new(|| self.reshaping.store(false, Release)))
+    }
+
+    /// Thaws what was frozen before, with no lock held.
+    pub(crate) fn set_frozen(&self, mut frozen: KVec<Frozen>) {
+        core::mem::swap(&mut *self.frozen.lock(), &mut frozen);
     }
 
     /// Runs an operation on the whole device, and waits for it. Whatever the store's error, it fails

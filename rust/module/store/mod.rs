@@ -97,11 +97,14 @@ impl Store {
         self.presence.is(Presence::Present)
     }
 
+    pub(crate) fn is(&self, bdev: BdevId) -> bool {
+        matches!(&self.backend().medium, Medium::Disk(disk) if disk.bdev.id() == bdev)
+    }
+
     /// `None` unless the medium is `bdev`.
     pub(crate) fn departure_of(&self, bdev: BdevId) -> Option<Departure<'_>> {
         let departure = self.presence.departure();
-        matches!(&self.backend().medium, Medium::Disk(disk) if disk.bdev.id() == bdev)
-            .then_some(departure)
+        self.is(bdev).then_some(departure)
     }
 
     /// Whether [`Store::start`] can do without sleeping.

@@ -11,12 +11,12 @@ use kernel::{
     static_lock_class,
     sync::{
         atomic::{Acquire, Atomic, Full, Relaxed, Release},
-        rcu, Arc,
+        Arc,
     },
     types::ScopeGuard,
 };
 
-use super::{bio::Bio, limits::QueueLimits};
+use super::{bio::Bio, limits::QueueLimits, partition::Partitions};
 use crate::sys::{helpers::*, system::sleep_ms, user::sysfs::Parent};
 
 /// What serves a disk.
@@ -191,35 +191,10 @@ impl<T: Driver> Disk<T> {
         }
     }
 
-    /// Tells the holders of the disk and its partitions that it is going away, and waits while they
-    /// write what they have, unless it is a `surprise`. Filesystems then shut down.
-    pub(crate) fn report_dead(&self, surprise: bool) {
-        let mut index = 0;
-        loop {
-            let rcu = rcu::read_lock();
-            // SAFETY: The table holds block devices, which are freed only after a grace period.
-            let (bdev, held) = unsafe {
-                let table = &raw mut (*self.raw).part_tbl;
-                let bdev = bindings::xa_find(table, &mut index, c_ulong::MAX, bindings::XA_PRESENT)
-                    .cast::<bindings::block_device>();
-                if bdev.is_null() {
-                    return;
-                }
-                (
-                    bdev,
-                    bindings::kobject_get_unless_zero(&raw mut (*bdev).bd_device.kobj),
-                )
-            };
-            drop(rcu);
-            if !held.is_null() {
-                // SAFETY: This has a reference to the device, and does not hold `open_mutex`.
-                unsafe {
-                    bindings::bdev_mark_dead(bdev, surprise);
-                    bindings::kobject_put(held);
-                }
-            }
-            index += 1;
-        }
+    /// The whole disk, and each of its partitions.
+    pub(crate) fn partitions(&self) -> Partitions<'_> {
+        // SAFETY: By the type's invariants.
+        unsafe { Partitions::of(self.raw) }
     }
 
     /// Tells the block layer and udev of a new capacity.

@@ -24,13 +24,18 @@ pub(crate) struct Holder(pub(crate) KBox<dyn HolderOps>);
 pub(crate) trait HolderOps: Send + Sync + 'static {
     /// The device is going away. Unless that comes as a `surprise`, it works until this returns.
     fn mark_dead(&self, bdev: BdevId, surprise: bool);
+    /// Writes to the device all that is held for it.
+    fn sync(&self, bdev: BdevId);
+    /// The same, and keeps it consistent until `thaw`. That may also come with no `freeze` before it.
+    fn freeze(&self, bdev: BdevId) -> Result;
+    fn thaw(&self, bdev: BdevId);
 }
 
 pub(super) static HOLDER_OPS: bindings::blk_holder_ops = bindings::blk_holder_ops {
     mark_dead: Some(mark_dead),
-    sync: None,
-    freeze: None,
-    thaw: None,
+    sync: Some(sync),
+    freeze: Some(freeze),
+    thaw: Some(thaw),
 };
 
 /// How many calls of `HOLDER_OPS` are under way, and whether there has been one. Their callers have
@@ -77,4 +82,30 @@ unsafe fn call<R>(
 unsafe extern "C" fn mark_dead(bdev: *mut bindings::block_device, surprise: bool) {
     // SAFETY: This is one.
     unsafe { call(bdev, |holder, bdev| holder.mark_dead(bdev, surprise)) }
+}
+
+/// # Safety
+///
+/// Only as a member of `HOLDER_OPS`.
+unsafe extern "C" fn sync(bdev: *mut bindings::block_device) {
+    // SAFETY: This is one.
+    unsafe { call(bdev, |holder, bdev| holder.sync(bdev)) }
+}
+
+/// # Safety
+///
+/// Only as a member of `HOLDER_OPS`.
+unsafe extern "C" fn freeze(bdev: *mut bindings::block_device) -> c_int {
+    // SAFETY: This is one.
+    let frozen = unsafe { call(bdev, |holder, bdev| holder.freeze(bdev)) };
+    frozen.map_or_else(Error::to_errno, |()| 0)
+}
+
+/// # Safety
+///
+/// Only as a member of `HOLDER_OPS`.
+unsafe extern "C" fn thaw(bdev: *mut bindings::block_device) -> c_int {
+    // SAFETY: This is one.
+    unsafe { call(bdev, |holder, bdev| holder.thaw(bdev)) };
+    0
 }

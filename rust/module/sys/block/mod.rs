@@ -10,3 +10,4 @@ pub(crate) mod disk;
 pub(crate) mod holder;
 pub(crate) mod io;
 pub(crate) mod limits;
+pub(crate) mod partition;

@@ -14,6 +14,7 @@ use kernel::{
 };
 
 use super::workqueue::Queue;
+use crate::sys::system::wait_patiently;
 
 /// Runs closures, each on a thread of its own. Dropping it waits for them.
 pub(crate) struct Background(Queue);
@@ -71,6 +72,13 @@ impl Task {
             0 => self.result(),
             _ => Err(EINTR),
         }
+    }
+
+    /// Its result, whatever becomes of the caller.
+    pub(crate) fn join(&self) -> Result {
+        // SAFETY: It is initialised.
+        unsafe { wait_patiently(self.0.done.get()) };
+        self.result()
     }
 
     /// Its result, unless `ms` pass first.
