@@ -179,6 +179,13 @@ impl Driver for Device {
         }
         self.cache.submit(bio, self);
     }
+
+    /// What cannot be written stays dirty, and the log says why.
+    fn write_out(&self) {
+        if !self.store.is_volatile() {
+            let _ = self.submit_unheard(Op::Write);
+        }
+    }
 }
 
 impl cache::Store<Kernel> for Device {

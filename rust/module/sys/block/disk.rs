@@ -23,6 +23,8 @@ use crate::sys::{helpers::*, system::sleep_ms, user::sysfs::Parent};
 pub(crate) trait Driver: Send + Sync + 'static {
     /// Takes a request. It must not wait for I/O: nested bios only start when it returns.
     fn submit(&self, bio: Bio);
+    /// Writes what it holds, for someone who expects that but has sent no flush.
+    fn write_out(&self);
 }
 
 /// Tells disks apart for as long as they exist.
@@ -57,6 +59,8 @@ type Populate<'a> = &'a mut dyn FnMut(Parent<'_>);
 
 struct Shared<T> {
     openers: Atomic<i32>,
+    /// How many of them are filesystems. It changes under the disk's `open_mutex`.
+    filesystems: Atomic<usize>,
     /// The address of a [`Populate`] until it has been called, and then 0.
     populate: Atomic<usize>,
     driver: Arc<T>,
@@ -87,6 +91,13 @@ impl<T: Driver> Disk<T> {
             // SAFETY: Every other member is optional.
             ..unsafe { core::mem::zeroed() }
         };
+
+    /// `BLKFLSBUF` never reaches a driver. All that it calls is the `sync` of a device's holder, so
+    /// this stands in where there is none.
+    const NO_HOLDER: &'static bindings::blk_holder_ops = &bindings::blk_holder_ops {
+        sync: Some(Self::flush_buffers),
+        ..pin_init::zeroed()
+    };
 
     /// A group of attributes that shows none. Groups cannot nest, and asking what is visible in one
     /// is the driver core's only call between making a disk's directory and telling udev.
@@ -130,6 +141,7 @@ impl<T: Driver> Disk<T> {
         let shared = Arc::new(
             Shared {
                 openers: Atomic::new(0),
+                filesystems: Atomic::new(0),
                 populate: Atomic::new(&raw mut populate as usize),
                 driver,
             },
@@ -222,7 +234,7 @@ impl<T: Driver> Disk<T> {
 
     /// # Safety
     ///
-    /// The caller must be one of `OPERATIONS` or `GROUPS`, called for `disk`.
+    /// The caller must be one of `OPERATIONS`, `NO_HOLDER` or `GROUPS`, called for `disk`.
     unsafe fn shared<'a>(disk: *mut bindings::gendisk) -> &'a Shared<T> {
         // SAFETY: `drop` keeps it until no operation is running or can be called.
         unsafe { &*(*disk).private_data.cast() }
@@ -265,18 +277,28 @@ impl<T: Driver> Disk<T> {
     /// # Safety
     ///
     /// Only as a member of `OPERATIONS`.
-    unsafe extern "C" fn open(disk: *mut bindings::gendisk, _: bindings::blk_mode_t) -> c_int {
+    unsafe extern "C" fn open(disk: *mut bindings::gendisk, mode: bindings::blk_mode_t) -> c_int {
         // SAFETY: This is `open`.
-        let openers = &unsafe { Self::shared(disk) }.openers;
+        let Shared {
+            openers,
+            filesystems,
+            ..
+        } = unsafe { Self::shared(disk) };
         loop {
             let before = openers.load(Relaxed);
             let Some(after) = before.checked_add(1).filter(|_| before != OPENS_BLOCKED) else {
                 return ENXIO.to_errno();
             };
             if openers.cmpxchg(before, after, Full).is_ok() {
-                return 0;
+                break;
             }
         }
+        // Only a filesystem asks for that.
+        filesystems.fetch_add((mode & V6BLK_BLK_OPEN_RESTRICT_WRITES != 0).into(), Relaxed);
+        // SAFETY: The caller has the disk. Only an opener can call the table's function, and an opener
+        // keeps the module.
+        unsafe { Partitions::of(disk).for_each(|part| part.stand_in(Self::NO_HOLDER)) };
+        0
     }
 
     /// # Safety
@@ -284,7 +306,33 @@ impl<T: Driver> Disk<T> {
     /// Only as a member of `OPERATIONS`.
     unsafe extern "C" fn release(disk: *mut bindings::gendisk) {
         // SAFETY: This is `release`, and the subtraction is its last use of the value.
-        unsafe { Self::shared(disk) }.openers.fetch_sub(1, Release);
+        let shared = unsafe { Self::shared(disk) };
+        // It is not told who is leaving, but a filesystem has given up its claim by now.
+        let mut left = 0;
+        // SAFETY: As in `open`.
+        unsafe {
+            for part in Partitions::of(disk) {
+                left += usize::from(part.has_filesystem());
+                part.stand_in(Self::NO_HOLDER);
+            }
+        }
+        if left < shared.filesystems.load(Relaxed) {
+            shared.filesystems.store(left, Relaxed);
+            shared.driver.write_out();
+        }
+        shared.openers.fetch_sub(1, Release);
+    }
+
+    /// # Safety
+    ///
+    /// Only as a member of `NO_HOLDER`.
+    unsafe extern "C" fn flush_buffers(bdev: *mut bindings::block_device) {
+        // SAFETY: The caller has the device, and holds `bd_holder_lock` for us to release.
+        unsafe {
+            bindings::mutex_unlock(&raw mut (*bdev).bd_holder_lock);
+            bindings::sync_blockdev(bdev);
+            Self::shared((*bdev).bd_disk).driver.write_out();
+        }
     }
 }
 
