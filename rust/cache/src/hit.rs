@@ -78,7 +78,7 @@ impl<P: Platform> Hitter<P> {
     #[inline(always)]
     pub(super) fn may_hit(&self, bio: &P::Bio) -> bool {
         let flags = bio.flags();
-        !(flags.preflush || flags.fua || flags.postflush || flags.swap)
+        !(flags.preflush || flags.fua || flags.postflush || flags.undelayed || flags.swap)
             && match bio.op() {
                 Op::Read => true,
                 Op::Write => self.delays_writes.load(Relaxed),

@@ -168,6 +168,7 @@ impl Instance {
                 threads,
                 users: Gate::new_open(),
                 reshaping: Atomic::new(false),
+                below_md: Atomic::new(false),
                 frozen: KBox::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?,
             },
             GFP_KERNEL,

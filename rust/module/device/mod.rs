@@ -10,7 +10,7 @@ pub(crate) mod threads;
 use kernel::{
     prelude::*,
     sync::{
-        atomic::{Acquire, Atomic, Release},
+        atomic::{Acquire, Atomic, Relaxed, Release},
         Arc, Mutex,
     },
     types::ScopeGuard,
@@ -51,6 +51,8 @@ pub(crate) struct Device {
     pub(crate) users: Gate,
     /// Someone is replacing its store, or growing it.
     pub(crate) reshaping: Atomic<bool>,
+    /// The log has said that md lies on it.
+    pub(crate) below_md: Atomic<bool>,
     /// What has been frozen because its store is.
     pub(crate) frozen: Pin<KBox<Mutex<KVec<Frozen>>>>,
 }
@@ -134,6 +136,13 @@ impl Device {
         }
     }
 
+    #[cold]
+    fn warn_of_md(&self) {
+        if !self.below_md.xchg(true, Relaxed) {
+            pr_warn!("v6blk{}: md ignores a flush that fails, so its writes are not delayed; put the cache above the array instead\n", self.id);
+        }
+    }
+
     #[inline(never)]
     fn enrol(&self, bio: &mut Bio, cgroup: Cgroup) {
         let Some(throttled) = self.store.has_throttle(bio.op()) else {
@@ -195,6 +204,9 @@ impl cache::Store<Kernel> for Device {
 
     #[inline]
     fn identify(&self, bio: &mut Bio) {
+        if bio.flags().undelayed {
+            self.warn_of_md();
+        }
         if let Some(cgroup) = bio.cgroup().filter(|_| !bio.extent().is_empty()) {
             self.enrol(bio, cgroup);
         }

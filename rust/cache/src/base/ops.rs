@@ -62,6 +62,8 @@ pub struct Flags {
     pub fua: bool,
     /// Make this and all earlier writes durable, because no flush will ever come.
     pub postflush: bool,
+    /// Its submitter would ignore a failed flush, so this write may not be delayed.
+    pub undelayed: bool,
     /// Nobody is told if this flush fails, so it leaves the report of lost writes to the next.
     pub unheard: bool,
     /// Go around the cache.

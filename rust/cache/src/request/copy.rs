@@ -103,8 +103,8 @@ impl<P: Platform> Request<P> {
         blocks: Range<Block>,
     ) -> Progress {
         // A write that waits for the store cannot outrun it.
-        let (flags, settings) = (self.bio.flags(), cache.settings());
-        let waits = flags.fua || flags.postflush || settings.mode == Mode::WriteThrough;
+        let (flags, mode) = (self.bio.flags(), cache.settings().mode);
+        let waits = flags.fua || flags.postflush || flags.undelayed || mode == Mode::WriteThrough;
         cache.set_hurried(waits);
         // Decided once. Around dirty blocks of its own range it would have to wait for their writes.
         if self.seen <= blocks.start

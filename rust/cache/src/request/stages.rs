@@ -93,9 +93,10 @@ impl Stages {
 
     /// Adds what must follow a write that has reached the buffers.
     pub(super) fn after_copy(&mut self, mode: Mode, flags: Flags) {
+        let waits = flags.fua || flags.undelayed;
         match mode {
-            Mode::WriteBack if !flags.fua => (),
-            Mode::WriteBehind if !flags.fua => self.add(&[WriteBehind]),
+            Mode::WriteBack if !waits => (),
+            Mode::WriteBehind if !waits => self.add(&[WriteBehind]),
             _ => self.add(&[StartWrites, AwaitWrites]),
         }
     }

@@ -6,7 +6,7 @@ use core::{mem::ManuallyDrop, ptr::null_mut};
 
 use kernel::{bindings, prelude::*, types::Opaque};
 
-use super::{cgroup::Cgroup, cursor::BvecCursor};
+use super::{cgroup::Cgroup, cursor::BvecCursor, md::is_below_md};
 use crate::{
     cache::{Extent, Flags, Op, Payer},
     sys::{
@@ -158,6 +158,8 @@ impl Bio {
             flags: Flags {
                 preflush: opf & REQ_PREFLUSH != 0,
                 fua: opf & REQ_FUA != 0,
+                // SAFETY: A bio's device is open.
+                undelayed: op == Some(Op::Write) && unsafe { is_below_md(bdev) },
                 unheard: bdev.is_null() && opf & REQ_UNHEARD != 0,
                 swap: opf & REQ_SWAP != 0,
                 priority,

@@ -10,4 +10,5 @@ pub(crate) mod disk;
 pub(crate) mod holder;
 pub(crate) mod io;
 pub(crate) mod limits;
+mod md;
 pub(crate) mod partition;

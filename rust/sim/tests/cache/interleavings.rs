@@ -164,6 +164,7 @@ impl World {
             2 => flags.preflush |= op == Op::Write,
             3 => flags.postflush = op == Op::Write && !sectors.is_empty(),
             4 => flags.swap = true,
+            5 => flags.undelayed = op == Op::Write,
             _ => (),
         }
         if !sectors.is_empty() && self.below(4) == 0 {
@@ -249,6 +250,11 @@ impl World {
                     "a flush missed {sector}"
                 );
             }
+        }
+        for sector in open.sectors.clone().filter(|_| open.flags.undelayed) {
+            let stored = disk.current[sector as usize];
+            let arrived = history.is_as_new_as(sector, stored, open.began);
+            assert!(arrived || subject.replaced.get(), "{sector} was delayed");
         }
         if open.flags.fua || open.flags.postflush {
             for sector in open.sectors.clone() {

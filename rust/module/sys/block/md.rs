@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Whether an md array lies on a device.
+//!
+//! A driver is not told who claims its disk. The one record is the `holders` directory in sysfs,
+//! which md links itself into before it writes. Its lock cannot be taken on the write-back path, so
+//! the nodes are read under RCU. Such a walk can miss a node only while a sibling comes or goes.
+
+use core::ptr::null_mut;
+
+use kernel::{
+    bindings::{self, kernfs_node, rb_node},
+    container_of,
+    prelude::*,
+    sync::{
+        atomic::{Atomic, Relaxed},
+        rcu,
+    },
+};
+
+use crate::sys::system::jiffies;
+
+/// How many holders of holders are followed.
+const LEVELS: u32 = 6;
+
+/// Devices, each with the tick in which nothing above it was found to be md. A device can have
+/// hundreds of volumes on it, and an array takes longer than a tick to start.
+static CLEARED: [Atomic<u64>; 32] = [const { Atomic::new(0) }; 32];
+
+/// # Safety
+///
+/// `bdev` must be open or null.
+#[inline(always)]
+pub(super) unsafe fn is_below_md(bdev: *mut bindings::block_device) -> bool {
+    // SAFETY: An open device keeps its directory. The pointers are words that are written whole.
+    unsafe {
+        !bdev.is_null()
+            && !(&raw const (*bdev).bd_holder).read_volatile().is_null()
+            && !children((*(*bdev).bd_holder_dir).sd).is_null()
+            && search(bdev)
+    }
+}
+
+/// # Safety
+///
+/// `bdev` must be open.
+#[inline(never)]
+unsafe fn search(bdev: *mut bindings::block_device) -> bool {
+    // SAFETY: An open device keeps its directory.
+    let (number, holders) = unsafe { ((*bdev).bd_dev, (*(*bdev).bd_holder_dir).sd) };
+    let now = u64::from(number) << 32 | u64::from(jiffies() as u32);
+    let slot = CLEARED.get(number as usize % CLEARED.len());
+    let recent = slot.is_some_and(|slot| slot.load(Relaxed) == now);
+    let _rcu = rcu::read_lock();
+    // SAFETY: Under RCU. A member of an array has that one holder, so the first tells.
+    unsafe {
+        if recent {
+            let first = children(holders);
+            return !first.is_null()
+                && name(container_of!(first, kernfs_node, rb)).starts_with(b"md");
+        }
+        if has_md(holders, LEVELS) {
+            return true;
+        }
+    }
+    slot.inspect(|slot| slot.store(now, Relaxed));
+    false
+}
+
+/// Whether one of the links in a `holders` directory is to md, or to a disk that md lies on.
+///
+/// # Safety
+///
+/// The node must be valid, and the caller under RCU.
+unsafe fn has_md(holders: *mut kernfs_node, levels: u32) -> bool {
+    // SAFETY: Nodes and their names are freed only after a grace period. The directory has only
+    // links to disks, and a disk's subdirectories that begin with its name are its partitions.
+    unsafe {
+        let holds_md =
+            |node: *mut kernfs_node| name(node) == b"holders" && has_md(node, levels - 1);
+        any(children(holders), &|link| {
+            let disk = (*link).__bindgen_anon_1.symlink.target_kn;
+            name(link).starts_with(b"md")
+                || levels > 1
+                    && any(children(disk), &|node| {
+                        holds_md(node)
+                            || name(node).starts_with(name(link)) && any(children(node), &holds_md)
+                    })
+        })
+    }
+}
+
+/// The root of the tree of a directory's entries. Anything else has none.
+///
+/// # Safety
+///
+/// `node` must be valid or null.
+#[inline(always)]
+unsafe fn children(node: *mut kernfs_node) -> *mut rb_node {
+    // SAFETY: By the caller's promise. The type says which member of the union is in use.
+    unsafe {
+        if node.is_null() || u32::from((*node).flags) & bindings::kernfs_node_type_KERNFS_DIR == 0 {
+            return null_mut();
+        }
+        (&raw const (*node).__bindgen_anon_1.dir.children.rb_node).read_volatile()
+    }
+}
+
+/// # Safety
+///
+/// `tree` must be null or part of a directory's, and the caller under RCU.
+unsafe fn any(mut tree: *mut rb_node, test: &dyn Fn(*mut kernfs_node) -> bool) -> bool {
+    // SAFETY: By the caller's promise. Rotations are ordered so that a reader meets no loop.
+    unsafe {
+        while !tree.is_null() {
+            let left = (&raw const (*tree).rb_left).read_volatile();
+            if test(container_of!(tree, kernfs_node, rb)) || any(left, test) {
+                return true;
+            }
+            tree = (&raw const (*tree).rb_right).read_volatile();
+        }
+    }
+    false
+}
+
+/// # Safety
+///
+/// `node` must be valid, and the caller under RCU for `'a`.
+unsafe fn name<'a>(node: *mut kernfs_node) -> &'a [u8] {
+    // SAFETY: By the caller's promise.
+    unsafe { CStr::from_char_ptr((&raw const (*node).name).read_volatile()) }.to_bytes()
+}
