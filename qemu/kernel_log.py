@@ -38,6 +38,12 @@ def traces_under(log: str, heading: str) -> list[str]:
     return re.findall(rf"{re.escape(heading)}.*\n(?:.*\n){{0,4}}?(.* Call Trace:)$", log, re.M)
 
 
+def traces_from(log: str, function: str) -> list[str]:
+    """The same for each trace that this function has printed without a heading."""
+    trace = rf"^(.* Call Trace:)\n(?:.*\n){{0,6}}?.*\]  {re.escape(function)}\+"
+    return re.findall(trace, log, re.M)
+
+
 def find_splat(log: str, excused: Container[str] = ()) -> str | None:
     """The first oops, warning, hung task, OOM kill or checker's report, in its context."""
     match = next((m for m in _SPLAT.finditer(log) if m[0] not in excused), None)

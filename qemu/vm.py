@@ -19,7 +19,7 @@ from typing import NamedTuple, Self
 from qemu import payload
 from qemu.channel import Channel
 from qemu.errors import GuestGoneError, GuestTimeoutError, SplatError, VMError
-from qemu.kernel_log import find_splat, traces_under
+from qemu.kernel_log import find_splat, traces_from, traces_under
 from qemu.machine import Machine
 from qemu.monitor import Monitor
 from qemu.process import DEFAULT_TIMEOUT, Process, Result, Sink
@@ -162,6 +162,10 @@ class VM:
     def excuse(self, heading: str) -> None:
         """The stack traces logged so far under `heading` were provoked. Later ones still count."""
         self._excused.update(traces_under(self.log, heading))
+
+    def excuse_function(self, function: str) -> None:
+        """The same for those that `function` has printed with no heading."""
+        self._excused.update(traces_from(self.log, function))
 
     @property
     def running(self) -> bool:

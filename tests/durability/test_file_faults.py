@@ -17,10 +17,10 @@ pytestmark = pytest.mark.debug
 either_way = pytest.mark.parametrize("direct", ["on", "off"])
 
 
-def assert_flushes_fail(device):
+def assert_flushes_fail(device, error=errno.EIO):
     """Twice, because a page cache reports a loss only once."""
     for _ in range(2):
-        with fails(errno.EIO, errno.ENOSPC):
+        with fails(error):
             device.fsync()
     assert device["state"] == "failing"
 
@@ -33,7 +33,7 @@ def test_a_full_filesystem_fails_fsync_until_space_is_freed(lab, kind, direct):
     ballast = host.fill(leaving=1300 * K)
     device = lab.add(backing=image, direct=direct).quiet()
     device.write(0, 3 * M, 1)
-    assert_flushes_fail(device)
+    assert_flushes_fail(device, errno.ENOSPC)
     assert device.tags(0, 3 * M) == [(1, 3 * M)]
 
     lab.sh(f"rm {ballast}; sync -f {host}")

@@ -26,13 +26,14 @@ _LOCAL = {
 }
 _NFS_SERVER = f"""
 mount -t tmpfs tmpfs /var/lib/nfs; touch /var/lib/nfs/{{etab,rmtab}}
-ip link set lo up; modprobe nfsd; mount -t nfsd nfsd /proc/fs/nfsd
-mkdir -p /run/rpcbind; rpcbind
+modprobe nfsd; mount -t nfsd nfsd /proc/fs/nfsd
+mkdir -p /run/rpcbind; rpcbind; mount --mkdir -t rpc_pipefs none /var/lib/nfs/pipes
+nfsdcld -p /var/lib/nfs/pipes  # it finds no earlier client, so there is no grace period
 exportfs -i -o rw,no_root_squash,no_subtree_check,fsid=0 127.0.0.1:{_BASE}
-rpc.mountd; rpc.nfsd 2; echo Y >/proc/fs/nfsd/v4_end_grace
+rpc.mountd; rpc.nfsd 2
 """
 _STOP_NFS_SERVER = """
-rpc.nfsd 0; exportfs -ua; pkill -9 -x 'rpcbind|rpc.mountd'
+rpc.nfsd 0; exportfs -ua; pkill -9 -x 'rpcbind|rpc.mountd|nfsdcld'
 umount -l /proc/fs/nfsd /var/lib/nfs
 """
 # The kinds that lie on an ext4: how each is mounted, and what is left to do once it is not.
@@ -78,16 +79,22 @@ class Host:
         self.mount()
 
     def _stop_server(self):
-        devices = "for d in /sys/block/v6blk*; do echo ${d##*k} force >/sys/kernel/v6blk/remove; done"
+        devices = (
+            "for d in /sys/block/v6blk*; do echo ${d##*k} force >/sys/kernel/v6blk/remove; done"
+        )
         self.lab.vm.run(f"set +e; {devices}; umount {_TOP}; {_STOP_NFS_SERVER}", check=False)
 
     def sync(self):
         self.lab.sh(f"sync -f {self} {_BASE}")
 
-    def fill(self, *, leaving):
-        """Take the free space with a file, and return its path."""
+    def fill(self, *, leaving, then_write=False):
+        """Take the free space with a file, and return its path.
+
+        What a filesystem says is free is only an estimate. It can `then_write` until it is full.
+        """
         free = self.lab.call(os.statvfs, _BASE)
-        self.lab.sh(f"fallocate -l {free.f_bavail * free.f_bsize - leaving} {_BASE}/ballast")
+        script = f"fallocate -l {free.f_bavail * free.f_bsize - leaving} {_BASE}/ballast"
+        self.lab.sh(script + f" || true; ! cat /dev/zero >>{_BASE}/ballast" * then_write)
         return f"{_BASE}/ballast"
 
     def where_writes_go(self, image):
