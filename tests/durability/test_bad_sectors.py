@@ -80,3 +80,16 @@ def test_failed_buffers_travel_together_once_the_disk_is_well(lab, disk):
     device.fsync()
     assert device["stats/backing_writes"] <= 32
     assert disk.tags(0, 2 * M) == [(1, 2 * M)]
+
+
+@pytest.mark.parametrize("dirty", [False, True])
+def test_an_unreadable_sector_leaves_its_neighbours_readable(lab, disk, dirty):
+    disk.write(0, BLOCK, 1)
+    device = lab.add(backing=disk).quiet()
+    if dirty:
+        device.write(SECTOR, SECTOR, 1)
+    disk.break_sectors(3 * SECTOR, SECTOR)
+    assert device.tags(0, 3 * SECTOR) == [(1, 3 * SECTOR)]
+    assert device.tags(4 * SECTOR, 4 * SECTOR) == [(1, 4 * SECTOR)]
+    with fails(errno.EIO):
+        device.tags(0, BLOCK)

@@ -6,6 +6,7 @@ import os
 
 import pytest
 
+from tests.inside.blocks import Direct
 from tests.support.device import CONTROL
 from tests.support.expect import fails, until
 from tests.support.faulty import MappedDisk
@@ -85,7 +86,7 @@ def test_a_file_is_replaced_by_its_copy_on_a_filesystem_with_room(lab):
     image = lab.file(f"{lab.mount('-t tmpfs tmpfs', '/mnt/small', 'size=1M')}/image", 4 * M)
     device = lab.add(backing=image).quiet()
     device.write(0, 2 * M, 1)
-    with fails(errno.EIO):
+    with fails(errno.ENOSPC):
         device.fsync()
     copy = lab.volume(f"{lab.ext4()}/my copy")
     lab.vm.run(["cp", image.path, copy.path])
@@ -154,3 +155,40 @@ def test_replacements_under_load(lab):
     assert rewrites
     device.fsync()
     assert lab.volume(device, M).checksums(2 * M) == lab.volume("/dev/vda", M).checksums(2 * M)
+
+
+@pytest.mark.parametrize("how", ["zero", "write"])
+def test_a_change_around_the_cache_outlasts_a_replacement(lab, how):
+    """The replacement writes the older data again, since nobody has flushed it."""
+    disk = MappedDisk(lab)
+    lab.vm.run(["dmsetup", "create", "new"], stdin=f"0 {64 * M // 512} linear /dev/vda 0")
+    device = lab.add(backing=disk, mode="writethrough", readahead=0).quiet()
+    device.write(M, 64 * K, 1)
+    device["mode"] = "writearound"
+    # It cannot read its first sector, and holds one read, for which the replacement must wait.
+    table = "0 8 error\n8 8184 linear /dev/vda 8\n"
+    table += "8192 122880 delay /dev/vda 8192 3600000 /dev/vda 8192 0"
+    lab.vm.run("dmsetup load faulty; dmsetup resume --nolockfs faulty", stdin=table)
+    read = device.spawn(Direct.tags, 8 * M, 4 * K)
+    until(lambda: disk.held == 1)
+    replacement = lab.vm.start(f"echo /dev/mapper/new >{device.sysfs}/backing")
+    until(lambda: "Open count:        1" in lab.sh("dmsetup info new"))
+
+    tag = 0 if how == "zero" else 2
+    arguments = (Direct.zero, M, 64 * K) if how == "zero" else (Direct.write, M, 64 * K, tag)
+    change = device.spawn(*arguments)
+    until(lambda: device.diskstats()["in_flight"] == 2)
+    disk.heal()
+    for call in read, replacement, change:
+        call.wait()
+    device.fsync()
+    assert device.tags(M, 64 * K) == disk.medium.tags(M, 64 * K) == [(tag, 64 * K)]
+
+
+def test_a_flush_that_nobody_hears_does_not_use_up_the_report_of_a_loss(lab):
+    disk = NetworkDisk(lab, mode="writearound")
+    disk.device.write(0, M, 1)
+    disk.device["backing"] = disk.restart(losing=M)
+    lab.sh(f"blockdev --flushbufs {disk.device}")
+    with fails(errno.EIO):
+        disk.device.fsync()

@@ -9,6 +9,7 @@ import pytest
 from tests.inside import syscalls
 from tests.support.device import Device
 from tests.support.expect import fails, until
+from tests.support.faulty import ScsiDisk
 from tests.support.nbd import NbdServer
 from tests.support.units import BLOCK, M
 
@@ -82,3 +83,60 @@ def test_a_disk_that_comes_back_takes_the_place_of_its_old_self(lab):
     device.write(17 * M, M, 2)
     device["flush"] = 1  # fsync would first report the filesystem's own failed writes
     assert (device["state"], image.tags(16 * M, 2 * M)) == ("clean", [(1, M), (2, M)])
+
+
+def test_a_disk_can_come_back_under_its_old_name(lab):
+    card = "/sys/kernel/config/nullb/card"
+    lab.sh("modprobe null_blk nr_devices=0; mount -t configfs none /sys/kernel/config")
+    lab.cleanup.callback(lab.sh, f"rmmod v6blk; rmdir {card}; umount /sys/kernel/config")
+    lab.sh(f"mkdir {card}; cd {card}; echo 1 >memory_backed; echo 8 >size; echo 1 >power")
+    device = lab.add(backing="/dev/card")
+    for tag in 1, 2:
+        lab.sh(f"echo 0 >{card}/power; echo 1 >{card}/power")
+        device["backing"] = "/dev/card"
+        assert lab.call(os.listdir, "/sys/block/card/holders") == [device.name]
+        device.write(0, BLOCK, tag)
+        device.fsync()
+        assert lab.volume("/dev/card").tags(0, BLOCK) == [(tag, BLOCK)]
+
+
+def test_what_a_scsi_disk_refuses_as_it_goes_is_kept_for_its_return(lab):
+    disk = ScsiDisk(lab)
+    device = lab.add(backing=disk, mode="writethrough").quiet()
+    device.write(0, M, 1)
+    device["mode"] = "writeback"
+    device.write(M, M, 2)
+    disk.unplug()
+    assert device["state"] == "failing" and "stays in the cache" in lab.messages()[-1]
+    assert device.tags(0, 2 * M) == [(1, M), (2, M)]
+
+    lab.sh("echo '- - -' >/sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/scsi_host/host*/scan")
+    until(lambda: lab.exists("/sys/block/sdb/queue") and lab.exists("/dev/sdb"))
+    device["backing"] = "/dev/sdb"
+    device.fsync()
+    assert lab.volume("/dev/sdb").tags(0, 2 * M) == [(1, M), (2, M)]
+
+
+def test_the_deepest_stack_hears_that_its_disk_is_gone(lab):
+    top = lab.add(backing="/dev/vda", size="16M", nbuf=8)
+    for _ in range(15):
+        top = lab.add(backing=top, nbuf=8)
+    with fails(errno.EINVAL):
+        lab.add(backing=top, nbuf=8)
+    assert "more than 16 devices" in lab.messages()[-1]
+    directory = lab.ext4(top, size="8M")
+    lab.sh(f"echo unsynced >{directory}/file")
+    with vda_unbound(lab):
+        assert top["state"] == "failing"
+    assert lab.read(f"{lab.mount('/dev/vda', directory)}/file") == "unsynced"
+
+
+def test_unloading_races_with_an_unplugged_disk(lab):
+    lab.sh("""
+        device=$(basename $(readlink /sys/block/vda/device)); cd /sys/bus/virtio/drivers/virtio_blk
+        for pause in 0 .01 .02 .04 .08; do
+            insmod $V6BLK_KO backing=/dev/vda size=1M nbuf=4
+            { sleep $pause; echo $device >unbind; } & rmmod v6blk; wait $!
+            echo $device >bind; test -b /dev/vda
+        done
+    """)

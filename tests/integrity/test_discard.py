@@ -1,5 +1,6 @@
 """Discard and write-zeroes."""
 
+import contextlib
 import errno
 
 import pytest
@@ -8,6 +9,7 @@ from tests.inside import memory
 from tests.inside.blocks import Direct
 from tests.support.expect import fails, until
 from tests.support.faulty import MappedDisk, ScsiDisk
+from tests.support.hosts import Host
 from tests.support.lab import STORES
 from tests.support.units import BLOCK, K, M
 
@@ -104,3 +106,18 @@ def test_a_disk_that_cannot_discard_can_still_be_zeroed(lab):
     device.zero(0, 32 * K)
     device.fsync()
     assert disk.tags(0, 64 * K) == [(0, 32 * K), (1, 32 * K)]
+
+
+@pytest.mark.parametrize("kind", ["vfat", "exfat", "fuse"])
+def test_a_store_that_cannot_punch_holes_writes_none_and_has_no_errors(lab, kind):
+    image = lab.file(f"{Host(lab, kind, '/dev/vda')}/image", 4 * M)
+    image.write(0, M, 1)
+    device = lab.add(backing=image)
+    assert lab.vm.run(f"fallocate --punch-hole -l 64K {device}", check=False).status != 0
+    assert lab.read(device.block_attribute("queue/write_zeroes_max_bytes")) == "0"
+    with contextlib.suppress(OSError):
+        device.discard(M, 64 * K)
+    device.zero(64 * K, 64 * K)
+    device.fsync()
+    assert image.tags(0, 192 * K) == [(1, 64 * K), (0, 64 * K), (1, 64 * K)]
+    device.assert_stats(write_errors=0)

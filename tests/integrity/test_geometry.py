@@ -14,6 +14,7 @@ LIMITS = ["alignment_offset", "discard_alignment"] + [
     )
 ]
 DISK_LIMITS = [*LIMITS, "queue/max_sectors_kb", "queue/read_ahead_kb", "queue/discard_max_bytes"]
+DISK_LIMITS += ["queue/write_zeroes_max_bytes"]
 
 
 def limits(volume, names):
