@@ -76,7 +76,7 @@ impl Image {
         change.wrote = change.is_write();
         change.result = match change.io.desc().op {
             // Someone has truncated the file, and a write would make it grow.
-            _ if bytes.end > self.file.size() => Err(ENOSPC),
+            _ if bytes.end > self.file.size() => Err(EFBIG),
             Some(Op::Write) => self.transfer(change.io, bytes.start),
             Some(Op::Zero) if change.io.no_unmap() => {
                 match self.file.fallocate(Fallocate::ZeroRange, bytes.clone()) {
