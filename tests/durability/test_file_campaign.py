@@ -33,7 +33,7 @@ class Case:
     sector_size: int
     operations: list[str]
     fault: str
-    spares_metadata: bool
+    failing: str
     ending: str
     nbuf: int
 
@@ -54,7 +54,7 @@ class Case:
                 *(op for op in ("partial", "zero", "discard") if rng.random() < 0.6),
             ],
             fault=rng.choice(["passing", "passing", "passing", "lasting", "full"]),
-            spares_metadata=rng.random() < 0.8,
+            failing=rng.choice(["data", "data", "data writes and flushes", "all writes"]),
             ending=rng.choice(["unmount", "dropped writes"]),
             nbuf=rng.choice([16, 1024, 1024]),
         )
@@ -123,10 +123,10 @@ class Trial:
     def begin_fault(self):
         if self.case.fault == "full":
             self._ballast = self.host.fill(leaving=256 * K, then_write=True)
-        elif self.case.spares_metadata:
-            self.disk.break_ranges(self._data, reads=False)
-        else:
+        elif self.case.failing == "all writes":
             self.disk.fail_writes()
+        else:
+            self.disk.break_ranges(self._data, reads=self.case.failing == "data")
         # The kernel would write whatever is left in the page cache, sooner or later.
         self.lab.sh(f"dd if={self.image} iflag=nocache count=0 || true")
 

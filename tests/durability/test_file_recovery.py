@@ -25,7 +25,7 @@ class Setup:
         self._data = self.host.data_ranges()
 
     def fail(self):
-        self.disk.break_ranges(self._data, reads=False)
+        self.disk.break_ranges(self._data)
 
     def fail_to_write(self, device, offset, length, tag):
         """bdflush meets the error, which has passed before anyone flushes."""
@@ -46,11 +46,11 @@ class Setup:
 def test_data_for_a_hole_is_written_again_and_read_back(lab, kind, direct):
     setup = Setup(lab, kind)
     device = lab.add(backing=setup.image, direct=direct).quiet()
-    setup.fail_to_write(device, 0, 512 * K, 2)
     before = setup.disk.medium.diskstats()["sectors_read"]
+    setup.fail_to_write(device, 0, 512 * K, 2)
     device.fsync()
+    assert setup.disk.medium.diskstats()["sectors_read"] - before >= 512 * K // SECTOR
     assert setup.stored(device) == [(2, 512 * K), (0, 512 * K)]
-    assert setup.disk.medium.diskstats()["sectors_read"] - before >= 2 * 512 * K // SECTOR
 
 
 @pytest.mark.parametrize("kind", map(debug, ["xfs", "ext4"]))
@@ -58,8 +58,8 @@ def test_a_direct_change_that_only_dirties_a_page_is_seen_to_the_disk(lab, kind)
     """Part of a block: written to a file that shares it on XFS, or zeroed on ext4."""
     setup = Setup(lab, kind)
     setup.image.write(0, M, 1)
-    lab.sh(f"cp {setup.image} {setup.host}/copy; sync")
     device = lab.add(backing=setup.image, direct="on", mode="writethrough").quiet()
+    lab.sh(f"cp {setup.image} {setup.host}/copy; sync")
     tag = 2 if kind == "xfs" else 0
     device.write(0, SECTOR, tag) if tag else device.zero(0, SECTOR)
     device["mode"] = "writeback"

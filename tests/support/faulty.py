@@ -38,7 +38,7 @@ class MappedDisk(Volume):
         self.break_ranges([(offset, offset + length)])
 
     def break_ranges(self, ranges, *, reads=True):
-        """The same, for ascending pairs of start and end. It can spare their reads."""
+        """The same, for ascending pairs of start and end. It can fail flushes instead of reads."""
         table, good = "", 0
         for start, end in ((start // SECTOR, end // SECTOR) for start, end in ranges):
             target = "error" if reads else f"flakey {self.medium} {start} 0 1 1 error_writes"
