@@ -75,14 +75,20 @@ impl HolderOps for Claimant {
         });
     }
 
-    /// Fails if the cache cannot be written, since a snapshot would then lack its data.
+    /// A filesystem whose flush fails refuses it. The cache's own failure does not, because a mapped
+    /// store must be suspended to be repaired.
     fn freeze(&self, bdev: BdevId) -> Result {
         self.pass_up(bdev, |device| {
             let mut frozen = KVec::new();
             for part in device.disk.partitions() {
                 frozen.push(part.freeze()?, GFP_KERNEL)?;
             }
-            device.submit_unheard(Op::Write)?;
+            if device.submit_unheard(Op::Write).is_err() {
+                pr_warn!(
+                    "v6blk{}: its store is frozen without the data that it has refused\n",
+                    device.id
+                );
+            }
             device.set_frozen(frozen);
             Ok(())
         })
