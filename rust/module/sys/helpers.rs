@@ -23,8 +23,8 @@ unsafe extern "C" {
     pub(super) safe static V6BLK_BLK_FEAT_WRITE_CACHE: u32;
     pub(super) safe static V6BLK_BLK_FLAG_WRITE_CACHE_DISABLED: u32;
     pub(super) safe static V6BLK_BLK_FEAT_ZONED: u32;
+    pub(super) safe static V6BLK_BLK_OPEN_EXCL: u32;
     pub(super) safe static V6BLK_BLK_OPEN_READ: u32;
-    pub(super) safe static V6BLK_BLK_OPEN_RESTRICT_WRITES: u32;
     pub(super) safe static V6BLK_BLK_OPEN_WRITE: u32;
     pub(super) safe static V6BLK_FALLOC_FL_KEEP_SIZE: c_int;
     pub(super) safe static V6BLK_FALLOC_FL_PUNCH_HOLE: c_int;

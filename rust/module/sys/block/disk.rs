@@ -59,8 +59,8 @@ type Populate<'a> = &'a mut dyn FnMut(Parent<'_>);
 
 struct Shared<T> {
     openers: Atomic<i32>,
-    /// How many of them are filesystems. It changes under the disk's `open_mutex`.
-    filesystems: Atomic<usize>,
+    /// How many of them have claimed a device of the disk. It changes under the disk's `open_mutex`.
+    claims: Atomic<usize>,
     /// The address of a [`Populate`] until it has been called, and then 0.
     populate: Atomic<usize>,
     driver: Arc<T>,
@@ -141,7 +141,7 @@ impl<T: Driver> Disk<T> {
         let shared = Arc::new(
             Shared {
                 openers: Atomic::new(0),
-                filesystems: Atomic::new(0),
+                claims: Atomic::new(0),
                 populate: Atomic::new(&raw mut populate as usize),
                 driver,
             },
@@ -280,9 +280,7 @@ impl<T: Driver> Disk<T> {
     unsafe extern "C" fn open(disk: *mut bindings::gendisk, mode: bindings::blk_mode_t) -> c_int {
         // SAFETY: This is `open`.
         let Shared {
-            openers,
-            filesystems,
-            ..
+            openers, claims, ..
         } = unsafe { Self::shared(disk) };
         loop {
             let before = openers.load(Relaxed);
@@ -293,11 +291,10 @@ impl<T: Driver> Disk<T> {
                 break;
             }
         }
-        // Only a filesystem asks for that.
-        filesystems.fetch_add((mode & V6BLK_BLK_OPEN_RESTRICT_WRITES != 0).into(), Relaxed);
+        claims.fetch_add((mode & V6BLK_BLK_OPEN_EXCL != 0).into(), Relaxed);
         // SAFETY: The caller has the disk. Only an opener can call the table's function, and an opener
         // keeps the module.
-        unsafe { Partitions::of(disk).for_each(|part| part.stand_in(Self::NO_HOLDER)) };
+        unsafe { Partitions::of(disk).for_each(|part| _ = part.stand_in(Self::NO_HOLDER)) };
         0
     }
 
@@ -307,17 +304,17 @@ impl<T: Driver> Disk<T> {
     unsafe extern "C" fn release(disk: *mut bindings::gendisk) {
         // SAFETY: This is `release`, and the subtraction is its last use of the value.
         let shared = unsafe { Self::shared(disk) };
-        // It is not told who is leaving, but a filesystem has given up its claim by now.
-        let mut left = 0;
+        // It is not told who is leaving, but a holder has given up its claim by now.
+        let mut claimed = 0;
         // SAFETY: As in `open`.
         unsafe {
-            for part in Partitions::of(disk) {
-                left += usize::from(part.has_filesystem());
-                part.stand_in(Self::NO_HOLDER);
-            }
-        }
-        if left < shared.filesystems.load(Relaxed) {
-            shared.filesystems.store(left, Relaxed);
+            Partitions::of(disk)
+                .for_each(|part| claimed += usize::from(!part.stand_in(Self::NO_HOLDER)))
+        };
+        // The claim of a partition shows on the whole disk as well.
+        let left = if claimed > 1 { claimed - 1 } else { claimed };
+        if left < shared.claims.load(Relaxed) {
+            shared.claims.store(left, Relaxed);
             shared.driver.write_out();
         }
         shared.openers.fetch_sub(1, Release);

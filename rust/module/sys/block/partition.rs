@@ -6,8 +6,6 @@ use core::{marker::PhantomData, ptr::NonNull};
 
 use kernel::{bindings, error::to_result, prelude::*, sync::rcu};
 
-use super::holder::HOLDER_OPS;
-
 /// A partition, or the whole disk.
 ///
 /// # Invariants
@@ -19,37 +17,23 @@ pub(crate) struct Partition(NonNull<bindings::block_device>);
 unsafe impl Send for Partition {}
 
 impl Partition {
-    fn with_holder_lock<R>(&self, then: impl FnOnce(*mut bindings::block_device) -> R) -> R {
-        let bdev = self.0.as_ptr();
-        // SAFETY: By the type's invariants.
-        unsafe { bindings::mutex_lock(&raw mut (*bdev).bd_holder_lock) };
-        let result = then(bdev);
-        // SAFETY: This pairs with the above.
-        unsafe { bindings::mutex_unlock(&raw mut (*bdev).bd_holder_lock) };
-        result
-    }
-
-    /// Filesystems and our own devices are the holders that can be frozen.
-    pub(super) fn has_filesystem(&self) -> bool {
-        self.with_holder_lock(|bdev| {
-            // SAFETY: The lock keeps the holder's table.
-            let ops = unsafe { (*bdev).bd_holder_ops.as_ref() };
-            ops.is_some_and(|ops| ops.freeze.is_some() && !core::ptr::eq(ops, &HOLDER_OPS))
-        })
-    }
-
-    /// Has `ops` called in a holder's place while it has none. The next claim overwrites them.
+    /// Whether it has no holder. If so, `ops` are called in a holder's place until the next claim.
     ///
     /// # Safety
     ///
     /// `ops` must be safe to call for as long as the device can be opened.
-    pub(super) unsafe fn stand_in(&self, ops: &'static bindings::blk_holder_ops) {
-        // SAFETY: The lock guards both fields.
-        self.with_holder_lock(|bdev| unsafe {
-            if (*bdev).bd_holder.is_null() {
+    pub(super) unsafe fn stand_in(&self, ops: &'static bindings::blk_holder_ops) -> bool {
+        let bdev = self.0.as_ptr();
+        // SAFETY: By the type's invariants. The lock guards both fields.
+        unsafe {
+            bindings::mutex_lock(&raw mut (*bdev).bd_holder_lock);
+            let unclaimed = (*bdev).bd_holder.is_null();
+            if unclaimed {
                 (*bdev).bd_holder_ops = ops;
             }
-        });
+            bindings::mutex_unlock(&raw mut (*bdev).bd_holder_lock);
+            unclaimed
+        }
     }
 
     /// Says that it is going away, and waits while its holder writes what it has, unless it is a
