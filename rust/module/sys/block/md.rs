@@ -18,7 +18,7 @@ use kernel::{
     },
 };
 
-use crate::sys::system::jiffies;
+use crate::sys::{helpers::__this_module, system::jiffies};
 
 /// How many holders of holders are followed.
 const LEVELS: u32 = 6;
@@ -76,17 +76,35 @@ unsafe fn has_md(holders: *mut kernfs_node, levels: u32) -> bool {
     // SAFETY: Nodes and their names are freed only after a grace period. The directory has only
     // links to disks, and a disk's subdirectories that begin with its name are its partitions.
     unsafe {
-        let holds_md =
-            |node: *mut kernfs_node| name(node) == b"holders" && has_md(node, levels - 1);
+        let holds_md = |node| name(node) == b"holders" && levels > 1 && has_md(node, levels - 1);
         any(children(holders), &|link| {
-            let disk = (*link).__bindgen_anon_1.symlink.target_kn;
-            name(link).starts_with(b"md")
-                || levels > 1
-                    && any(children(disk), &|node| {
-                        holds_md(node)
-                            || name(node).starts_with(name(link)) && any(children(node), &holds_md)
-                    })
+            let (disk, entries) = (
+                name(link),
+                children((*link).__bindgen_anon_1.symlink.target_kn),
+            );
+            disk.starts_with(b"md")
+                || any(entries, &|node| {
+                    holds_md(node)
+                        || name(node).starts_with(disk) && any(children(node), &holds_md)
+                        || name(node) == b"slaves" && may_be_dm_raid(node)
+                })
         })
+    }
+}
+
+/// Whether the disk with this `slaves` directory could be dm-raid's, which runs md's code. Nothing
+/// shows a mapped disk's target, so any with several members counts while that module is loaded.
+///
+/// # Safety
+///
+/// As for [`has_md`].
+unsafe fn may_be_dm_raid(slaves: *mut kernfs_node) -> bool {
+    // SAFETY: As there. Our own directory is in /sys/module for as long as we are.
+    unsafe {
+        let first = children(slaves);
+        let has_several = any(first, &|member| &raw mut (*member).rb != first);
+        let modules = (*__this_module.mkobj.kobj.sd).__parent;
+        has_several && any(children(modules), &|module| name(module) == b"dm_raid")
     }
 }
 
