@@ -98,8 +98,9 @@ impl State {
     fn note(&mut self, file: &File, result: Result) {
         if let Err(error) = result {
             (self.errors, self.last_error) = (self.errors.wrapping_add(1), error);
-            if !can_read_back(file) {
+            if !can_read_back(file) && self.lost.is_none() {
                 self.lose(error);
+                pr_crit!("replace it with a copy: the same file can lose the data again, unseen, until the filesystem that stores it, on a server if there is one, has been mounted afresh\n");
             }
         }
     }
