@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.support.expect import until
 from tests.support.faulty import MappedDisk
 from tests.support.units import BLOCK, M
 
@@ -33,18 +34,16 @@ def test_a_snapshot_of_the_backing_volume_has_every_file(lab, top):
     assert lab.sh(f"cat {copy}/file* | wc -l") == "50\n"
 
 
-def test_a_snapshot_is_refused_while_the_cache_cannot_be_written(lab):
+def test_a_store_that_fails_can_be_suspended_for_its_repair(lab):
     disk = MappedDisk(lab)
     device = lab.add(backing=disk).quiet()
-    directory = lab.ext4(top_of(lab, device, "partition")[0], size="12M")
-    device.write(32 * M, BLOCK, 1)
-    lab.sh(f"sync -f {directory}")
-    disk.break_sectors(48 * M, BLOCK)
-    device.write(48 * M, BLOCK, 1)
-    assert lab.vm.run("dmsetup suspend faulty", check=False).status != 0
+    disk.break_sectors(M, BLOCK)
+    device.write(M, BLOCK, 1)
+    lab.sh("dmsetup suspend faulty")
+    assert "frozen without the data" in lab.messages()[-1]
     disk.heal()
-    lab.sh("dmsetup suspend faulty; dmsetup resume faulty")
-    assert disk.tags(48 * M, BLOCK) == [(1, BLOCK)]
+    device.fsync()
+    assert disk.tags(M, BLOCK) == [(1, BLOCK)]
 
 
 def test_a_device_can_come_and_go_while_its_store_is_frozen(lab):
@@ -90,3 +89,12 @@ def test_a_close_beside_a_mounted_filesystem_leaves_writes_delayed(lab):
     lab.sh("sync")
     device.write(24 * M, BLOCK, 1)
     assert lab.volume("/dev/vda").tags(24 * M, BLOCK) == [(0, BLOCK)]
+
+
+def test_the_removal_of_a_volume_stores_what_was_written_through_it(lab):
+    device = lab.add(backing="/dev/vda", size="16M").quiet()
+    lab.vm.run(["dmsetup", "create", "volume"], stdin=f"0 2048 linear {device} 0")
+    lab.volume("/dev/mapper/volume").write(0, BLOCK, 1)
+    assert device["state"] == "dirty"
+    lab.sh("dmsetup remove volume")
+    until(lambda: lab.volume("/dev/vda").tags(0, BLOCK) == [(1, BLOCK)])

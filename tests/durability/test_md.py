@@ -11,7 +11,7 @@ from tests.support.faulty import MappedDisk
 from tests.support.trace import TRACEFS, tracing
 from tests.support.units import BLOCK, SECTOR, K, M, blocks
 
-pytestmark = pytest.mark.debug
+debug = pytest.mark.debug
 
 
 @contextlib.contextmanager
@@ -45,6 +45,7 @@ MEMBERS = {
 }
 
 
+@debug
 @pytest.mark.parametrize("member", MEMBERS)
 def test_a_stripe_hears_of_a_write_that_the_store_refuses(lab, member):
     disk = MappedDisk(lab, 16 * M)
@@ -58,6 +59,19 @@ def test_a_stripe_hears_of_a_write_that_the_store_refuses(lab, member):
     assert any("put the cache above the array" in line for line in lab.messages())
 
 
+def test_dm_raid_hears_of_it_too(lab):
+    """As LVM builds it, on a volume for each member. The debug kernel lacks it."""
+    disk = MappedDisk(lab, 16 * M)
+    first = linear(lab, "first", lab.add(backing=disk).quiet())
+    table = f"0 {16 * M // SECTOR} raid raid0 1 128 2 - {first} - {linear(lab, 'second', '/dev/vdb')}"
+    lab.vm.run(["dmsetup", "create", "raid"], stdin=table)
+    lab.cleanup.callback(lab.sh, "dmsetup remove raid; rmmod dm_raid")
+    disk.break_sectors(0, BLOCK)
+    with fails(errno.EIO):
+        lab.volume("/dev/mapper/raid").write(0, BLOCK, 1)
+
+
+@debug
 def test_a_mirror_drops_a_member_whose_store_refuses_a_write(lab):
     disk = MappedDisk(lab, 16 * M)
     device = lab.add(backing=disk, mode="writebehind").quiet()
@@ -70,6 +84,7 @@ def test_a_mirror_drops_a_member_whose_store_refuses_a_write(lab):
     assert healthy.tags(M, BLOCK) == [(1, BLOCK)]
 
 
+@debug
 def test_writes_are_delayed_for_all_but_md(lab):
     device = lab.add(backing="/dev/vda", size="16M").quiet()
     volume = linear(lab, "volume", device)
@@ -82,6 +97,7 @@ def test_writes_are_delayed_for_all_but_md(lab):
     assert device["state"] == "dirty"
 
 
+@debug
 def test_nothing_is_submitted_from_a_completion(lab):
     """md could block in it, waiting for the thread that made it. This disk completes in threads."""
     lab.sh("modprobe null_blk gb=1 irqmode=0 memory_backed=1 cache_size=8")
