@@ -170,9 +170,13 @@ pub(super) struct Committer {
 impl Committer {
     pub(super) fn new(file: &File, name: &CStr) -> Result<Pin<KBox<Self>>> {
         // Earlier errors lost nothing of ours, but their pages may still be there.
-        let (mut pages, mut metadata) = Default::default();
+        let [mut pages, mut metadata] = [ErrorCursor::default(); 2];
         let stale = file.check_pages(&mut pages).is_err();
         let _ = file.check_metadata(&mut metadata);
+        if stale {
+            // This takes their report, if nobody else has.
+            let _ = file.sync();
+        }
         let state = State {
             name: CString::try_from(name)?,
             pages,
@@ -191,7 +195,7 @@ impl Committer {
             state <- new_mutex!(state),
             quiet <- new_condvar!(),
             unsynced: Atomic::new(false),
-            reported <- new_mutex!(ErrorCursor::default()),
+            reported <- new_mutex!(pages),
         });
         KBox::pin_init(committer, GFP_KERNEL)
     }
@@ -318,7 +322,7 @@ impl Committer {
         // The error of a page is for the changes that were under way then. It ends the call early.
         for _ in 0..if needed || !if_needed { 2 } else { 0 } {
             synced = file.sync();
-            if synced.is_ok() || file.check_pages(&mut reported).is_ok() {
+            if synced.is_ok() || !can_read_back(file) || file.check_pages(&mut reported).is_ok() {
                 return (synced, if needed { synced } else { Ok(()) });
             }
         }

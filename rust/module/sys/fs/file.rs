@@ -83,7 +83,7 @@ pub(crate) enum Fallocate {
 }
 
 /// How far [`File::check_pages`] has read.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct ErrorCursor(bindings::errseq_t);
 
 impl ErrorCursor {
