@@ -21,6 +21,7 @@
 #include <linux/sched/signal.h>
 #include <linux/sched/task_stack.h>
 #include <linux/shmem_fs.h>
+#include <linux/statfs.h>
 #include <linux/vmalloc.h>
 #include <linux/workqueue.h>
 
@@ -147,6 +148,17 @@ HELPER(void, init_sync_kiocb, struct kiocb *kiocb, struct file *file)
 HELPER(int, file_getattr, struct file *file, struct kstat *stat, u32 mask)
 {
 	return vfs_getattr(&file->f_path, stat, mask, AT_STATX_SYNC_AS_STAT);
+}
+
+HELPER(int, file_statfs, struct file *file, u64 *unit, u64 *total, u64 *free)
+{
+	struct kstatfs stat = {};
+	int error = vfs_statfs(&file->f_path, &stat);
+
+	*unit = stat.f_frsize;
+	*total = stat.f_blocks;
+	*free = stat.f_bavail;
+	return error;
 }
 
 HELPER(struct inode *, file_data_inode, struct file *file)

@@ -58,6 +58,12 @@ unsafe extern "C" {
     pub(super) fn v6blk_disk_live(disk: *mut gendisk) -> bool;
     pub(super) fn v6blk_init_sync_kiocb(kiocb: *mut kiocb, file: *mut file);
     pub(super) fn v6blk_file_getattr(file: *mut file, stat: *mut kstat, mask: u32) -> c_int;
+    pub(super) fn v6blk_file_statfs(
+        file: *mut file,
+        unit: &mut u64,
+        total: &mut u64,
+        free: &mut u64,
+    ) -> c_int;
     pub(super) fn v6blk_file_data_inode(file: *mut file) -> *mut inode;
     pub(super) fn v6blk_shmem_file(file: *mut file) -> bool;
     pub(super) fn v6blk_shmem_seals(file: *mut file) -> c_uint;

@@ -51,17 +51,18 @@ fn can_read_back(file: &File) -> bool {
     file.filesystem() != Filesystem::Other
 }
 
-fn is_refusal(error: Error) -> bool {
-    [
-        ENOSPC,
-        over_quota(),
-        EFBIG,
-        ENOMEM,
-        EPERM,
-        EINVAL,
-        unsupported(),
-    ]
-    .contains(&error)
+/// Whether `error` means that the filesystem never accepted `len` bytes.
+fn is_refusal(file: &File, error: Error, len: u64) -> bool {
+    match error {
+        // A server's write can include its sync, and pass on the error of a thin volume below it.
+        ENOSPC if !can_read_back(file) => {
+            // What a full filesystem says is free is only an estimate.
+            file.space()
+                .is_ok_and(|space| space.free < len.saturating_add(space.total / 64))
+        }
+        ENOSPC | EFBIG | ENOMEM | EPERM | EINVAL => true,
+        _ => error == over_quota() || error == unsupported(),
+    }
 }
 
 struct State {
@@ -134,16 +135,17 @@ impl State {
 
     /// Takes in how a change went.
     fn note_change(&mut self, file: &File, change: &Change<'_>) {
-        self.note(
-            file,
-            change
-                .result
-                .or_else(|error| is_refusal(error).then_some(()).ok_or(error)),
-        );
+        let bytes = change.bytes();
+        if change
+            .result
+            .is_err_and(|error| !is_refusal(file, error, bytes.end - bytes.start))
+        {
+            self.note(file, change.result);
+        }
         self.holes |= !change.is_write() && file.filesystem() == Filesystem::Ext4;
         // ext4 may have given a hole a block whose zeroes were in the lost page alone. The sectors
         // beside the change would then hold whatever was on the disk.
-        if self.stale && self.holes && change.wrote && !file.is_whole_blocks(change.bytes()) {
+        if self.stale && self.holes && change.wrote && !file.is_whole_blocks(bytes) {
             self.lose(self.last_error);
         }
     }

@@ -82,6 +82,12 @@ pub(crate) enum Fallocate {
     ZeroRange,
 }
 
+/// The size of a filesystem, and what anyone may still use of it, in bytes.
+pub(crate) struct Space {
+    pub(crate) total: u64,
+    pub(crate) free: u64,
+}
+
 /// How far [`File::check_pages`] has read.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct ErrorCursor(bindings::errseq_t);
@@ -276,6 +282,18 @@ impl File {
     /// Its length, fresh from the filesystem.
     pub(crate) fn stat_size(&self) -> Result<u64> {
         u64::try_from(self.handle.stat(bindings::STATX_SIZE)?.size).map_err(|_| EINVAL)
+    }
+
+    pub(crate) fn space(&self) -> Result<Space> {
+        let (mut unit, mut total, mut free) = (0, 0, 0);
+        // SAFETY: The file is open, and the rest are valid for writing.
+        to_result(unsafe {
+            v6blk_file_statfs(self.handle.0.as_ptr(), &mut unit, &mut total, &mut free)
+        })?;
+        Ok(Space {
+            total: total.saturating_mul(unit),
+            free: free.saturating_mul(unit),
+        })
     }
 
     /// Its length, as last known.
