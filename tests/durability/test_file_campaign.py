@@ -54,7 +54,7 @@ class Case:
                 *(op for op in ("partial", "zero", "discard") if rng.random() < 0.6),
             ],
             fault=rng.choice(["passing", "passing", "passing", "lasting", "full"]),
-            failing=rng.choice(["data", "data", "data writes and flushes", "all writes"]),
+            failing=rng.choice(["data", "data", "space", "data writes and flushes", "all writes"]),
             ending=rng.choice(["unmount", "dropped writes"]),
             nbuf=rng.choice([16, 1024, 1024]),
         )
@@ -125,8 +125,12 @@ class Trial:
             self._ballast = self.host.fill(leaving=256 * K, then_write=True)
         elif self.case.failing == "all writes":
             self.disk.fail_writes()
+        elif self.case.failing == "space":
+            self.disk.run_out_of_space(self._data)
+        elif self.case.failing == "data":
+            self.disk.break_ranges(self._data)
         else:
-            self.disk.break_ranges(self._data, reads=self.case.failing == "data")
+            self.disk.fail_writes_to(self._data)
         # The kernel would write whatever is left in the page cache, sooner or later.
         self.lab.sh(f"dd if={self.image} iflag=nocache count=0 || true")
 

@@ -1,6 +1,7 @@
 """After a passing error below a backing file: where a device goes on, and where it must not."""
 
 import errno
+import os
 
 import pytest
 
@@ -26,6 +27,9 @@ class Setup:
 
     def fail(self):
         self.disk.break_ranges(self._data)
+
+    def run_out_of_space(self):
+        self.disk.run_out_of_space(self._data)
 
     def fail_to_write(self, device, offset, length, tag):
         """bdflush meets the error, which has passed before anyone flushes."""
@@ -101,3 +105,47 @@ def test_a_file_that_takes_its_own_place_starts_from_fresh_pages(lab):
         device.fsync()
     device["backing"] = setup.image
     assert setup.stored(device) == [(2, 64 * K + SECTOR), (0, M - 64 * K - SECTOR)]
+
+
+def test_no_space_below_a_server_is_not_taken_for_a_full_filesystem(lab):
+    setup = Setup(lab, "nfs3")
+    device = lab.add(backing=setup.image).quiet()
+    setup.run_out_of_space()
+    device.write(0, 64 * K, 2)
+    for _ in "during the fault", "after it":
+        with fails(errno.ENOSPC):
+            device.fsync()
+        setup.disk.heal()
+
+
+def test_an_error_from_before_the_device_excuses_none_of_its_own(lab):
+    setup = Setup(lab, "fuse")
+    # The error stays with the inode for as long as that is open.
+    lab.call(os.open, setup.image.path, os.O_RDONLY)
+    ballast = setup.host.fill(leaving=256 * K, then_write=True)
+    failed = lab.vm.run(
+        f"xfs_io -c 'mmap 0 1m' -c 'mwrite 512k 512k' -c 'msync -s' {setup.image}", check=False
+    )
+    assert "No space" in failed.stderr
+    lab.sh(f"rm {ballast}; sync")
+
+    device = lab.add(backing=setup.image).quiet()
+    device.write(0, BLOCK, 1)
+    device.fsync()
+    setup.fail()
+    device.write(64 * K, BLOCK, 2)
+    with fails(errno.EIO):
+        device.fsync()
+    setup.disk.heal()
+
+
+@pytest.mark.parametrize("kind", ["nfs3", "fuse"])
+def test_a_full_server_is_tried_again_once_it_has_space(lab, kind):
+    setup = Setup(lab, kind)
+    device = lab.add(backing=setup.image).quiet()
+    ballast = setup.host.fill(leaving=256 * K)
+    device.write(0, M, 2)
+    with fails(errno.ENOSPC):
+        device.fsync()
+    lab.sh(f"rm {ballast}; sync")
+    assert setup.stored(device) == [(2, M)]

@@ -63,7 +63,9 @@ def test_dm_raid_hears_of_it_too(lab):
     """As LVM builds it, on a volume for each member. The debug kernel lacks it."""
     disk = MappedDisk(lab, 16 * M)
     first = linear(lab, "first", lab.add(backing=disk).quiet())
-    table = f"0 {16 * M // SECTOR} raid raid0 1 128 2 - {first} - {linear(lab, 'second', '/dev/vdb')}"
+    table = (
+        f"0 {16 * M // SECTOR} raid raid0 1 128 2 - {first} - {linear(lab, 'second', '/dev/vdb')}"
+    )
     lab.vm.run(["dmsetup", "create", "raid"], stdin=table)
     lab.cleanup.callback(lab.sh, "dmsetup remove raid; rmmod dm_raid")
     disk.break_sectors(0, BLOCK)

@@ -121,3 +121,14 @@ def test_a_store_that_cannot_punch_holes_writes_none_and_has_no_errors(lab, kind
     device.fsync()
     assert image.tags(0, 192 * K) == [(1, 64 * K), (0, 64 * K), (1, 64 * K)]
     device.assert_stats(write_errors=0)
+
+
+def test_a_thin_volume_gets_no_zeroes_for_a_hole_and_says_when_it_is_full(lab):
+    MappedDisk(lab).run_out_of_space([])
+    device = lab.add(backing="/dev/mapper/thin").quiet()
+    assert "unsupported" in lab.vm.run(f"fallocate -p -l 96M {device}", check=False).stderr
+    device.write(0, BLOCK, 1)
+    with fails(errno.ENOSPC):
+        device.fsync()
+    with fails(errno.ENOSPC):
+        device.write_fua(M, BLOCK, 1)

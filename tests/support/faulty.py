@@ -6,6 +6,17 @@ from tests.support.expect import until
 from tests.support.units import SECTOR, M
 from tests.support.volume import Volume
 
+# Its pool lies past the end of any MappedDisk, and has one block.
+_FULL_THIN_VOLUME = """
+dmsetup create tables --table '0 8192 linear {medium} 1048576'
+dmsetup create blocks --table '0 128 linear {medium} 1064960'
+dmsetup create pool --table \\
+    '0 128 thin-pool /dev/mapper/tables /dev/mapper/blocks 128 0 1 error_if_no_space'
+dmsetup message pool 0 create_thin 0
+dmsetup create thin --table '0 1048576 thin /dev/mapper/pool 0'
+dd if=/dev/zero of=/dev/mapper/thin bs=1M seek=500 count=1 oflag=direct || true
+"""
+
 
 class MappedDisk(Volume):
     """A device-mapper disk on the start of another. `medium` shows what has reached that."""
@@ -37,12 +48,24 @@ class MappedDisk(Volume):
         """Fail whatever touches them. Flushes succeed."""
         self.break_ranges([(offset, offset + length)])
 
-    def break_ranges(self, ranges, *, reads=True):
-        """The same, for ascending pairs of start and end. It can fail flushes instead of reads."""
+    def break_ranges(self, ranges):
+        """The same, for ascending pairs of start and end."""
+        self._divert(ranges, lambda _: "error")
+
+    def fail_writes_to(self, ranges):
+        """And every flush."""
+        self._divert(ranges, lambda start: f"flakey {self.medium} {start} 0 1 1 error_writes")
+
+    def run_out_of_space(self, ranges):
+        """Writes there get ENOSPC, from a thin volume whose pool is full."""
+        if not self.lab.exists("/dev/mapper/thin"):
+            self.lab.sh(_FULL_THIN_VOLUME.format(medium=self.medium))
+        self._divert(ranges, lambda at: f"delay {self.medium} {at} 0 /dev/mapper/thin {at} 0")
+
+    def _divert(self, ranges, target):
         table, good = "", 0
         for start, end in ((start // SECTOR, end // SECTOR) for start, end in ranges):
-            target = "error" if reads else f"flakey {self.medium} {start} 0 1 1 error_writes"
-            table += self._linear(good, start) + f"{start} {end - start} {target}\n"
+            table += self._linear(good, start) + f"{start} {end - start} {target(start)}\n"
             good = end
         self._load(table + self._linear(good, self._sectors))
 
