@@ -74,8 +74,6 @@ struct State {
     last_error: Error,
     /// Some clean pages are not on the disk. ext4 loses whatever is written to those.
     stale: bool,
-    /// The file is on ext4, and may have holes.
-    holes: bool,
     doubts: Ranges,
     lost: Option<Error>,
     /// The threads that are making changes, and those that wait to make theirs alone.
@@ -142,10 +140,10 @@ impl State {
         {
             self.note(file, change.result);
         }
-        self.holes |= !change.is_write() && file.filesystem() == Filesystem::Ext4;
         // ext4 may have given a hole a block whose zeroes were in the lost page alone. The sectors
         // beside the change would then hold whatever was on the disk.
-        if self.stale && self.holes && change.wrote && !file.is_whole_blocks(bytes) {
+        let partial = change.wrote && !file.is_whole_blocks(bytes);
+        if self.stale && partial && file.filesystem() == Filesystem::Ext4 {
             self.lose(self.last_error);
         }
     }
@@ -186,7 +184,6 @@ impl Committer {
             errors: 0,
             last_error: EIO,
             stale,
-            holes: file.filesystem() == Filesystem::Ext4 && file.has_holes(),
             doubts: Ranges::default(),
             lost: None,
             making: 0,

@@ -180,15 +180,6 @@ impl File {
         (bytes.start | bytes.end).trailing_zeros() >= unsafe { (*self.inode).i_blkbits }.into()
     }
 
-    /// Whether some of it has never been written, or that cannot be told.
-    pub(crate) fn has_holes(&self) -> bool {
-        // SAFETY: The file is open, and nothing uses its position.
-        let first = unsafe {
-            bindings::vfs_llseek(self.handle.0.as_ptr(), 0, bindings::SEEK_HOLE as c_int)
-        };
-        u64::try_from(first) != Ok(self.size())
-    }
-
     /// Why reads, or writes if it was opened for them, are bound to fail although opening did not.
     pub(crate) fn defect(&self) -> Option<&'static str> {
         let file = self.handle.0.as_ptr();
