@@ -75,6 +75,8 @@ struct State {
     /// Some clean pages are not on the disk. ext4 loses whatever is written to those.
     stale: bool,
     doubts: Ranges,
+    /// A change has been made since the last flush.
+    unflushed: bool,
     lost: Option<Error>,
     /// The threads that are making changes, and those that wait to make theirs alone.
     making: u32,
@@ -119,7 +121,7 @@ impl State {
     /// The same between changes, when an error needs another explanation than those under way.
     fn look(&mut self, file: &File) {
         let expected = match reports_errors_in_time(file) {
-            _ if self.making > 0 => true,
+            _ if self.making > 0 || !self.unflushed => true,
             // Ours have settled, so the page is someone else's. A direct file should have none.
             true => !file.is_direct(),
             // It may be the last word on a change that has failed already.
@@ -133,6 +135,7 @@ impl State {
 
     /// Takes in how a change went.
     fn note_change(&mut self, file: &File, change: &Change<'_>) {
+        self.unflushed = true;
         let bytes = change.bytes();
         if change
             .result
@@ -185,6 +188,7 @@ impl Committer {
             last_error: EIO,
             stale,
             doubts: Ranges::default(),
+            unflushed: false,
             lost: None,
             making: 0,
             proving: 0,
@@ -337,6 +341,7 @@ impl Committer {
         let mut state = self.state.lock();
         kept.inspect_err(|&error| state.lose(error))?;
         state.look(file);
+        state.unflushed &= synced.is_err() || self.unsynced.load(Relaxed);
         state.check().and(synced)
     }
 }
