@@ -55,6 +55,9 @@ impl Store {
                 }
             }
             (Medium::File(_), Medium::File(_)) if self.readonly => (),
+            (Medium::File(old), Medium::File(new)) if old.taints(new) => {
+                return unfit(format_args!("its filesystem has lost track of it, and would lose the data again; give a copy of it"))
+            }
             (Medium::File(_), Medium::File(new)) => {
                 // A fresh copy may be in the page cache only. The first call can be told of an
                 // error from before it was opened.

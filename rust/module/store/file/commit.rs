@@ -78,6 +78,8 @@ struct State {
     /// A change has been made since the last flush.
     unflushed: bool,
     lost: Option<Error>,
+    /// What this machine's filesystem has in memory about the file may not be on its disk.
+    needs_mount: bool,
     /// The threads that are making changes, and those that wait to make theirs alone.
     making: u32,
     proving: u32,
@@ -100,6 +102,7 @@ impl State {
         if let Err(error) = result {
             (self.errors, self.last_error) = (self.errors.wrapping_add(1), error);
             if !can_read_back(file) && self.lost.is_none() {
+                self.needs_mount = file.disk().is_some();
                 self.lose(error);
                 pr_crit!("replace it with a copy: the same file can lose the data again, unseen, until the filesystem that stores it, on a server if there is one, has been mounted afresh\n");
             }
@@ -110,6 +113,7 @@ impl State {
     fn catch_up(&mut self, file: &File) -> Result {
         // It may be what leads to data that has settled long ago.
         if let Err(error) = file.check_metadata(&mut self.metadata) {
+            self.needs_mount = true;
             self.lose(error);
         }
         let pages = file.check_pages(&mut self.pages);
@@ -190,6 +194,7 @@ impl Committer {
             doubts: Ranges::default(),
             unflushed: false,
             lost: None,
+            needs_mount: false,
             making: 0,
             proving: 0,
             rounds: 0,
@@ -333,6 +338,11 @@ impl Committer {
             self.unsynced.store(true, Relaxed);
         }
         (synced, Ok(()))
+    }
+
+    /// Whether the file would lose data again if it took its own place. A server's cannot be told.
+    pub(super) fn needs_mount(&self) -> bool {
+        self.state.lock().needs_mount
     }
 
     /// Makes durable the changes that are done.

@@ -47,6 +47,11 @@ impl FileStore {
         &self.image.file
     }
 
+    /// Whether `new` would only inherit what has gone wrong with this one.
+    pub(super) fn taints(&self, new: &Self) -> bool {
+        self.file().identity() == new.file().identity() && self.committer.needs_mount()
+    }
+
     pub(super) fn write_depth(&self) -> u32 {
         self.batcher
             .as_ref()
