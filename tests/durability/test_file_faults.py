@@ -156,6 +156,8 @@ def test_no_flush_succeeds_after_a_filesystem_without_a_journal_drops_metadata(l
     disk.heal()
     assert_flushes_fail(device)
     assert sum("has dropped" in line for line in lab.messages()) == 1
+    with fails(errno.EINVAL):
+        device["backing"] = image
     device.remove(force=True)
 
 

@@ -149,3 +149,16 @@ def test_a_full_server_is_tried_again_once_it_has_space(lab, kind):
         device.fsync()
     lab.sh(f"rm {ballast}; sync")
     assert setup.stored(device) == [(2, M)]
+
+
+@pytest.mark.debug
+def test_an_error_on_one_region_of_a_file_spares_a_flushed_device_on_another(lab):
+    setup = Setup(lab, "btrfs")
+    busy = lab.add(backing=setup.image, size=512 * K).quiet()
+    idle = lab.add(backing=setup.image, offset=512 * K).quiet()
+    idle.write(0, BLOCK, 1)
+    idle.fsync()
+    setup.fail_to_write(busy, 0, BLOCK, 2)
+    idle.write(0, BLOCK, 3)
+    for device in busy, idle:
+        device.fsync()

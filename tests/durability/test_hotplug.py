@@ -27,8 +27,7 @@ def vda_unbound(lab):
         yield
     finally:
         lab.sh("umount -q /mnt/host || true")
-        for number in sorted(lab.devices(), reverse=True):
-            Device(lab, number).remove(force=True)
+        lab.remove_all()
         lab.write(f"{DRIVER}/bind", device)
     until(lambda: lab.exists("/dev/vda"))
 

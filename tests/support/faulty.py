@@ -60,7 +60,14 @@ class MappedDisk(Volume):
         """Writes there get ENOSPC, from a thin volume whose pool is full."""
         if not self.lab.exists("/dev/mapper/thin"):
             self.lab.sh(_FULL_THIN_VOLUME.format(medium=self.medium))
+            self.lab.cleanup.callback(self._remove_thin_volume)
         self._divert(ranges, lambda at: f"delay {self.medium} {at} 0 /dev/mapper/thin {at} 0")
+
+    def _remove_thin_volume(self):
+        """From the top down: a pool hangs if its own devices are taken from it by force."""
+        self.heal()
+        self.lab.remove_all()
+        self.lab.sh("dmsetup remove --retry thin pool blocks tables")
 
     def _divert(self, ranges, target):
         table, good = "", 0

@@ -79,10 +79,8 @@ class Host:
         self.mount()
 
     def _stop_server(self):
-        devices = (
-            "for d in /sys/block/v6blk*; do echo ${d##*k} force >/sys/kernel/v6blk/remove; done"
-        )
-        self.lab.vm.run(f"set +e; {devices}; umount {_TOP}; {_STOP_NFS_SERVER}", check=False)
+        self.lab.remove_all()
+        self.lab.vm.run(f"set +e; umount {_TOP}; {_STOP_NFS_SERVER}", check=False)
 
     def sync(self):
         self.lab.sh(f"sync -f {self} {_BASE}")

@@ -72,6 +72,10 @@ class Lab(Remote):
         (number,) = self.devices() - before
         return Device(self, number)
 
+    def remove_all(self):
+        for number in sorted(self.devices(), reverse=True):
+            Device(self, number).remove(force=True)
+
     def volume(self, path, base=0):
         return Volume(self, str(path), base)
 
