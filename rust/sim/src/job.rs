@@ -20,6 +20,10 @@ pub struct Job {
     pub bytes: u64,
     pub region: Range<u64>,
     pub sequential: bool,
+    /// After this many requests, a sequential job passes over so many bytes before each.
+    pub skip: (u64, u64),
+    /// Each request is followed by a flush, and its latency is that of both.
+    pub commits: bool,
     pub depth: usize,
     /// The time between the end of a request and the next. It is never 0, or hits would stop time.
     pub pause: Duration,
@@ -36,6 +40,8 @@ impl Job {
             bytes,
             region,
             sequential: false,
+            skip: (0, 0),
+            commits: false,
             depth: 1,
             pause: Duration::from_micros(20),
             count: u64::MAX,
@@ -65,6 +71,20 @@ impl Job {
         self
     }
 
+    pub fn commits(self) -> Self {
+        Self {
+            commits: true,
+            ..self
+        }
+    }
+
+    pub fn skip(self, after: u64, bytes: u64) -> Self {
+        Self {
+            skip: (after, bytes),
+            ..self
+        }
+    }
+
     pub fn depth(self, depth: usize) -> Self {
         Self { depth, ..self }
     }
@@ -82,7 +102,10 @@ impl Job {
         let places = (self.region.end - self.region.start).checked_div(self.bytes);
         let place = match places {
             None => 0,
-            Some(places) if self.sequential => number % places,
+            Some(places) if self.sequential => {
+                let (after, bytes) = self.skip;
+                (number + number.saturating_sub(after) * (bytes / self.bytes)) % places
+            }
             Some(places) => rng.u64(..places),
         };
         let start = self.region.start + place * self.bytes;

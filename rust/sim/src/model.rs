@@ -2,13 +2,18 @@
 
 //! Models of a disk: how long it takes, and nothing of what it holds.
 //!
-//! None reorders its queue, and none has a write cache, so a flush costs one request's latency.
+//! None reorders its queue, and none has a write cache, so a flush costs one request's latency at
+//! most. Flushes that wait together are one, as in the block layer.
 
-use std::{cmp::Reverse, collections::BinaryHeap, time::Duration};
+use std::{cmp::Reverse, collections::BinaryHeap, ops::Range, time::Duration};
 
+use fastrand::Rng;
 use v6blk_cache::Extent;
 
-#[derive(Clone, Copy, Debug)]
+/// One in this many requests is slow, on a disk that has such a tail.
+const TAIL: u32 = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Model {
     /// One request at a time, each taking a fixed latency and then its bytes.
     Fifo {
@@ -24,11 +29,23 @@ pub enum Model {
         bytes_per_second: u64,
     },
     /// Up to `depth` requests wait out their latency together, and share a link in each direction.
-    Network {
+    Parallel {
         latency: Duration,
         bytes_per_second: u64,
         depth: usize,
+        flush: Duration,
+        /// The latency of the slow requests.
+        tail: Option<Duration>,
     },
+    /// One request at a time. Writes take longer than reads, and now and then `stall` it.
+    Card {
+        read: Duration,
+        write: Duration,
+        stall: Duration,
+        bytes_per_second: u64,
+    },
+    /// A stripe over rotating disks.
+    Raid { spindles: u64, chunk_sectors: u64 },
 }
 
 impl Model {
@@ -45,18 +62,59 @@ impl Model {
         bytes_per_second: 150_000_000,
     };
     /// A gigabit link, 4 ms away.
-    pub const NETWORK: Self = Self::Network {
+    pub const NETWORK: Self = Self::Parallel {
         latency: Duration::from_millis(4),
         bytes_per_second: 110_000_000,
         depth: 128,
+        flush: Duration::from_millis(4),
+        tail: None,
     };
-    pub const ALL: [Self; 3] = [Self::FIFO, Self::ROTATING, Self::NETWORK];
+    pub const NVME: Self = Self::Parallel {
+        latency: Duration::from_micros(100),
+        bytes_per_second: 3_000_000_000,
+        depth: 64,
+        flush: Duration::from_micros(10),
+        tail: None,
+    };
+    pub const CLOUD: Self = Self::Parallel {
+        latency: Duration::from_millis(1),
+        bytes_per_second: 1_000_000_000,
+        depth: 256,
+        flush: Duration::from_millis(1),
+        tail: Some(Duration::from_millis(20)),
+    };
+    pub const SD: Self = Self::Card {
+        read: Duration::from_micros(500),
+        write: Duration::from_millis(2),
+        stall: Duration::from_millis(250),
+        bytes_per_second: 20_000_000,
+    };
+    /// With chunks of 512 KiB.
+    pub const RAID: Self = Self::Raid {
+        spindles: 24,
+        chunk_sectors: 1024,
+    };
+    /// Those on which a request's time does not depend on chance, or on which spindle it meets.
+    pub const STEADY: [Self; 3] = [Self::FIFO, Self::ROTATING, Self::NETWORK];
+    pub const ALL: [Self; 7] = [
+        Self::FIFO,
+        Self::ROTATING,
+        Self::NETWORK,
+        Self::NVME,
+        Self::SD,
+        Self::CLOUD,
+        Self::RAID,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Fifo { .. } => "a FIFO",
             Self::Rotating { .. } => "a rotating disk",
-            Self::Network { .. } => "a network disk",
+            Self::NVME => "an NVMe disk",
+            Self::CLOUD => "a cloud volume",
+            Self::Parallel { .. } => "a network disk",
+            Self::Card { .. } => "an SD card",
+            Self::Raid { .. } => "a RAID",
         }
     }
 }
@@ -73,19 +131,47 @@ pub struct Drive {
     head: u64,
     /// When the disk, or each direction of its link, is next free.
     free_at: [Duration; 2],
-    /// When each request that a network disk has taken will end.
+    /// When each request that a parallel disk has taken will end.
     taken: BinaryHeap<Reverse<Duration>>,
+    /// When the last flush begins and ends.
+    flush: Range<Duration>,
+    spindles: Vec<Drive>,
+    rng: Rng,
 }
 
 impl Drive {
     pub fn new(model: Model, sectors: u64) -> Self {
+        let spindles = match model {
+            Model::Raid { spindles, .. } => spindles,
+            _ => 0,
+        };
+        let spindle = |_| Self::new(Model::ROTATING, sectors.div_ceil(spindles));
         Self {
+            spindles: (0..spindles).map(spindle).collect(),
+            flush: Range::default(),
+            rng: Rng::with_seed(0),
             model,
             sectors,
             head: 0,
             free_at: Default::default(),
             taken: BinaryHeap::new(),
         }
+    }
+
+    /// Takes a flush, and returns when it will end. One that has yet to begin serves it too.
+    pub fn flush(&mut self, now: Duration) -> Duration {
+        if self.flush.start <= now {
+            let turn = now.max(self.flush.end);
+            self.flush = match self.model {
+                Model::Parallel { flush, .. } => turn..turn + flush,
+                Model::Raid { .. } => {
+                    let ends = self.spindles.iter_mut().map(|spindle| spindle.flush(now));
+                    now..ends.max().unwrap_or(now)
+                }
+                _ => now.max(self.free_at[0])..self.submit(now, true, Extent::default()),
+            };
+        }
+        self.flush.end
     }
 
     /// Takes a request that moves `data`, which may be empty. Returns when it will end.
@@ -114,11 +200,48 @@ impl Drive {
                 passing.unwrap_or(Duration::MAX).min(seek + turn / 2)
                     + moving(data.bytes(), bytes_per_second)
             }
-            Model::Network {
+            Model::Card {
+                read,
+                bytes_per_second,
+                ..
+            } if !write => read + moving(data.bytes(), bytes_per_second),
+            Model::Card {
+                write,
+                stall,
+                bytes_per_second,
+                ..
+            } => {
+                let stalls = !data.is_empty() && self.rng.u32(..TAIL) == 0;
+                write + stall * stalls.into() + moving(data.bytes(), bytes_per_second)
+            }
+            Model::Raid {
+                spindles,
+                chunk_sectors,
+            } => {
+                let chunks = data.start / chunk_sectors..data.end.div_ceil(chunk_sectors).max(1);
+                let ends = chunks.map(|chunk| {
+                    let (first, row) = (chunk * chunk_sectors, chunk / spindles * chunk_sectors);
+                    let within =
+                        |sector: u64| row + sector.clamp(first, first + chunk_sectors) - first;
+                    let (start, end) = (within(data.start), within(data.end));
+                    self.spindles[(chunk % spindles) as usize].submit(
+                        now,
+                        write,
+                        Extent { start, end },
+                    )
+                });
+                return ends.max().unwrap_or(now);
+            }
+            Model::Parallel {
                 latency,
                 bytes_per_second,
                 depth,
+                tail,
+                ..
             } => {
+                let latency = tail
+                    .filter(|_| self.rng.u32(..TAIL) == 0)
+                    .unwrap_or(latency);
                 let full = self.taken.len() == depth;
                 let room_at = full.then(|| self.taken.pop()).flatten();
                 let start = room_at.map_or(now, |Reverse(time)| time.max(now));
@@ -150,7 +273,22 @@ mod tests {
 
     #[test]
     fn each_model_is_slow_in_its_own_way() {
-        assert_eq!(Model::ALL.map(|model| burst(model, 8)), [429, 1, 6]);
-        assert_eq!(Model::ALL.map(|model| burst(model, 1 << 24)), [429, 409, 6]);
+        assert_eq!(
+            Model::ALL.map(|model| burst(model, 8)),
+            [429, 1, 6, 0, 45, 20, 1]
+        );
+        assert_eq!(
+            Model::ALL.map(|model| burst(model, 1 << 24)),
+            [429, 409, 6, 0, 45, 20, 0]
+        );
+    }
+
+    #[test]
+    fn flushes_that_wait_together_are_one() {
+        for model in Model::ALL {
+            let mut drive = Drive::new(model, 1 << 30);
+            let ends = [(); 9].map(|()| drive.flush(Duration::ZERO));
+            assert!(ends[0] < ends[1] && ends[1] == ends[8], "{model:?}");
+        }
     }
 }

@@ -29,6 +29,8 @@ pub struct JobId(usize);
 
 enum Action {
     Submit(JobId),
+    /// The flush of a commit that began then.
+    Commit(JobId, Duration),
     Answer(Tag),
     /// The bare disk ends a request.
     End(Request),
@@ -55,7 +57,10 @@ impl World {
         }
         let has_data = matches!(op, Some(Op::Read | Op::Write));
         let data = if has_data { extent } else { Extent::default() };
-        let end = self.drive.submit(now(), op != Some(Op::Read), data);
+        let end = match op {
+            None => self.drive.flush(now()),
+            Some(op) => self.drive.submit(now(), op != Op::Read, data),
+        };
         self.trips.push(Trip { op, extent, end });
         self.at(end, then);
     }
@@ -106,8 +111,8 @@ pub struct Simulation {
     store: TimedStore,
     cached: Option<Cached>,
     jobs: Vec<Running>,
-    /// The requests that have yet to end, and when they began.
-    open: Vec<(JobId, Arc<Receipt>, Duration)>,
+    /// The requests that have yet to end, when they began, and whether a flush is to follow.
+    open: Vec<(JobId, Arc<Receipt>, Duration, bool)>,
 }
 
 impl Simulation {
@@ -189,7 +194,7 @@ impl Simulation {
 
     /// Runs until a job has ended.
     pub fn finish(&mut self, id: JobId) -> Latencies {
-        let give_up = now() + Duration::from_secs(1000);
+        let give_up = now() + Duration::from_secs(10_000);
         while self.latencies(id).count < self.jobs[id.0].job.count {
             assert!(self.step(give_up), "{:?} hangs", self.jobs[id.0].job);
         }
@@ -289,6 +294,11 @@ impl Simulation {
     fn act(&mut self, action: Action) {
         match (action, self.device()) {
             (Action::Submit(id), _) => self.submit(id),
+            (Action::Commit(id, began), _) => {
+                let request = Request::without_data(Op::Write, Job::flush().flags, 0..0);
+                self.open.push((id, request.receipt.clone(), began, false));
+                self.hand_over(request);
+            }
             (Action::Answer(tag), Some(device)) => {
                 device.iodone(tag, Ok(()), Context::Interrupt, &self.store)
             }
@@ -305,7 +315,8 @@ impl Simulation {
         let sectors = running.job.sectors(running.started, &mut running.rng);
         running.started += 1;
         let request = Request::without_data(running.job.op, running.job.flags, sectors);
-        self.open.push((id, request.receipt.clone(), now()));
+        self.open
+            .push((id, request.receipt.clone(), now(), running.job.commits));
         self.hand_over(request);
     }
 
@@ -336,11 +347,15 @@ impl Simulation {
             }
         }
         let (jobs, world) = (&mut self.jobs, self.store.0.get_mut());
-        self.open.retain(|(id, receipt, began)| {
+        self.open.retain(|(id, receipt, began, commits)| {
             let Some(outcome) = receipt.outcome() else {
                 return true;
             };
             assert_eq!(outcome, Ok(()), "a request failed on a healthy disk");
+            if *commits {
+                world.at(now(), Action::Commit(*id, *began));
+                return false;
+            }
             let running = &mut jobs[id.0];
             running.latencies.record(now() - *began);
             world.at(now() + running.job.pause, Action::Submit(*id));

@@ -52,7 +52,7 @@ fn mix(seed: u64) -> Mix {
     }
     let nbuf = rng.choice([1024, 2048, 8192]).unwrap();
     Mix {
-        model: rng.choice(Model::ALL).unwrap(),
+        model: rng.choice(Model::STEADY).unwrap(),
         nbuf: [nbuf, rng.choice([nbuf, nbuf, 1024, 4096]).unwrap()],
         settings: Settings {
             policy: rng.choice(Policy::ALL).unwrap(),

@@ -48,7 +48,7 @@ fn assert_within(what: &str, model: Model, ours: Duration, factor: f64, theirs: 
 
 #[test]
 fn a_read_miss_is_prompt_while_an_fsync_writes_4000_scattered_pages() {
-    for model in Model::ALL {
+    for model in Model::STEADY {
         // Even if the bare disk is given one page at a time.
         let [bare, ours] = [Simulation::bare(model, DISK), cached(model, 4 * M)].map(|mut sim| {
             let reads = sim.start(reader(4 * K));
@@ -64,7 +64,7 @@ fn a_read_miss_is_prompt_while_an_fsync_writes_4000_scattered_pages() {
 #[test]
 fn a_large_read_beside_a_writer_is_one_prompt_backing_read() {
     let stream = |bytes| Job::sequential(Op::Write, bytes, 0..DISK / 2);
-    for model in Model::ALL {
+    for model in Model::STEADY {
         for (bytes, writer) in [
             (256 * K, random_writer()),
             (M, stream(M)),
@@ -95,7 +95,7 @@ fn a_large_read_beside_a_writer_is_one_prompt_backing_read() {
 
 #[test]
 fn reads_go_on_with_the_store_stalled_and_300_writes_waiting() {
-    for (model, dirty_percent) in Model::ALL
+    for (model, dirty_percent) in Model::STEADY
         .into_iter()
         .flat_map(|model| [(model, 40), (model, 100)])
     {
@@ -139,7 +139,7 @@ fn keep_a_block_hot(policy: Policy) {
         vec![random_writer().depth(64), reader(4 * K).depth(8)],
         vec![random_writer().fua().depth(8)],
     ];
-    for model in Model::ALL {
+    for model in Model::STEADY {
         for load in &loads {
             let settings = Settings {
                 policy,
@@ -172,7 +172,7 @@ fn write_back_under_a_steady_random_writer_hardly_seeks_and_is_no_slower_than_th
     // A lone writer is not always waiting, so others too get to choose what is written.
     let lone = random_writer().pause(ms(1) / 10);
     let writers = [(32 * M, random_writer().depth(32)), (4 * M, lone)];
-    for (model, (cache, writer)) in Model::ALL
+    for (model, (cache, writer)) in Model::STEADY
         .into_iter()
         .flat_map(|model| writers.clone().map(|w| (model, w)))
     {
@@ -203,7 +203,7 @@ fn write_back_under_a_steady_random_writer_hardly_seeks_and_is_no_slower_than_th
 
 #[test]
 fn writes_keep_their_pace_while_a_shrink_writes_90000_buffers() {
-    for model in Model::ALL {
+    for model in Model::STEADY {
         let fua = reader(4 * K).pause(ms(100));
         let fua = Job {
             op: Op::Write,
@@ -241,7 +241,7 @@ fn an_idle_store_is_written_until_a_flush_would_be_quick() {
         Job::sequential(Op::Write, M, 0..DISK).count(1536),
         random_writer().count(3000),
     ];
-    for (model, dirt) in Model::ALL
+    for (model, dirt) in Model::STEADY
         .into_iter()
         .flat_map(|model| dirt.clone().map(|job| (model, job)))
     {
@@ -278,7 +278,7 @@ fn a_small_dirty_set_waits_for_its_age_and_so_does_any_without_drain_ms() {
 
 #[test]
 fn a_write_hit_does_not_wait_for_background_write_back() {
-    for (model, bytes) in Model::ALL
+    for (model, bytes) in Model::STEADY
         .into_iter()
         .flat_map(|model| [(model, 512), (model, 64 * K)])
     {

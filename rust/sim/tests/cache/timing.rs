@@ -15,7 +15,7 @@ fn cached(model: Model) -> Simulation {
 
 #[test]
 fn a_miss_takes_as_long_as_on_the_bare_disk_and_a_hit_no_time() {
-    for model in Model::ALL {
+    for model in Model::STEADY {
         let reads = Job::random(Op::Read, 4 * K, 0..DISK).count(100);
         let bare = Simulation::bare(model, DISK).run(reads.clone());
         assert_eq!(cached(model).run(reads).total, bare.total);
@@ -28,7 +28,7 @@ fn a_miss_takes_as_long_as_on_the_bare_disk_and_a_hit_no_time() {
 
 #[test]
 fn small_sequential_writes_go_as_fast_as_large_ones_on_the_bare_disk() {
-    for model in Model::ALL {
+    for model in Model::STEADY {
         let writes = |bytes| Job::sequential(Op::Write, bytes, 0..DISK).count(256 * M / bytes);
         let time = |mut sim: Simulation, job| sim.run(job).total + sim.run(Job::flush()).total;
         let bare = time(Simulation::bare(model, DISK), writes(M));

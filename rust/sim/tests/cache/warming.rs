@@ -59,7 +59,7 @@ fn a_run_takes_one_read_and_the_store_is_kept_busy() {
 
 #[test]
 fn a_reader_hardly_notices_and_the_warming_still_ends() {
-    for model in Model::ALL {
+    for model in Model::STEADY {
         let reader = Job::random(Op::Read, 4 * K, 2 * G..4 * G);
         let alone = Simulation::bare(model, 4 * G).run(reader.clone().count(1000));
         let mut sim = Simulation::cached(model, 4 * G, 65_536, plain());

@@ -38,6 +38,14 @@ enum Disk {
     Fifo,
     /// A gigabit link, 4 ms away
     Network,
+    /// 64 requests at once, in 100 µs each, and 3 GB/s
+    Nvme,
+    /// An SD card of 20 MB/s, which one write in 100 stalls for 250 ms
+    Sd,
+    /// 256 requests at once, in 1 ms or one time in 100 in 20 ms, and 1 GB/s
+    Cloud,
+    /// 24 rotating disks, striped in chunks of 512K
+    Raid,
 }
 
 #[derive(Args)]
@@ -88,6 +96,10 @@ impl Simulate {
             Disk::Rotating => Model::ROTATING,
             Disk::Fifo => Model::FIFO,
             Disk::Network => Model::NETWORK,
+            Disk::Nvme => Model::NVME,
+            Disk::Sd => Model::SD,
+            Disk::Cloud => Model::CLOUD,
+            Disk::Raid => Model::RAID,
         };
         let (device, wants_belady) = (&setups[0], setups.len() > 1 && !self.no_belady);
         let block_size = u64::from(device.block_size.bytes());
