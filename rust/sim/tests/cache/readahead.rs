@@ -102,3 +102,26 @@ fn waste_shrinks_the_window() {
         assert!(ratio <= 1.3);
     }
 }
+
+#[test]
+fn dense_random_reads_are_not_taken_for_streams() {
+    for policy in Policy::ALL {
+        let mut rng = Rng::with_seed(1);
+        // Over twice the cache, so that half of them hit.
+        let offsets = std::iter::repeat_with(|| rng.u64(..16_384) * 4 * K).take(100_000);
+        let (.., ratio) = read(policy, 4 * K, offsets);
+        println!("they read {ratio:.2} of what they ask for with {policy:?}");
+        assert!(ratio <= 0.7);
+    }
+}
+
+#[test]
+fn a_stream_that_turns_strided_is_no_longer_read_ahead() {
+    let strided = (0..2000).map(|n| M + n * 128 * K);
+    let (.., ratio) = read(
+        Policy::Lru,
+        4 * K,
+        (0..256).map(|n| n * 4 * K).chain(strided),
+    );
+    assert!(ratio <= 1.2, "{ratio}");
+}

@@ -199,11 +199,9 @@ impl Streams {
                 self.lane(dev, write, direction),
                 direction.orient(blocks.clone()),
             );
-            // It may begin in the block where the last one ended, or after blocks that were hit. A
-            // long stream can also skip a little.
+            // It may begin in the block where the last one ended, or after blocks that were hit.
             let continues = |trail: &Trail| {
                 let gap = places.start.saturating_sub(trail.place);
-                let skips = || trail.score >= CONVINCING && gap <= (trail.length / 4).into();
                 let hit = || {
                     direction
                         .orient(trail.place..places.start)
@@ -213,7 +211,7 @@ impl Streams {
                 (trail.place.saturating_sub(1)..trail.place + REACH).contains(&places.start)
                     && trail.place < places.end
                     && trail.lead == 0
-                    && (gap == 0 || skips() || (trail.score > 0 && hit()))
+                    && (gap == 0 || (trail.score > 0 && hit()))
             };
             let expected = self.expected.get(direction as usize) > Some(&0);
             let next = places.start + 1;
