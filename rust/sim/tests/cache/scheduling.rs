@@ -350,3 +350,15 @@ fn no_policy_searches_long_for_a_victim_under_a_writer() {
     });
     assert!(headers.iter().all(|&n| n <= 2 * headers[0]), "{headers:?}");
 }
+
+#[test]
+fn a_rare_reader_costs_a_deep_writer_nothing_on_a_disk_that_does_much_at_once() {
+    for model in [Model::NETWORK, Model::NVME, Model::CLOUD, Model::RAID] {
+        let [bare, ours] = [Simulation::bare(model, DISK), cached(model, 4 * M)].map(|mut sim| {
+            sim.start(reader(4 * K).pause(ms(500)));
+            sim.run(random_writer().depth(32).count(5000));
+            sim.run(random_writer().depth(32).count(20_000)).mean()
+        });
+        assert_within("a write beside a rare reader", model, ours, 1.0, bare);
+    }
+}
