@@ -66,6 +66,8 @@ pub struct Flags {
     pub undelayed: bool,
     /// Nobody is told if this flush fails, so it leaves the report of lost writes to the next.
     pub unheard: bool,
+    /// Nobody waits for this write, as for those of the page cache's own write-back.
+    pub background: bool,
     /// Go around the cache.
     pub swap: bool,
     /// Its I/O priority, which is passed on to the store.

@@ -37,6 +37,11 @@ impl<P: Platform> Locked<'_, P> {
         dirty.count() > 0 && blocks > 1 && lacking > 0 && (waits || scattered)
     }
 
+    /// Whether a write would queue for room behind writes that nobody waits for.
+    pub(crate) fn is_clogged_by_background(&self) -> bool {
+        self.dev.throttle.has_waiters() && self.dev.admission.has_background()
+    }
+
     /// Whether there is room, and no writer has waited for it.
     pub(super) fn has_room_for_anyone(&self) -> bool {
         self.dev.throttle.is_idle() && self.room_to_write() > 0

@@ -3,6 +3,7 @@
 //! Which bios get one of a device's slots, and which wait in a backlog.
 //!
 //! Reads and the rest each have a backlog, and a quarter of the slots that the other cannot take.
+//! Writes that nobody waits for have a third backlog, and can take only part of the rest's slots.
 //! A payer that the store holds back keeps its slots for long. So each has two backlogs of its own,
 //! and all of them together have fewer slots than that quarter.
 //!
@@ -19,6 +20,7 @@ use super::{
 };
 
 const MOST_OF_A_DIRECTION: u32 = SLOTS as u32 - SLOTS as u32 / 4;
+const MOST_BACKGROUND: u32 = SLOTS as u32 / 2;
 const MOST_LIMITED: u32 = (SLOTS as u32).div_ceil(5);
 const LIMITED_QUEUES: u32 = 2 * MAX_PAYERS as u32;
 
@@ -26,6 +28,7 @@ const LIMITED_QUEUES: u32 = 2 * MAX_PAYERS as u32;
 #[derive(Clone, Copy)]
 pub(crate) struct Class {
     read: bool,
+    background: bool,
     limited: Option<Payer>,
 }
 
@@ -34,6 +37,7 @@ impl Class {
     pub(crate) fn of(op: Op, flags: Flags) -> Self {
         Self {
             read: op == Op::Read,
+            background: flags.background && !flags.limited,
             limited: flags.limited.then_some(flags.payer),
         }
     }
@@ -47,6 +51,7 @@ impl Class {
     fn with_index(index: u32) -> Self {
         Self {
             read: index % 2 == 1,
+            background: false,
             limited: Some(Payer((index / 2) as u8)),
         }
     }
@@ -59,9 +64,10 @@ struct Queue<Q> {
 }
 
 pub(crate) struct Admission<H: Heap, Q> {
-    /// The slots of these two include the limited ones.
+    /// The slots of these two include those of the queues below.
     reads: Queue<Q>,
     others: Queue<Q>,
+    background: Queue<Q>,
     limited: H::Slice<Queue<Q>>,
     limited_slots: u32,
     /// A bit for each of `limited` that has a backlog, and the one whose turn is next.
@@ -74,6 +80,7 @@ impl<H: Heap, Q: Default> Admission<H, Q> {
         Ok(Self {
             reads: Queue::default(),
             others: Queue::default(),
+            background: Queue::default(),
             limited: H::slice(LIMITED_QUEUES as usize, Queue::default)?,
             limited_slots: 0,
             waiting: 0,
@@ -102,15 +109,20 @@ impl<H: Heap, Q: Default> Admission<H, Q> {
     where
         Q: Backlog<B>,
     {
-        let waits = |queue: &Queue<Q>, read| {
+        let waits = |queue: &Queue<Q>, read, background| {
             let class = Class {
                 read,
+                background,
                 limited: None,
             };
             (!queue.backlog.is_empty() && self.has_slot(class)).then_some(class)
         };
         let limited = (self.waiting != 0).then(|| self.next_limited()).flatten();
-        limited.or_else(|| waits(&self.reads, true).or_else(|| waits(&self.others, false)))
+        limited
+            .or_else(|| waits(&self.reads, true, false))
+            // Before the others, which could starve it. It has a limit of its own.
+            .or_else(|| waits(&self.background, false, true))
+            .or_else(|| waits(&self.others, false, false))
     }
 
     #[cold]
@@ -149,6 +161,10 @@ impl<H: Heap, Q: Default> Admission<H, Q> {
         self.count_slot(class, |slots| decrement(slots, "the count of slots"));
     }
 
+    pub(crate) fn has_background(&self) -> bool {
+        self.background.slots > 0
+    }
+
     /// Whether no bio has a slot or waits for one.
     pub(crate) fn is_empty<B>(&self) -> bool
     where
@@ -165,6 +181,7 @@ impl<H: Heap, Q: Default> Admission<H, Q> {
             .and_then(|index| self.limited.get(index as usize));
         reads + others < SLOTS.into()
             && (if class.read { reads } else { others }) < MOST_OF_A_DIRECTION
+            && !(class.background && self.background.slots >= MOST_BACKGROUND)
             // None takes more than it leaves, so their shares even out as slots come back.
             && limited.is_none_or(|queue| queue.slots < MOST_LIMITED - self.limited_slots)
     }
@@ -177,6 +194,9 @@ impl<H: Heap, Q: Default> Admission<H, Q> {
             &mut self.others
         };
         change(&mut direction.slots);
+        if class.background {
+            change(&mut self.background.slots);
+        }
         if let Some(queue) = class
             .index()
             .and_then(|index| self.limited.get_mut(index as usize))
@@ -194,6 +214,7 @@ impl<H: Heap, Q: Default> Admission<H, Q> {
         {
             Some(queue) => &mut queue.backlog,
             None if class.read => &mut self.reads.backlog,
+            None if class.background => &mut self.background.backlog,
             None => &mut self.others.backlog,
         }
     }
@@ -219,7 +240,11 @@ mod tests {
 
     fn class(op: Op, limited: Option<u8>) -> Class {
         let (read, limited) = (op == Op::Read, limited.map(Payer));
-        Class { read, limited }
+        Class {
+            read,
+            background: false,
+            limited,
+        }
     }
 
     fn flood(admission: &mut Admission<TestHeap, Vec<u32>>, class: Class) -> usize {

@@ -109,7 +109,8 @@ impl<P: Platform> Request<P> {
         // Decided once. Around dirty blocks of its own range it would have to wait for their writes.
         if self.seen <= blocks.start
             && self.bio.extent() == self.range
-            && cache.is_too_dirty_to_write(blocks.end.since(blocks.start), waits)
+            && (cache.is_too_dirty_to_write(blocks.end.since(blocks.start), waits)
+                || !flags.background && cache.is_clogged_by_background())
             && cache.end_of_clean(blocks.clone()) == blocks.end
         {
             self.stages.write_around();

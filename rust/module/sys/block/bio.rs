@@ -22,6 +22,9 @@ pub(super) const REQ_SWAP: u32 = 1 << bindings::req_flag_bits___REQ_SWAP;
 pub(super) const REQ_FUA: u32 = 1 << bindings::req_flag_bits___REQ_FUA;
 /// Marks [`Flags::unheard`] in a bio of our own, which has no device.
 const REQ_UNHEARD: u32 = 1 << bindings::req_flag_bits___REQ_DRV;
+/// Someone waits for a write that has any of these.
+const REQ_AWAITED: u32 =
+    1 << bindings::req_flag_bits___REQ_SYNC | REQ_FUA | REQ_PREFLUSH | REQ_SWAP;
 const SECTOR_SHIFT: u32 = bindings::SECTOR_SHIFT;
 
 /// The block layer's code for an operation. It never sends the two that are private to drivers.
@@ -161,6 +164,7 @@ impl Bio {
                 // SAFETY: A bio's device is open.
                 undelayed: op == Some(Op::Write) && unsafe { is_below_md(bdev) },
                 unheard: bdev.is_null() && opf & REQ_UNHEARD != 0,
+                background: op == Some(Op::Write) && opf & REQ_AWAITED == 0,
                 swap: opf & REQ_SWAP != 0,
                 priority,
                 payer: Payer::NOBODY,

@@ -165,6 +165,7 @@ impl World {
             3 => flags.postflush = op == Op::Write && !sectors.is_empty(),
             4 => flags.swap = true,
             5 => flags.undelayed = op == Op::Write,
+            6..16 => flags.background = op == Op::Write && !flags.preflush,
             _ => (),
         }
         if !sectors.is_empty() && self.below(4) == 0 {

@@ -362,3 +362,25 @@ fn a_rare_reader_costs_a_deep_writer_nothing_on_a_disk_that_does_much_at_once() 
         assert_within("a write beside a rare reader", model, ours, 1.0, bare);
     }
 }
+
+#[test]
+fn a_synchronous_write_does_not_queue_behind_the_page_caches_write_back() {
+    for model in Model::ALL {
+        // Write-back throttling gives the bare disk only a few such writes at a time.
+        let [bare, ours] = [
+            (Simulation::bare(model, DISK), 16),
+            (cached(model, 4 * M), 1000),
+        ]
+        .map(|(mut sim, depth)| {
+            let mut background = random_writer().depth(depth);
+            background.flags.background = true;
+            sim.start(background);
+            let writes = Job {
+                op: Op::Write,
+                ..reader(4 * K)
+            };
+            sim.run(writes.pause(ms(10)).count(20)).mean()
+        });
+        assert_within("a write beside write-back", model, ours, 2.0, bare);
+    }
+}
