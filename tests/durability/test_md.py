@@ -5,8 +5,7 @@ import errno
 
 import pytest
 
-from tests.inside.blocks import Direct
-from tests.support.expect import fails, until
+from tests.support.expect import fails
 from tests.support.faulty import MappedDisk
 from tests.support.trace import TRACEFS, tracing
 from tests.support.units import BLOCK, SECTOR, K, M, blocks
