@@ -326,9 +326,13 @@ impl Committer {
     fn sync(&self, file: &File, if_needed: bool) -> (Result, Result) {
         let mut reported = self.reported.lock();
         let needed = self.unsynced.xchg(false, Full);
+        if if_needed && !needed {
+            return (Ok(()), Ok(()));
+        }
         let mut synced = Ok(());
-        // The error of a page is for the changes that were under way then. It ends the call early.
-        for _ in 0..if needed || !if_needed { 2 } else { 0 } {
+        // The error of a page is for the changes that were under way then. It ends the call early,
+        // so the call is made again.
+        for _ in 0..2 {
             synced = file.sync();
             if synced.is_ok() || !can_read_back(file) || file.check_pages(&mut reported).is_ok() {
                 return (synced, if needed { synced } else { Ok(()) });
