@@ -2,13 +2,14 @@
 
 //! A file as the store.
 //!
-//! `image` reads and changes it, `commit` decides when a change is safe, and `batch` gathers
-//! buffered changes for one thread.
+//! `image` reads and changes it, `commit` sees each change to safety, `state` keeps what errors
+//! have put in doubt, and `batch` gathers buffered changes for one thread.
 
 mod batch;
 mod commit;
 mod image;
 mod ranges;
+mod state;
 
 use kernel::prelude::*;
 
