@@ -277,9 +277,10 @@ mod tests {
             Model::ALL.map(|model| burst(model, 8)),
             [429, 1, 6, 0, 45, 20, 1]
         );
+        // These meet three of the spindles.
         assert_eq!(
             Model::ALL.map(|model| burst(model, 1 << 24)),
-            [429, 409, 6, 0, 45, 20, 0]
+            [429, 409, 6, 0, 45, 20, 164]
         );
     }
 
