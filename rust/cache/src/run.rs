@@ -18,7 +18,8 @@ const INTERRUPT_BYTES: u64 = 64 << 10;
 /// Where the store's answer arrives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Context {
-    /// In a thread of the device's own, from which something eager can be asked of the store.
+    /// In a thread of the device's own, or in the submitter before its call has returned. Something
+    /// eager can be asked of the store.
     Thread,
     /// In the thread of a driver below. Nothing can be asked of the store, since a request that
     /// blocks after all could be waiting for that very thread.

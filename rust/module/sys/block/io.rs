@@ -109,6 +109,8 @@ struct FrontPad {
     /// The request from above whose pages it uses, or null if it has references of its own.
     origin: *mut bindings::bio,
     cgroup: Option<Cgroup>,
+    /// The thread that sent it to a disk.
+    submitter: *mut bindings::task_struct,
 }
 
 /// A device's requests to its store.
@@ -200,6 +202,7 @@ impl IoPool {
             desc,
             origin,
             cgroup: None,
+            submitter: null_mut(),
         };
         // SAFETY: The set leaves room for a `FrontPad` before each bio, and nobody else has this one.
         unsafe {
@@ -463,6 +466,7 @@ impl Io {
         let raw = ManuallyDrop::new(self).raw;
         // SAFETY: The bio is ours until it is submitted, and the device is open.
         unsafe {
+            (*Self::front_pad(raw)).submitter = current!().as_ptr();
             (*raw).bi_bdev = bdev;
             v6blk_bio_associate_blkg_from_css(raw, css);
             (*raw).bi_iter.bi_sector = sector;
@@ -476,8 +480,21 @@ impl Io {
     /// Only as the `bi_end_io` that `submit` sets.
     unsafe extern "C" fn end_io(raw: *mut bindings::bio) {
         if is_roomy_thread() {
-            // SAFETY: The block layer gives back the bio that `submit` gave up.
-            return unsafe { Self::answered(raw, Context::Completion) };
+            let task = current!().as_ptr();
+            // SAFETY: The block layer gives back the bio that `submit` gave up, and the task is running.
+            return unsafe {
+                // A disk such as brd answers before `submit_bio` returns, and has no thread to block.
+                let inline =
+                    (*Self::front_pad(raw)).submitter == task && !(*task).bio_list.is_null();
+                Self::answered(
+                    raw,
+                    if inline {
+                        Context::Thread
+                    } else {
+                        Context::Completion
+                    },
+                )
+            };
         }
         // SAFETY: As above. `end_in_softirq` takes the request over, on this CPU.
         unsafe {
