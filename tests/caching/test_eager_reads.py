@@ -80,7 +80,7 @@ def test_a_read_that_the_disk_must_split_is_no_error(lab):
 def test_a_medium_error_reaches_the_reader_and_is_not_retried(lab):
     disk = ScsiDisk(lab, "opts=2 medium_error_start=8192 medium_error_count=1")
     device = lab.add(backing=disk).quiet()
-    with tracing(lab, "block/block_bio_queue") as trace, fails(errno.EIO):
+    with tracing(lab, "block/block_bio_queue") as trace, fails(errno.ENODATA):
         device.tags(8192 * SECTOR, BLOCK)
     assert read_by_worker(trace, disk) == [False]
     device.assert_stats(read_errors=1, buffers_clean=0)

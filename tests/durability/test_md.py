@@ -98,10 +98,10 @@ def test_writes_are_delayed_for_all_but_md(lab):
     assert device["state"] == "dirty"
 
 
-@debug
 def test_nothing_is_submitted_from_a_completion(lab):
-    """md could block in it, waiting for the thread that made it. This disk completes in threads."""
+    """md could block in it, waiting for the thread that made it. This disk ends writes in kblockd."""
     lab.sh("modprobe null_blk gb=1 irqmode=0 memory_backed=1 cache_size=8")
+    lab.write("/sys/block/nullb0/queue/scheduler", "mq-deadline")
     device = lab.add(backing="/dev/nullb0").quiet()
     lab.override(f"{TRACEFS}/options/stacktrace", 1, restore=0)
     with tracing(lab, "block/block_bio_queue") as trace:
@@ -110,4 +110,4 @@ def test_nothing_is_submitted_from_a_completion(lab):
             device.fsync()
     assert sum(" FW" in text for _, text in trace) == 16, "a flush of each disk, each time"
     stacks = lab.read(f"{TRACEFS}/trace")
-    assert "=> submit_bio" in stacks and "=> blk_mq_end_request" not in stacks
+    assert "=> submit_bio" in stacks and "=> blk_mq_run_work_fn" not in stacks
