@@ -170,7 +170,12 @@ impl<P: Platform> Request<P> {
             }
             Wake::Failed(_) if self.bio.op() == Op::Abandon => (),
             Wake::Failed(errno) => {
-                self.outcome = Err(errno);
+                // The cache has tried again already, and its submitter should not.
+                self.outcome = Err(if errno == Errno::AGAIN {
+                    Errno::IO
+                } else {
+                    errno
+                });
                 self.stages.abort(false);
             }
         }
