@@ -318,6 +318,10 @@ impl World {
                 history.revert(sector, value, self.clock.get());
             }
         }
+        // Nothing could reach the paused store, and flushes must now begin again.
+        for open in subject.open.borrow_mut().iter_mut() {
+            open.ended_before = subject.ended.get();
+        }
         subject.replaced.set(true);
         subject.lost.set(subject.lost.get() || lost);
         subject.unreported.set(subject.unreported.get() || lost);
