@@ -367,13 +367,6 @@ impl<H: Heap> Meter<H> {
                 (transfers, self.bytes_beside_reads(urgency))
             }
         };
-        // Small writes cost the store requests, not bytes.
-        let small = if self.last_write_was_large {
-            0
-        } else {
-            transfers * SMALL_KIB * 1024
-        };
-        let bytes = bytes.max(small);
         Window {
             transfers: transfers.min(u32::MAX.into()) as u32,
             bytes,

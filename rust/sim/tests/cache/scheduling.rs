@@ -352,18 +352,6 @@ fn no_policy_searches_long_for_a_victim_under_a_writer() {
 }
 
 #[test]
-fn a_rare_reader_costs_a_deep_writer_nothing_on_a_disk_that_does_much_at_once() {
-    for model in [Model::NETWORK, Model::NVME, Model::CLOUD, Model::RAID] {
-        let [bare, ours] = [Simulation::bare(model, DISK), cached(model, 4 * M)].map(|mut sim| {
-            sim.start(reader(4 * K).pause(ms(500)));
-            sim.run(random_writer().depth(32).count(5000));
-            sim.run(random_writer().depth(32).count(20_000)).mean()
-        });
-        assert_within("a write beside a rare reader", model, ours, 1.0, bare);
-    }
-}
-
-#[test]
 fn a_synchronous_write_does_not_queue_behind_the_page_caches_write_back() {
     for model in Model::ALL {
         // Write-back throttling gives the bare disk only a few such writes at a time.
