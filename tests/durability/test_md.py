@@ -99,7 +99,7 @@ def test_writes_are_delayed_for_all_but_md(lab):
 
 
 def test_nothing_is_submitted_from_a_completion(lab):
-    """md could block in it, waiting for the thread that made it. This disk ends writes in kblockd."""
+    """md could block in it, waiting for the thread that made it. Here kblockd ends writes."""
     lab.sh("modprobe null_blk gb=1 irqmode=0 memory_backed=1 cache_size=8")
     lab.write("/sys/block/nullb0/queue/scheduler", "mq-deadline")
     device = lab.add(backing="/dev/nullb0").quiet()
