@@ -85,7 +85,8 @@ fn run(mut sim: Simulation, model: Model, jobs: &[Job]) -> Vec<Duration> {
     sim.run_for(time);
     ids.iter().for_each(|&id| sim.stop(id));
     let since = |(id, before): (_, Latencies)| {
-        let after = sim.finish(id);
+        // A flush of a large cache can take longer than the usual limit. That is a miss, not a hang.
+        let after = sim.finish_within(id, Duration::from_secs(10_000));
         (after.total - before.total).div_f64((after.count - before.count).max(1) as f64)
     };
     ids.into_iter().zip(before).map(since).collect()

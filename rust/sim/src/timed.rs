@@ -194,7 +194,12 @@ impl Simulation {
 
     /// Runs until a job has ended.
     pub fn finish(&mut self, id: JobId) -> Latencies {
-        let give_up = now() + Duration::from_secs(10_000);
+        self.finish_within(id, Duration::from_secs(1000))
+    }
+
+    /// The same, for a job that may take up to `limit` before it counts as hung.
+    pub fn finish_within(&mut self, id: JobId, limit: Duration) -> Latencies {
+        let give_up = now() + limit;
         while self.latencies(id).count < self.jobs[id.0].job.count {
             assert!(self.step(give_up), "{:?} hangs", self.jobs[id.0].job);
         }
