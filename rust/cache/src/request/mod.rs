@@ -233,8 +233,12 @@ impl<P: Platform> Request<P> {
         cache.forward_done(self.id, op, extent, self.fua, outcome);
         self.outcome = outcome;
         if op == Op::Read {
-            // It is still in its copy stage.
-            self.bio.skip(extent.bytes() as usize);
+            // It is still in its copy stage. A new store may lack sectors that were clean when the
+            // read passed them by, and are dirty again, so then it starts on these once more.
+            let generation = cache.store_generation();
+            if core::mem::replace(&mut self.generation, generation) == generation {
+                self.bio.skip(extent.bytes() as usize);
+            }
         } else {
             self.changed_store = true;
             self.stages.finish_current();

@@ -141,6 +141,20 @@ fn a_flush_that_straddles_a_change_of_store_covers_what_is_written_again() {
 }
 
 #[test]
+fn a_read_around_the_cache_that_straddles_a_change_of_store_sees_what_is_written_again() {
+    let rig = write_through(8);
+    rig.write(block(1), 1);
+    rig.device.pause_store();
+    let around = Flags {
+        swap: true,
+        ..Flags::default()
+    };
+    let read = rig.submit(Op::Read, around, blocks(0..2), u32::MAX);
+    rig.restart_disk();
+    assert_eq!(rig.complete(read), [[0; 8], [1; 8]].concat());
+}
+
+#[test]
 fn one_flush_fails_if_unflushed_writes_have_left_the_cache() {
     let leave: [fn(&Rig); 2] = [
         |rig| rig.write(blocks(0..9), 1),
