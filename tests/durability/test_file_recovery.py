@@ -151,6 +151,18 @@ def test_a_full_server_is_tried_again_once_it_has_space(lab, kind):
     assert setup.stored(device) == [(2, M)]
 
 
+def test_space_that_is_freed_during_a_retry_does_not_turn_its_refusal_into_a_loss(lab):
+    setup = Setup(lab, "fuse")
+    device = lab.add(backing=setup.image).quiet()
+    ballast = setup.host.fill(leaving=256 * K)
+    device.write(0, M, 2)
+    with fails(errno.ENOSPC):
+        device.fsync()
+    retry = f"while [ -e /tmp/busy ]; do sync {device} 2>/dev/null || true; done &"
+    lab.sh(f"touch /tmp/busy; {retry * 3} rm {ballast}; sync; rm /tmp/busy; wait")
+    assert setup.stored(device) == [(2, M)]
+
+
 @pytest.mark.debug
 def test_an_error_on_one_region_of_a_file_spares_a_flushed_device_on_another(lab):
     setup = Setup(lab, "btrfs")

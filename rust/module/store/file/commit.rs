@@ -97,6 +97,7 @@ impl Committer {
         batch: &mut [Option<Change<'_>>],
     ) -> MutexGuard<'a, State> {
         let (file, needs_sync) = (&image.file, !reports_errors_in_time(&image.file));
+        let was_full = state.is_still_full(file);
         state.making += 1;
         drop(state);
 
@@ -121,7 +122,7 @@ impl Committer {
         batch
             .iter()
             .flatten()
-            .for_each(|change| state.note_change(file, change));
+            .for_each(|change| state.note_change(file, change, was_full));
         if !needs_sync
             && state.errors == errors
             && batch.iter().flatten().any(|change| change.result.is_ok())
@@ -151,12 +152,13 @@ impl Committer {
             file.drop_pages(WHOLE_FILE)?;
             state.stale = false;
         }
+        let was_full = state.is_still_full(file);
         image.make(change);
         // A sync of a disk that still fails could cost the filesystem its journal.
         let made = change.result.and(file.write_and_wait(bytes.clone()));
         let synced = made.and_then(|()| self.sync_for_change(state, file));
         let recorded = state.catch_up(file);
-        state.note_change(file, change);
+        state.note_change(file, change, was_full);
         synced.and(recorded)?;
         image.read_back(change)?;
         // Without memory they only stay in doubt.

@@ -27,18 +27,10 @@ pub(super) fn can_read_back(file: &File) -> bool {
     file.filesystem() != Filesystem::Other
 }
 
-/// Whether `error` means that the filesystem never accepted `len` bytes.
-fn is_refusal(file: &File, error: Error, len: u64) -> bool {
-    match error {
-        // A server's write can include its sync, and pass on the error of a thin volume below it.
-        ENOSPC if !can_read_back(file) => {
-            // What a full filesystem says is free is only an estimate.
-            file.space()
-                .is_ok_and(|space| space.free < len.saturating_add(space.total / 64))
-        }
-        ENOSPC | EFBIG | ENOMEM | EPERM | EINVAL => true,
-        _ => error == over_quota() || error == unsupported(),
-    }
+/// Whether there is no space for `len` bytes. What a full filesystem says is free is an estimate.
+fn is_full(file: &File, len: u64) -> bool {
+    file.space()
+        .is_ok_and(|space| space.free < len.saturating_add(space.total / 64))
 }
 
 pub(super) struct State {
@@ -53,6 +45,8 @@ pub(super) struct State {
     pub(super) doubts: Ranges,
     /// A change has been made since the last flush.
     pub(super) unflushed: bool,
+    /// A change was refused for lack of space, and none has been seen since.
+    full: bool,
     pub(super) lost: Option<Error>,
     /// What this machine's filesystem has in memory about the file may not be on its disk.
     pub(super) needs_mount: bool,
@@ -82,6 +76,7 @@ impl State {
             stale,
             doubts: Ranges::default(),
             unflushed: false,
+            full: false,
             lost: None,
             needs_mount: false,
             making: 0,
@@ -139,13 +134,32 @@ impl State {
         }
     }
 
-    /// Takes in how a change went.
-    pub(super) fn note_change(&mut self, file: &File, change: &Change<'_>) {
+    /// Asked before changes are made, because space can be freed between a refusal and its report.
+    pub(super) fn is_still_full(&mut self, file: &File) -> bool {
+        self.full = self.full && is_full(file, 0);
+        self.full
+    }
+
+    /// Whether `error` means that the filesystem never accepted `len` bytes.
+    fn is_refusal(&mut self, file: &File, error: Error, len: u64, was_full: bool) -> bool {
+        match error {
+            // A server's write can include its sync, and pass on the error of a thin volume below it.
+            ENOSPC if !can_read_back(file) => {
+                self.full = was_full || is_full(file, len);
+                self.full
+            }
+            ENOSPC | EFBIG | ENOMEM | EPERM | EINVAL => true,
+            _ => error == over_quota() || error == unsupported(),
+        }
+    }
+
+    /// Takes in how a change went, which may have begun when the filesystem `was_full`.
+    pub(super) fn note_change(&mut self, file: &File, change: &Change<'_>, was_full: bool) {
         self.unflushed = true;
         let bytes = change.bytes();
         if change
             .result
-            .is_err_and(|error| !is_refusal(file, error, bytes.end - bytes.start))
+            .is_err_and(|error| !self.is_refusal(file, error, bytes.end - bytes.start, was_full))
         {
             self.note(file, change.result);
         }
