@@ -23,6 +23,8 @@ pub(crate) const MAX_CLUSTER_BYTES: u64 = 1 << 20;
 pub(crate) const TRANSFERS: usize = if cfg!(loom) { 4 } else { 512 };
 /// How many requests a device works on at once. More wait their turn in the backlog.
 pub(crate) const SLOTS: u8 = if cfg!(loom) { 4 } else { 255 };
+/// How many rounds of `bflush` it tells apart. A power of two, whose last stands for none.
+pub(crate) const ROUNDS: u8 = 64;
 /// How many things it can have at the store: transfers, a flush, and requests that go around.
 pub(crate) const TAGS: usize = TRANSFERS + 1 + SLOTS as usize;
 

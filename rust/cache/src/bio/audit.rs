@@ -4,7 +4,7 @@
 //! buffer.
 
 use super::{
-    base::units::BufId,
+    base::{limits::ROUNDS, units::BufId},
     buffer::{header::Buf, platform::Platform},
     parts::{
         dirty::{has_failed, status, Status},
@@ -31,7 +31,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     pub(crate) fn audit(&self) -> Verdict {
         let (dev, table) = (&*self.dev, self.table());
         let (mut places, mut statuses, mut delayed) = ([0; 8], [0; 4], [0; 2]);
-        let (mut failed, mut owed) = (0, 0);
+        let (mut failed, mut rounds) = (0, [0; ROUNDS as usize]);
         for buf in self.buffers() {
             self.audit_buffer(buf)?;
             let tally =
@@ -42,7 +42,9 @@ impl<'a, P: Platform> Locked<'a, P> {
                 tally(&mut delayed, has_failed(buf).into());
             }
             failed += u32::from(has_failed(buf));
-            owed += u32::from(status(buf) != Status::Clean && dev.dirty.is_owed(buf));
+            if status(buf) != Status::Clean {
+                tally(&mut rounds, buf.state.get().round().into());
+            }
         }
         let at = |counts: &[u32], index| counts.get(index).copied().unwrap_or(0);
         let (owned, [clean, .., writing]) = (places.iter().sum(), statuses);
@@ -61,7 +63,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             "a dirty buffer nobody will write",
         )?;
         require(dev.dirty.failed() == failed, "the failed count")?;
-        require(dev.dirty.owed() == owed, "what the flush owes")?;
+        require(dev.rounds.is_sound(&rounds), "what the flushes owe")?;
         require(dev.working || !self.has_work(), "work without a worker")
     }
 

@@ -85,7 +85,8 @@ enum IoResult {
     Written {
         durable: bool,
     },
-    WriteFailed(Errno),
+    /// With the round of `bflush` in which it began.
+    WriteFailed(Errno, u8),
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
@@ -153,6 +154,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     fn bdwrite(&mut self, buf: Buf<'a>) {
         buf.state.set_payer(self.payer);
         self.dev.dirty.insert(self.table(), buf, P::now_ms());
+        self.dev.rounds.enter(buf);
         self.dev.index.file(self.table(), buf, Some(Set::Delayed));
         self.trace(Event::Bdwrite { block: buf.block() });
         self.alert_bdflush_if_too_dirty();
@@ -177,16 +179,16 @@ impl<'a, P: Platform> Locked<'a, P> {
             IoResult::Read => (),
             IoResult::ReadFailed { among, error } => self.fail_readers(buf, among, error),
             IoResult::Written { durable } => self.note_written(buf, durable),
-            IoResult::WriteFailed(error) => self.keep_for_retry(buf, error),
+            IoResult::WriteFailed(error, round) => self.keep_for_retry(buf, error, round),
         }
         self.pass_on(buf);
     }
 
     /// Has every buffer that is dirty now written. Returns whether the request sleeps until then.
     pub(crate) fn bflush(&mut self, id: ReqId) -> bool {
-        let waits = self.dev.dirty.count() > 0;
+        let waits = self.dev.rounds.buffers() > 0;
         if waits {
-            self.dev.rounds.join_next(&mut self.dev.waiters, id);
+            self.dev.rounds.join(&mut self.dev.waiters, id);
         }
         waits
     }

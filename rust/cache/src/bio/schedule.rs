@@ -32,15 +32,21 @@ impl<P: Platform> Locked<'_, P> {
         self.review_health();
     }
 
-    /// Ends the round of `bflush` if it owes nothing more, and starts the next.
+    /// Ends the rounds of `bflush` that owe nothing more, and closes one that a flush has joined.
     fn advance_flush_rounds(&mut self) {
         let dev = &mut *self.dev;
-        while dev.dirty.owed() == 0 && !dev.rounds.is_idle() {
-            if dev.rounds.advance(&mut dev.waiters, dev.dirty.outcome()) {
-                dev.dirty.start_round();
-                dev.io.start_round();
+        loop {
+            let first = !dev.rounds.is_flushing();
+            if dev.rounds.close() {
+                dev.io.trust_store();
+                if first {
+                    dev.writeback.restart();
+                }
+            } else if !first && dev.rounds.end(&mut dev.waiters) {
+                dev.writeback.restart();
+            } else {
+                break;
             }
-            dev.writeback.restart();
         }
     }
 

@@ -47,11 +47,13 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// Ends an orphan's write, whether it succeeded or not.
     pub(super) fn orphan_done(&mut self, orphan: Buf<'a>, outcome: Outcome) {
+        let successor = self.incore(orphan.block());
         if let Err(error) = outcome {
-            self.dev.dirty.write_failed(self.table(), orphan, error);
+            let next_try = successor.map_or(self.dev.rounds.open(), |buf| buf.state.get().round());
+            self.dev.rounds.write_failed(orphan, error, next_try);
         }
         self.mark_clean(orphan);
-        if let Some(successor) = self.incore(orphan.block()) {
+        if let Some(successor) = successor {
             successor.state.clear_shadowed();
             self.pass_on(successor);
         }

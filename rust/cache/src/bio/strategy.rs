@@ -188,7 +188,7 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// The same for a write that a request waits for, or else for a flush.
     pub(crate) fn eager_write(&mut self) -> Option<Command<P>> {
-        let awaited = self.dev.io.has_writes(WriteQueue::Direct) || self.dev.dirty.owed() > 0;
+        let awaited = self.dev.io.has_writes(WriteQueue::Direct) || self.dev.rounds.is_flushing();
         let alone = !self.dev.dispatch.paused && self.dev.io.writes_in_flight() == 0;
         if awaited && alone && self.can_write() {
             self.next_write(true)
@@ -219,6 +219,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         } else {
             Load::Read
         };
+        let run = *run;
         Some(self.transfer((index, run), load))
     }
 
@@ -234,11 +235,11 @@ impl<'a, P: Platform> Locked<'a, P> {
             last_chance: self.is_last_chance(),
         };
         let (table, size) = (self.table(), self.block_size());
-        let (index, mut run) = self.dev.io.start_write(table, queue, cutting, eager)?;
-        if self.dev.dirty.any_needs_fua() && run.parts(table, size).any(|(buf, _)| needs_fua(buf)) {
-            run.fua = true;
-            self.dev.io.set_fua(index);
-        }
+        let (index, run) = self.dev.io.start_write(table, queue, cutting, eager)?;
+        let any_fua = self.dev.dirty.any_needs_fua();
+        run.fua = any_fua && run.parts(table, size).any(|(buf, _)| needs_fua(buf));
+        run.round = self.dev.rounds.open();
+        let run = *run;
         Some(self.transfer((index, run), load))
     }
 
@@ -325,10 +326,6 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
         if run.write {
             self.account(Op::Write, run.extent, run.fua, outcome);
-            if outcome.is_err() && self.dev.io.predates_round(run) {
-                // The store may have recovered before the flush came, which gets a try of its own.
-                return self.dev.io.requeue(table, run);
-            }
             let last_chance = self.is_last_chance();
             let answer = self.dev.io.judge_write(table, run, outcome, last_chance);
             for part in run.parts(table, size) {
@@ -340,7 +337,7 @@ impl<'a, P: Platform> Locked<'a, P> {
                     Some(false) => {
                         // The last piece of a buffer can succeed where an earlier one did not.
                         let error = outcome.err().unwrap_or(Errno::IO);
-                        self.iodone(part.0, IoResult::WriteFailed(error));
+                        self.iodone(part.0, IoResult::WriteFailed(error, run.round));
                     }
                     None => (),
                 }

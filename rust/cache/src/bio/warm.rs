@@ -32,7 +32,7 @@ impl<P: Platform> Locked<'_, P> {
     /// Looks whether the store is at rest, and says whether there is more to read.
     pub(crate) fn poll_warming(&mut self) -> bool {
         let dev = &mut *self.dev;
-        let awaits_write_back = dev.dirty.owed() > 0 || dev.throttle.has_waiters();
+        let awaits_write_back = dev.rounds.is_flushing() || dev.throttle.has_waiters();
         let rests = !awaits_write_back && dev.meter.has_rested(REST_NS, P::now_ns());
         dev.warming.note_rest(rests, dev.meter.asked());
         let queued = self.dev.io.next_read(self.table()).map(read_kind);

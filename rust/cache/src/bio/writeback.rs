@@ -95,9 +95,9 @@ impl<'a, P: Platform> Locked<'a, P> {
     #[inline]
     pub(super) fn demand(&self) -> Option<Demand> {
         let (dev, table) = (&*self.dev, self.table());
-        let owed = |first: Option<Buf<'_>>| first.is_some_and(|buf| dev.dirty.is_owed(buf));
+        let owed = |first: Option<Buf<'_>>| first.is_some_and(|buf| dev.rounds.is_owed(buf));
         let any = dev.dirty.delayed() > 0;
-        if dev.dirty.owed() > 0
+        if dev.rounds.is_flushing()
             && (owed(dev.dirty.by_failure(table).next()) || owed(dev.dirty.by_age(table).next()))
         {
             Some(Demand::Flush)
@@ -151,10 +151,11 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// The next buffer on the sweep's way that `demand` wants, if one is near.
     fn sweep(&mut self, demand: Demand) -> Option<Buf<'a>> {
         let (table, mut from) = (self.table(), self.dev.writeback.position);
+        let urgent = self.most_urgent_round();
         for _ in 0..PATIENCE {
             let next = self.dev.index.next_delayed(table, self.key(from));
             let wanted = |&buf: &Buf<'_>| match demand {
-                Demand::Flush => self.dev.dirty.is_owed(buf),
+                Demand::Flush => Some(buf.state.get().round()) == urgent,
                 // While all must go, seeking out a few would only slow the store.
                 Demand::Victims => place(buf) == Place::Reclaim || self.is_too_dirty(),
                 Demand::Writers | Demand::Behind | Demand::Bdflush => true,
@@ -167,14 +168,21 @@ impl<'a, P: Platform> Locked<'a, P> {
         None
     }
 
+    /// The earliest round that has delayed buffers. Its flush should not wait for a later one's.
+    fn most_urgent_round(&self) -> Option<u8> {
+        let oldest = self.dev.dirty.by_age(self.table()).next();
+        oldest.map(|buf| buf.state.get().round())
+    }
+
     /// Makes a batch of what the sweep could not find.
     fn batch_wanted(&mut self, demand: Demand, cause: Cause) {
+        let urgent = self.most_urgent_round();
         let (table, dev) = (self.table(), &mut *self.dev);
         if demand == Demand::Flush {
             let owed = dev
                 .dirty
                 .by_age(table)
-                .take_while(|&buf| dev.dirty.is_owed(buf));
+                .take_while(|&buf| Some(buf.state.get().round()) == urgent);
             dev.writeback.fill(cause, owed);
         } else {
             dev.writeback.fill(cause, dev.order.to_reclaim(table));
@@ -186,7 +194,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         let (table, dev) = (self.table(), &mut *self.dev);
         let failed = dev.dirty.by_failure(table);
         if demand == Demand::Flush {
-            let owed = failed.take_while(|&buf| dev.dirty.is_owed(buf));
+            let owed = failed.take_while(|&buf| dev.rounds.is_owed(buf));
             return dev.writeback.fill(Cause::Flush, owed) > 0;
         }
         let most = dev.bdflush.take_retries(dev.settings.batch);
@@ -311,16 +319,20 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.dev.index.file(table, buf, Some(Set::Other));
             self.dev.order.end_reclaim(table, buf);
         }
+        self.dev.rounds.leave(buf);
         self.dev.dirty.remove(table, buf, epoch);
         self.note_cleaned();
     }
 
-    /// Keeps a buffer that the store refused, and fails those who wait for its write.
-    pub(super) fn keep_for_retry(&mut self, buf: Buf<'a>, error: Errno) {
+    /// Keeps a buffer that the store refused, and fails those who waited when its write began, in
+    /// `round`. The store may have recovered before a later flush came, which gets a try of its own.
+    pub(super) fn keep_for_retry(&mut self, buf: Buf<'a>, error: Errno, round: u8) {
         if buf.state.get().is_orphan() {
             return self.orphan_done(buf, Err(error));
         }
-        self.dev.dirty.write_failed(self.table(), buf, error);
+        self.dev.rounds.write_failed(buf, error, round);
+        let owed = self.dev.rounds.is_owed(buf);
+        self.dev.dirty.write_failed(self.table(), buf, owed);
         self.dev.bdflush.stop_retrying();
         self.fail_waiters(buf, error, |waiter| waiter.want == Want::Clean);
     }

@@ -17,11 +17,19 @@
 
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
-use super::base::{atomic::AtomicU64, limits::MAX_PAYERS, ops::Payer, units::Mask};
+use super::base::{
+    atomic::AtomicU64,
+    limits::{MAX_PAYERS, ROUNDS},
+    ops::Payer,
+    units::Mask,
+};
 
 const DIRTY_SHIFT: u32 = 16;
 const READER: u64 = 1 << 32;
-const READERS: u64 = 0xffff * READER;
+const READERS: u64 = 0x3ff * READER;
+/// The round of `bflush` that it became dirty in.
+const ROUND_SHIFT: u32 = 42;
+const ROUND: u64 = (ROUNDS as u64 - 1) << ROUND_SHIFT;
 const WRITER: u64 = 1 << 48;
 /// Its missing sectors are on their way from the store.
 const FILLING: u64 = 1 << 49;
@@ -123,6 +131,10 @@ impl State {
         Payer((self.0 >> PAYER_SHIFT) as u8)
     }
 
+    pub(crate) fn round(self) -> u8 {
+        ((self.0 & ROUND) >> ROUND_SHIFT) as u8
+    }
+
     fn with_masks(self, valid: Mask, dirty: Mask) -> u64 {
         (self.0 & !0xffff_ffff) | u64::from(valid.0) | (u64::from(dirty.0) << DIRTY_SHIFT)
     }
@@ -132,7 +144,7 @@ impl State {
         if access.write {
             (!self.any(BUSY & !SHADOWED)).then_some(self.0 | WRITER)
         } else {
-            // Readers are bounded by the lanes and request slots, far below the field's limit.
+            // Readers are bounded by the lanes and request slots, below the field's limit.
             (!self.any(WRITER) && self.valid().covers(access.sectors)).then_some(self.0 + READER)
         }
     }
@@ -263,10 +275,21 @@ impl StateWord {
     }
 
     #[inline(always)]
-    pub(crate) fn set_payer(&self, payer: Payer) {
-        if self.get().payer() != payer {
-            self.change(|state| (state.0 & !PAYER) | (u64::from(payer.0) << PAYER_SHIFT));
+    fn set_field(&self, field: u64, value: u8) {
+        let bits = (u64::from(value) << field.trailing_zeros()) & field;
+        if self.get().0 & field != bits {
+            self.change(|state| (state.0 & !field) | bits);
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_payer(&self, payer: Payer) {
+        self.set_field(PAYER, payer.0);
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_round(&self, round: u8) {
+        self.set_field(ROUND, round);
     }
 
     pub(crate) fn set_wanted(&self) {

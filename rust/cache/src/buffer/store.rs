@@ -45,7 +45,7 @@ pub(crate) struct Run {
     /// A read that may take long, and that others do not wait for.
     pub(crate) background: bool,
     pub(crate) payer: Payer,
-    /// How many rounds of `bflush` had begun before it did, wrapping.
+    /// The round of `bflush` in which it began.
     pub(crate) round: u8,
     pub(crate) first: BufId,
     pub(crate) buffers: u32,

@@ -1,22 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A device's dirty buffers: how far each is on its way to the store, and which a flush owes.
+//! A device's dirty buffers: how far each is on its way to the store.
 //!
 //! It does not choose what to write, and starts no I/O.
 //!
 //! Delayed buffers have lists of their own, so write-back never looks at a clean one. A failed
 //! write makes a buffer delayed again, on a second list.
-//!
-//! A round of `bflush` must write the buffers that are dirty when it starts, and must not chase
-//! those that become dirty later. Each buffer carries the *era* in which it became dirty, and a
-//! round starts a new one, so what it owes is exactly the buffers of the era before. Rounds do not
-//! overlap, so one bit tells the eras apart, and starting one costs nothing.
 
 use super::{
     base::{
         invariant::decrement,
         list::{Links, List},
-        ops::{Cause, Errno, Outcome},
+        ops::Cause,
         units::BufId,
     },
     buffer::header::{Buf, Headers},
@@ -28,8 +23,7 @@ use super::{
 const STATUS: u8 = 0b0000_0011;
 const CAUSE: u8 = 0b0001_1100;
 const FAILED: u8 = 0b0010_0000;
-const ERA: u8 = 0b0100_0000;
-const FUA: u8 = 0b1000_0000;
+const FUA: u8 = 0b0100_0000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Status {
@@ -113,14 +107,8 @@ pub(crate) struct Dirty {
     fua: u32,
     /// The delayed ones that have not failed, in the order they became dirty.
     delayed: List,
-    /// The delayed ones that have, in the order they failed.
+    /// The delayed ones that have: first those that a flush owes, then in the order they failed.
     retries: List,
-
-    era: bool,
-    /// How many buffers of the era before are still dirty, and have not failed in this round.
-    owed: u32,
-    /// What the first of them to fail failed with.
-    error: Option<Errno>,
 }
 
 impl Dirty {
@@ -149,7 +137,7 @@ impl Dirty {
         self.retries.len()
     }
 
-    /// Those buffers, in the order they failed.
+    /// Those buffers, in the order to try them.
     pub(crate) fn by_failure<'a>(&self, bufs: &'a impl Headers) -> impl Iterator<Item = Buf<'a>> {
         buffers(self.retries, bufs)
     }
@@ -158,7 +146,8 @@ impl Dirty {
     pub(crate) fn insert(&mut self, bufs: &impl Headers, buf: Buf<'_>, now_ms: u64) {
         buf.dirty_stamp.set(now_ms as u32);
         self.count += 1;
-        self.delay(bufs, buf);
+        set_status(buf, Status::Delayed);
+        self.delayed.push_back(buf.id.0, links(bufs));
     }
 
     /// Marks a buffer that a FUA write holds.
@@ -197,7 +186,6 @@ impl Dirty {
         if status(buf) == Status::Delayed {
             self.list_of(buf).remove(&buf.dirty_link, links(bufs));
         }
-        self.strike_off(buf);
         decrement(&mut self.count, "the count of dirty buffers");
         if has_failed(buf) {
             decrement(&mut self.failed, "the count of failed buffers");
@@ -209,47 +197,16 @@ impl Dirty {
         buf.dirty_stamp.set(epoch.0);
     }
 
-    /// Keeps a buffer that the store refused, for another try.
-    pub(crate) fn write_failed(&mut self, bufs: &impl Headers, buf: Buf<'_>, error: Errno) {
-        if self.strike_off(buf) {
-            self.error.get_or_insert(error);
-        }
+    /// Keeps a buffer that the store refused, for another try, which is the first if it is `owed`.
+    pub(crate) fn write_failed(&mut self, bufs: &impl Headers, buf: Buf<'_>, owed: bool) {
         self.failed += u32::from(!has_failed(buf));
         buf.dirty_marks.set(FAILED, 1);
-        self.delay(bufs, buf);
-    }
-
-    /// Starts a round, which owes every buffer that is dirty now. The last must owe nothing.
-    pub(crate) fn start_round(&mut self) {
-        (self.era, self.owed, self.error) = (!self.era, self.count, None);
-    }
-
-    /// How many buffers the round still waits for.
-    pub(crate) fn owed(&self) -> u32 {
-        self.owed
-    }
-
-    pub(crate) fn is_owed(&self, buf: Buf<'_>) -> bool {
-        buf.dirty_marks.has(ERA) != self.era
-    }
-
-    /// Fails if a buffer that the round owed could not be written.
-    pub(crate) fn outcome(&self) -> Outcome {
-        self.error.map_or(Ok(()), Err)
-    }
-
-    fn strike_off(&mut self, buf: Buf<'_>) -> bool {
-        let owed = self.is_owed(buf);
-        if owed {
-            decrement(&mut self.owed, "the count of buffers that a flush owes");
-        }
-        owed
-    }
-
-    fn delay(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
-        buf.dirty_marks.set(ERA, self.era.into());
         set_status(buf, Status::Delayed);
-        self.list_of(buf).push_back(buf.id.0, links(bufs));
+        if owed {
+            self.retries.push_front(buf.id.0, links(bufs));
+        } else {
+            self.retries.push_back(buf.id.0, links(bufs));
+        }
     }
 
     fn list_of(&mut self, buf: Buf<'_>) -> &mut List {
@@ -278,31 +235,13 @@ mod tests {
     use super::{super::buffer::header::TestTable, *};
 
     #[test]
-    fn a_round_owes_what_was_dirty_when_it_began_and_nothing_later() {
-        let (bufs, mut dirty) = (TestTable::new(3), Dirty::default());
-        (0..2).for_each(|n| dirty.insert(&bufs, bufs.buf(n), 0));
-        dirty.start_round();
-        dirty.remove(&bufs, bufs.buf(0), Epoch(1));
-        dirty.insert(&bufs, bufs.buf(0), 0);
-        dirty.insert(&bufs, bufs.buf(2), 0);
-        assert_eq!((dirty.owed(), dirty.count()), (1, 3));
-        let owed = dirty.by_age(&bufs).map(|buf| dirty.is_owed(buf));
-        assert!(owed.eq([true, false, false]));
-    }
-
-    #[test]
-    fn a_failed_buffer_ends_the_round_in_failure_and_is_owed_to_the_next() {
+    fn a_failed_buffer_is_delayed_again_and_keeps_its_age() {
         let (bufs, mut dirty) = (TestTable::new(1), Dirty::default());
         let buf = bufs.buf(0);
         dirty.insert(&bufs, buf, u64::from(u32::MAX));
-        dirty.start_round();
         assert!(dirty.make_due(&bufs, buf, Cause::Flush));
         assert!(!dirty.make_due(&bufs, buf, Cause::Age));
-        dirty.write_failed(&bufs, buf, Errno(-28));
-        assert_eq!((dirty.owed(), dirty.outcome()), (0, Err(Errno(-28))));
-
-        dirty.start_round();
-        assert_eq!((dirty.owed(), dirty.outcome()), (1, Ok(())));
+        dirty.write_failed(&bufs, buf, false);
         assert_eq!((dirty.retries(), age_at(buf, 1 << 32)), (1, 1));
     }
 }

@@ -1,10 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The requests that wait for a flush, and which flush serves them.
+//! The second half of a flush: the store's flush of its own cache, and the requests that wait for it.
 //!
-//! A flush has two halves: `bflush` writes the dirty buffers, and then the store flushes its own
-//! cache. Both work in rounds. Requests that arrive during a round wait for the next, which serves
-//! them all at once. Nothing here writes, or knows a buffer.
+//! Those that arrive while the store is flushing wait for the next flush, which serves them all.
 
 use core::mem::take;
 
@@ -13,37 +11,6 @@ use super::{
     waiters::{ReqId, WaitQueue, Waiters},
 };
 
-/// The rounds of `bflush`.
-#[derive(Default)]
-pub(crate) struct Rounds {
-    current: WaitQueue,
-    next: WaitQueue,
-}
-
-impl Rounds {
-    pub(crate) fn join_next<H: Heap>(&mut self, waiters: &mut Waiters<H>, id: ReqId) {
-        waiters.push(&mut self.next, id);
-    }
-
-    /// The first request that the current round is for.
-    pub(crate) fn first(&self) -> Option<ReqId> {
-        self.current.first()
-    }
-
-    /// Whether nobody waits for any round.
-    pub(crate) fn is_idle(&self) -> bool {
-        self.current.is_empty() && self.next.is_empty()
-    }
-
-    /// Ends the current round, if any. Returns whether another has begun.
-    pub(crate) fn advance<H: Heap>(&mut self, waiters: &mut Waiters<H>, outcome: Outcome) -> bool {
-        waiters.wake_all(take(&mut self.current), outcome.into());
-        self.current = take(&mut self.next);
-        !self.current.is_empty()
-    }
-}
-
-/// The rounds of the store's own flush.
 #[derive(Default)]
 pub(crate) struct StoreFlush {
     /// The store is flushing, for these requests.
@@ -129,17 +96,6 @@ mod tests {
 
     fn woken(waiters: &mut Waiters<TestHeap>) -> Vec<(ReqId, Wake)> {
         core::iter::from_fn(|| waiters.next_ready()).collect()
-    }
-
-    #[test]
-    fn a_request_that_arrives_during_a_round_waits_for_the_next() {
-        let (mut waiters, mut rounds) = (Waiters::new().unwrap(), Rounds::default());
-        let [first, second] = [(); 2].map(|()| waiters.occupy().unwrap());
-        rounds.join_next(&mut waiters, first);
-        assert!(rounds.advance(&mut waiters, Ok(())));
-        rounds.join_next(&mut waiters, second);
-        assert!(rounds.advance(&mut waiters, Ok(())));
-        assert_eq!(woken(&mut waiters), [(first, Wake::Done)]);
     }
 
     #[test]

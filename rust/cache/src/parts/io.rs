@@ -113,7 +113,6 @@ pub(crate) struct Io<H: Heap> {
     background_reads: u32,
     writes_in_flight: u32,
     splitter: Splitter,
-    round: u8,
 }
 
 impl<H: Heap> Io<H> {
@@ -135,7 +134,6 @@ impl<H: Heap> Io<H> {
             background_reads: 0,
             writes_in_flight: 0,
             splitter: Splitter::default(),
-            round: 0,
         })
     }
 
@@ -190,15 +188,9 @@ impl<H: Heap> Io<H> {
         bufs.get(BufId(self.reads.first()))
     }
 
-    /// Notes that a round of `bflush` begins, which gives the store the benefit of the doubt again.
-    pub(crate) fn start_round(&mut self) {
+    /// Gives the store the benefit of the doubt again.
+    pub(crate) fn trust_store(&mut self) {
         self.splitter.reset();
-        self.round = self.round.wrapping_add(1);
-    }
-
-    /// Whether a transfer began before the latest round did.
-    pub(crate) fn predates_round(&self, run: Run) -> bool {
-        run.round != self.round
     }
 
     /// Queues the read of a buffer's missing sectors, unless it is being changed or is under I/O.
@@ -245,7 +237,7 @@ impl<H: Heap> Io<H> {
         eager: bool,
         wanted: impl Fn(Buf<'_>) -> Mask,
         is_background: impl FnOnce(Buf<'_>) -> bool,
-    ) -> Option<(usize, Run)> {
+    ) -> Option<(usize, &mut Run)> {
         let first = self.next_read(bufs)?;
         let mut run = Run::new(first, false, eager);
         run.background = is_background(first);
@@ -318,7 +310,7 @@ impl<H: Heap> Io<H> {
         from: WriteQueue,
         cutting: Cutting,
         eager: bool,
-    ) -> Option<(usize, Run)> {
+    ) -> Option<(usize, &mut Run)> {
         let mut queue = *self.writes(from);
         let first = bufs.get(BufId(queue.first()))?;
         let how = split(first);
@@ -350,13 +342,6 @@ impl<H: Heap> Io<H> {
         *self.writes(from) = queue;
         self.writes_in_flight += 1;
         self.launch(run)
-    }
-
-    /// Notes that a write in flight is FUA.
-    pub(crate) fn set_fua(&mut self, index: usize) {
-        if let Some(Some(run)) = self.in_flight.get_mut(index) {
-            run.fua = true;
-        }
     }
 
     /// Forgets a transfer that the store has answered.
@@ -474,11 +459,9 @@ impl<H: Heap> Io<H> {
         }
     }
 
-    fn launch(&mut self, mut run: Run) -> Option<(usize, Run)> {
-        run.round = self.round;
+    fn launch(&mut self, run: Run) -> Option<(usize, &mut Run)> {
         let index = self.vacant.pop_front(slot_links(&self.vacant_links))? as usize;
-        *self.in_flight.get_mut(index)? = Some(run);
-        Some((index, run))
+        Some((index, self.in_flight.get_mut(index)?.insert(run)))
     }
 
     #[inline(always)]
@@ -512,14 +495,25 @@ mod tests {
         Io::new(BlockSize::DEFAULT, Extent { start: 0, end }).unwrap()
     }
 
+    fn reads(io: &mut Io<TestHeap>, bufs: &TestTable) -> Vec<core::ops::Range<u64>> {
+        let next = || {
+            Some(
+                io.start_read(bufs, false, |_| Mask::NONE, |_| false)?
+                    .1
+                    .extent,
+            )
+        };
+        core::iter::from_fn(next)
+            .map(|run| run.start..run.end)
+            .collect()
+    }
+
     #[test]
     fn adjacent_reads_of_a_kind_travel_together_and_stop_at_the_devices_end() {
         let (bufs, mut io) = (TestTable::new(5), io(35));
         (0..2).for_each(|n| io.queue_read(&bufs, bufs.buf(n), ReadKind::Alone, false));
         (2..5).for_each(|n| io.queue_read(&bufs, bufs.buf(n), ReadKind::Asked, false));
-        let runs = core::iter::from_fn(|| io.start_read(&bufs, false, |_| Mask::NONE, |_| false));
-        let extents = runs.map(|(_, run)| run.extent.start..run.extent.end);
-        assert!(extents.eq([0..8, 8..16, 16..35]));
+        assert_eq!(reads(&mut io, &bufs), [0..8, 8..16, 16..35]);
     }
 
     #[test]
@@ -529,9 +523,7 @@ mod tests {
         for (index, bridges) in [(0, false), (9, true), (20, false), (300, true)] {
             io.queue_read(&bufs, bufs.buf(index), ReadKind::Asked, bridges);
         }
-        let runs = core::iter::from_fn(|| io.start_read(&bufs, false, |_| Mask::NONE, |_| false));
-        let extents = runs.map(|(_, run)| run.extent.start..run.extent.end);
-        assert!(extents.eq([0..80, 160..168, 2400..2408]));
+        assert_eq!(reads(&mut io, &bufs), [0..80, 160..168, 2400..2408]);
     }
 
     #[test]
@@ -540,7 +532,7 @@ mod tests {
         bufs.buf(0).state.test_write(0b0100_0110);
         assert!(io.queue_write(&bufs, bufs.buf(0), WriteQueue::Direct));
         for (sectors, ending) in [(1..3, None), (6..7, Some(true))] {
-            let (index, run) = io
+            let (index, &mut run) = io
                 .start_write(&bufs, WriteQueue::Direct, CUTTING, false)
                 .unwrap();
             assert_eq!(run.extent.start..run.extent.end, sectors);

@@ -17,6 +17,7 @@ pub(crate) mod index;
 pub(crate) mod io;
 pub(crate) mod meter;
 pub(crate) mod order;
+pub(crate) mod rounds;
 mod split;
 pub(crate) mod streams;
 pub(crate) mod tags;

@@ -307,6 +307,47 @@ fn a_block_that_is_rewritten_under_write_back_reaches_the_disk_in_order() {
 }
 
 #[test]
+fn a_flush_waits_for_the_writes_before_it_and_for_no_others() {
+    let rig = Rig::new(256, 256, plain());
+    let flushes = [0, 2, 4].map(|number| {
+        assert_eq!(rig.start_write(block(number), 1).outcome(), Some(Ok(())));
+        let flush = rig.start_flush();
+        rig.work();
+        flush
+    });
+    assert_eq!(rig.start_write(block(6), 1).outcome(), Some(Ok(())));
+    assert_eq!(rig.writes(), [0, 2, 4].map(block), "none waits to begin");
+    let ended = || flushes.each_ref().map(|flush| flush.outcome().is_some());
+    // The second block, then the first, and then each of the store's flushes.
+    for (index, expected) in [(1, 0), (0, 0), (1, 2)] {
+        rig.finish(index, |_| false);
+        rig.work();
+        assert_eq!(ended(), [0, 1, 2].map(|n| n < expected));
+    }
+}
+
+#[test]
+fn more_flushes_than_there_are_rounds_each_cover_their_write() {
+    let rig = Rig::new(512, 512, plain());
+    let flushes = (0..150).map(|number| {
+        assert_eq!(
+            rig.start_write(block(2 * number), 1).outcome(),
+            Some(Ok(()))
+        );
+        rig.start_flush()
+    });
+    let flushes: Vec<_> = flushes.collect();
+    rig.work();
+    while flushes.iter().any(|flush| flush.outcome().is_none()) {
+        rig.finish(rig.disk.pending() - 1, |_| false);
+        rig.work();
+        for (number, flush) in flushes.iter().enumerate() {
+            assert!(flush.outcome().is_none() || rig.disk.state().durable[16 * number] == 1);
+        }
+    }
+}
+
+#[test]
 fn fua_goes_down_as_fua_with_no_flush() {
     let settings = Settings {
         store_fua: true,
