@@ -59,7 +59,7 @@ use super::{
     },
     parts::{
         index::Set,
-        io::{ReadKind, WriteQueue},
+        io::{Plug, ReadKind, WriteQueue},
         streams::ReadAhead,
         waiters::ReqId,
     },
@@ -148,6 +148,35 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.bdwrite(buf);
         }
         self.pass_on(buf);
+    }
+
+    /// The same for a writer that will wait for the store. The write goes into its `plug`.
+    ///
+    /// If the buffer was clean, no write that has completed is in it, and so no flush owes it.
+    pub(crate) fn brelse_to_store(&mut self, held: Held, cause: Cause, plug: &mut Plug) {
+        let Some(buf) = self.buf(held.id) else {
+            return;
+        };
+        self.uncount_hold(held.access);
+        // This keeps other writers out until its write has been queued.
+        buf.state.set_wanted();
+        let was_dirty = buf.state.release(held.access).is_dirty();
+        if !was_dirty {
+            self.bdwrite(buf);
+        }
+        self.dev.io.swap_plug(plug);
+        self.bawrite(buf, cause);
+        self.write_if_due(buf, WriteQueue::Direct);
+        self.dev.io.swap_plug(plug);
+        if !was_dirty && buf.state.get().is_cleaning() {
+            self.dev.rounds.leave(buf);
+        }
+        self.pass_on(buf);
+    }
+
+    /// Lets the writes in `plug` go to the store. A request must, before it waits.
+    pub(crate) fn unplug_writes(&mut self, plug: &mut Plug) {
+        self.dev.io.unplug(self.table(), plug);
     }
 
     /// Makes a buffer that has just become dirty a delayed write. `bdflush` will see to it.

@@ -33,6 +33,10 @@ impl<P: Platform> Locked<'_, P> {
                 return false;
             };
             *next = buf.block().next();
+            // A write that is under way may have replaced one that the old store has lost.
+            if buf.state.get().is_dirty() && !self.dev.rounds.has(buf) {
+                self.dev.rounds.enter(buf);
+            }
             // A dirty buffer's other sectors may have been written just before.
             let state = buf.state.get();
             let unflushed =

@@ -77,6 +77,16 @@ pub(crate) enum WriteQueue {
     WriteBack,
 }
 
+/// Direct writes that a request holds back while it copies more, so that they travel together.
+#[derive(Default)]
+pub(crate) struct Plug(List);
+
+impl Plug {
+    pub(crate) fn is_full(&self) -> bool {
+        self.0.len() >= MAX_CLUSTER
+    }
+}
+
 /// How a write is to be cut up.
 #[derive(Clone, Copy)]
 pub(crate) struct Cutting {
@@ -227,6 +237,17 @@ impl<H: Heap> Io<H> {
             self.push_write(bufs, buf, Split::Whole, queue);
         }
         started
+    }
+
+    /// Has direct writes queue in `plug`, until this is called again.
+    pub(crate) fn swap_plug(&mut self, plug: &mut Plug) {
+        core::mem::swap(&mut self.direct, &mut plug.0);
+    }
+
+    pub(crate) fn unplug(&mut self, bufs: &impl Headers, plug: &mut Plug) {
+        while let Some(index) = plug.0.pop_front(links(bufs)) {
+            self.direct.push_back(index, links(bufs));
+        }
     }
 
     /// Makes a transfer of the next reads, and gives its index. `wanted` gives the sectors that a

@@ -5,14 +5,19 @@
 use core::ops::Range;
 
 use super::{
-    base::{limits::COPY_BATCH, ops::Op, settings::Mode, units::Block},
+    base::{
+        limits::COPY_BATCH,
+        ops::{Cause, Op},
+        settings::Mode,
+        units::Block,
+    },
     bio::{Found, Held, Locked},
     buffer::{
         platform::{Bio, Platform},
         state::Access,
         table::Table,
     },
-    parts::waiters::Want,
+    parts::{io::Plug, waiters::Want},
     Progress, Request,
 };
 
@@ -22,6 +27,8 @@ pub(crate) struct Holds<P: Platform> {
     len: usize,
     /// The version of the table that they are in.
     table: Option<P::Shared<Table<P>>>,
+    /// The writes of those that it has released.
+    pub(super) plug: Plug,
 }
 
 impl<P: Platform> Holds<P> {
@@ -30,6 +37,7 @@ impl<P: Platform> Holds<P> {
             held: [const { None }; COPY_BATCH],
             len: 0,
             table: None,
+            plug: Plug::default(),
         }
     }
 
@@ -64,7 +72,13 @@ impl<P: Platform> Holds<P> {
             if request.fua {
                 cache.require_fua(&held);
             }
-            cache.brelse(held);
+            match request.through {
+                Some(cause) => cache.brelse_to_store(held, cause, &mut self.plug),
+                None => cache.brelse(held),
+            }
+        }
+        if self.plug.is_full() {
+            cache.unplug_writes(&mut self.plug);
         }
     }
 }
@@ -96,6 +110,18 @@ impl<P: Platform> Request<P> {
         }
     }
 
+    /// Why a write may not be delayed.
+    fn why_through(&self, cache: &Locked<'_, P>) -> Option<Cause> {
+        let flags = self.bio.flags();
+        if flags.fua || flags.postflush {
+            Some(Cause::Flush)
+        } else if flags.undelayed || cache.settings().mode == Mode::WriteThrough {
+            Some(Cause::Mode)
+        } else {
+            None
+        }
+    }
+
     fn hold_to_write(
         &mut self,
         cache: &mut Locked<'_, P>,
@@ -103,8 +129,9 @@ impl<P: Platform> Request<P> {
         blocks: Range<Block>,
     ) -> Progress {
         // A write that waits for the store cannot outrun it.
-        let (flags, mode) = (self.bio.flags(), cache.settings().mode);
-        let waits = flags.fua || flags.postflush || flags.undelayed || mode == Mode::WriteThrough;
+        let flags = self.bio.flags();
+        self.through = self.through.or_else(|| self.why_through(cache));
+        let waits = self.through.is_some();
         cache.set_hurried(waits);
         // Decided once. Around dirty blocks of its own range it would have to wait for their writes.
         if self.seen <= blocks.start

@@ -16,7 +16,7 @@ use self::stages::{Stage, Stages};
 pub(crate) use self::{copy::Holds, parked::Parked};
 use super::{
     base::{
-        ops::{Errno, Op, Outcome},
+        ops::{Cause, Errno, Op, Outcome},
         settings::Mode,
         stats::Stat,
         units::{Block, Extent},
@@ -44,6 +44,8 @@ pub(crate) struct Request<P: Platform> {
     cursor: Block,
     /// A read takes no buffer for a block that has none.
     around: bool,
+    /// A write ends only when its buffers have been written, for this reason.
+    through: Option<Cause>,
     /// It holds reads back, to add more of its own.
     plugged: bool,
     /// The store takes its FUA flag.
@@ -123,6 +125,7 @@ impl<P: Platform> Request<P> {
             changed_store: false,
             cursor: Block(0),
             around,
+            through: None,
             plugged: false,
             fua: op == Op::Write && flags.fua && cache.settings().store_fua,
             forward_end: range.end,
@@ -183,6 +186,15 @@ impl<P: Platform> Request<P> {
 
     /// Takes it as far as it can go without the lock being released.
     pub(crate) fn advance(&mut self, cache: &mut Locked<'_, P>, holds: &mut Holds<P>) -> Turn {
+        let turn = self.run_stages(cache, holds);
+        if self.through.is_some() && turn != Turn::Again {
+            cache.unplug_writes(&mut holds.plug);
+        }
+        turn
+    }
+
+    #[inline(always)]
+    fn run_stages(&mut self, cache: &mut Locked<'_, P>, holds: &mut Holds<P>) -> Turn {
         cache.set_payer(self.bio.flags().payer);
         while let Some(stage) = self.next_stage(cache) {
             let progress = match stage {
@@ -288,7 +300,8 @@ impl<P: Platform> Request<P> {
         let flush_for_fua = flags.fua && !self.fua;
         match (stage, self.bio.op()) {
             (Stage::Copy, Op::Write) => {
-                self.stages.after_copy(settings.mode, flags);
+                self.stages
+                    .after_copy(settings.mode, self.through.is_some());
                 self.stages
                     .after_write(flags.postflush || settings.powering_down, flush_for_fua);
             }

@@ -92,8 +92,7 @@ impl Stages {
     }
 
     /// Adds what must follow a write that has reached the buffers.
-    pub(super) fn after_copy(&mut self, mode: Mode, flags: Flags) {
-        let waits = flags.fua || flags.undelayed;
+    pub(super) fn after_copy(&mut self, mode: Mode, waits: bool) {
         match mode {
             Mode::WriteBack if !waits => (),
             Mode::WriteBehind if !waits => self.add(&[WriteBehind]),

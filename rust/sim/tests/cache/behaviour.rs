@@ -327,6 +327,22 @@ fn a_flush_waits_for_the_writes_before_it_and_for_no_others() {
 }
 
 #[test]
+fn a_flush_does_not_wait_for_a_write_that_itself_waits_for_the_store() {
+    let settings = Settings {
+        mode: Mode::WriteThrough,
+        ..plain()
+    };
+    let rig = Rig::new(256, 256, settings);
+    rig.write(block(0), 1);
+    let (write, flush) = (rig.start_write(blocks(8..108), 2), rig.start_flush());
+    rig.work();
+    assert_eq!(rig.writes(), [block(0), blocks(8..108)]);
+    rig.finish(1, |_| false);
+    rig.work();
+    assert_eq!((write.outcome(), flush.outcome()), (None, Some(Ok(()))));
+}
+
+#[test]
 fn more_flushes_than_there_are_rounds_each_cover_their_write() {
     let rig = Rig::new(512, 512, plain());
     let flushes = (0..150).map(|number| {
