@@ -16,7 +16,7 @@ use super::{
     parts::{
         io::{read_kind, ReadKind, WriteQueue},
         order::{place, Place},
-        waiters::{first_waiter, has_waiters, ReqId, Stale, Waiter, Waiters, Wake, Want},
+        waiters::{first_waiter, has_waiters, ReqId, Waiter, Waiters, Wake, Want},
     },
     Held, Locked,
 };
@@ -192,13 +192,13 @@ impl<'a, P: Platform> Locked<'a, P> {
             }
             Want::Room(_) | Want::Forward(..) => Some(Wake::Done),
             Want::Clean => self.bwrite(buf).then_some(Wake::Done),
-            Want::Invalidate { sectors, why } => {
-                let before = buf.state.try_invalidate(sectors, why == Stale::Truncated)?;
-                let (clean, dirty) = (before.valid() - before.dirty(), before.dirty());
-                match why {
-                    Stale::Truncated => self.note_dropped(buf, dirty & sectors, dirty),
-                    Stale::Dropped if !(clean & sectors).is_empty() => self.note_uncached(buf),
-                    Stale::Dropped | Stale::Overwritten => (),
+            Want::Invalidate { sectors, dirty_too } => {
+                let before = buf.state.try_invalidate(sectors, dirty_too)?;
+                if dirty_too {
+                    self.note_dropped(buf, before.dirty() & sectors, before.dirty());
+                } else if !((before.valid() - before.dirty()) & sectors).is_empty() {
+                    // Even after a write around the cache, which they may have overtaken.
+                    self.note_uncached(buf);
                 }
                 Some(Wake::Done)
             }

@@ -34,22 +34,11 @@ pub(crate) enum Want {
     /// That it has no dirty sector.
     Clean,
     /// That some sectors become invalid.
-    Invalidate { sectors: Mask, why: Stale },
+    Invalidate { sectors: Mask, dirty_too: bool },
     /// Nothing: it waits until it may make so many dirty.
     Room(u32),
     /// Nothing: it waits to hand so many bytes to the store.
     Forward(Op, u32),
-}
-
-/// Why sectors leave the cache.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Stale {
-    /// Nobody needs them any more, so dirty ones go too.
-    Truncated,
-    /// The store has something newer.
-    Overwritten,
-    /// They are still current, and the store has the only copy from now on.
-    Dropped,
 }
 
 /// Why a request was woken.

@@ -13,7 +13,7 @@ use super::{
         header::Buf,
         platform::{Bio, Platform},
     },
-    parts::waiters::{Stale, Want},
+    parts::waiters::Want,
     Progress, Request, Stage,
 };
 
@@ -37,14 +37,6 @@ impl<P: Platform> Request<P> {
         Progress::Yield
     }
 
-    fn why_stale(&self, stage: Stage) -> Stale {
-        match stage {
-            Stage::Truncate => Stale::Truncated,
-            _ if self.changed_store && self.outcome.is_ok() => Stale::Overwritten,
-            _ => Stale::Dropped,
-        }
-    }
-
     /// Does a stage's work on one buffer. Returns `false` if the request now sleeps on it.
     fn visit<'a>(&self, cache: &mut Locked<'a, P>, buf: Buf<'a>, stage: Stage) -> bool {
         let sectors = cache.block_size().mask(buf.block(), self.range);
@@ -61,7 +53,7 @@ impl<P: Platform> Request<P> {
             Stage::AwaitWrites => Want::Clean,
             _ => Want::Invalidate {
                 sectors,
-                why: self.why_stale(stage),
+                dirty_too: stage == Stage::Truncate,
             },
         };
         cache.serve_or_sleep(self.id, buf, want)

@@ -168,3 +168,27 @@ fn one_flush_fails_if_unflushed_writes_have_left_the_cache() {
         rig.flush();
     }
 }
+
+#[test]
+fn a_write_that_overtook_one_around_the_cache_is_not_lost_in_silence() {
+    let settings = Settings {
+        store_fua: true,
+        ..plain()
+    };
+    let rig = Rig::new(8, 8, settings);
+    let flags = Flags {
+        fua: true,
+        swap: true,
+        ..Flags::default()
+    };
+    let around = rig.submit(Op::Write, flags, block(0), 1);
+    rig.work();
+    // The disk has stored it, but its answer is still on the way.
+    let (tag, outcome) = rig.disk.finish(0, |_| false);
+    rig.device
+        .configure(|settings| settings.mode = Mode::WriteThrough);
+    rig.write(block(0), 2);
+    rig.answer(tag, outcome);
+    rig.complete(around);
+    assert!(rig.restart_disk().lost);
+}
