@@ -13,6 +13,9 @@ use v6blk_sim::{clock::ms, job::*, model::Model, timed::Simulation};
 
 const DISK: u64 = 64 * G;
 
+/// The size of a cache, and how many devices share it. Only one of them is busy.
+const CACHES: [(u64, usize); 3] = [(32 * M, 1), (G, 1), (32 * M, 16)];
+
 type Named = (&'static str, Vec<Job>);
 
 /// Programs that keep a disk busy, in its lower half.
@@ -42,6 +45,18 @@ fn backgrounds() -> Vec<Named> {
             "a deep random reader",
             vec![Job::random(Read, 4 * K, half()).depth(32)],
         ),
+        (
+            "a deep 64K writer",
+            vec![Job::random(Write, 64 * K, half()).depth(32)],
+        ),
+        (
+            "a deep 1M writer",
+            vec![Job::random(Write, M, half()).depth(8)],
+        ),
+        (
+            "a deep 1M reader",
+            vec![Job::random(Read, M, half()).depth(8)],
+        ),
         ("8 streams of reads", (0..8).map(stream).collect()),
         (
             "a stream that turns strided",
@@ -59,7 +74,10 @@ fn foregrounds() -> Vec<Named> {
     );
     vec![
         ("a reader", vec![read.clone()]),
-        ("a rare reader", vec![read.clone().pause(ms(1500))]),
+        (
+            "a rare reader",
+            vec![read.clone().pause(ms(1500)).jitter(ms(500))],
+        ),
         ("a FUA writer", vec![write.clone().fua()]),
         (
             "a log",
@@ -77,29 +95,48 @@ fn foregrounds() -> Vec<Named> {
 fn run(mut sim: Simulation, model: Model, jobs: &[Job]) -> Vec<Duration> {
     let time = ms(if model == Model::NVME { 400 } else { 5000 });
     let ids: Vec<_> = jobs.iter().map(|job| sim.start(job.clone())).collect();
-    sim.run_for(time / 4);
-    while ids.iter().any(|&id| sim.latencies(id).count == 0) {
-        sim.run_for(time / 4);
-    }
-    let before: Vec<_> = ids.iter().map(|&id| sim.latencies(id)).collect();
-    sim.run_for(time);
+    let mut run_until = |time, more: u64| {
+        let before: Vec<_> = ids.iter().map(|&id| sim.latencies(id)).collect();
+        let lags = |sim: &Simulation| {
+            (ids.iter().zip(&before))
+                .any(|(&id, before)| sim.latencies(id).count < before.count + more)
+        };
+        sim.run_for(time);
+        while lags(&sim) {
+            sim.run_for(time / 4);
+            sim.take_trips();
+        }
+        before
+    };
+    run_until(time / 4, 1);
+    // The slower the disk, the more its latencies scatter, and the less its simulation costs.
+    let samples = match model {
+        Model::NVME | Model::CLOUD => 1,
+        Model::NETWORK => 4,
+        _ => 30,
+    };
+    let before = run_until(time, samples);
     ids.iter().for_each(|&id| sim.stop(id));
     let since = |(id, before): (_, Latencies)| {
         // A flush of a large cache can take longer than the usual limit. That is a miss, not a hang.
         let after = sim.finish_within(id, Duration::from_secs(10_000));
-        (after.total - before.total).div_f64((after.count - before.count).max(1) as f64)
+        (after.total - before.total).div_f64((after.count - before.count) as f64)
     };
     ids.into_iter().zip(before).map(since).collect()
 }
 
 /// The largest ratio of a job's mean latency to its bound.
-fn compare(title: &str, model: Model, nbuf: u32, jobs: &[Job], verbose: bool) -> f64 {
+fn compare(
+    title: &str,
+    model: Model,
+    (bytes, devices): (u64, usize),
+    jobs: &[Job],
+    verbose: bool,
+) -> f64 {
     let bare = run(Simulation::bare(model, DISK), model, jobs);
-    let ours = run(
-        Simulation::cached(model, DISK, nbuf, Settings::default()),
-        model,
-        jobs,
-    );
+    let sim = Simulation::cached(model, DISK, (bytes / (4 * K)) as u32, Settings::default());
+    let _idle: Vec<_> = (1..devices).map(|_| sim.neighbour()).collect();
+    let ours = run(sim, model, jobs);
     let mut worst = 0f64;
     for ((job, bare), ours) in jobs.iter().zip(bare).zip(ours) {
         let bound = if job.commits {
@@ -108,6 +145,7 @@ fn compare(title: &str, model: Model, nbuf: u32, jobs: &[Job], verbose: bool) ->
             2 * bare
         };
         let ratio = ours.div_duration_f64(bound);
+        assert!(ratio.is_finite(), "{title} has a job that was not timed");
         if verbose || ratio > 1.0 {
             let op = if job.commits {
                 "Commit".into()
@@ -115,7 +153,7 @@ fn compare(title: &str, model: Model, nbuf: u32, jobs: &[Job], verbose: bool) ->
                 format!("{:?}", job.op)
             };
             println!(
-                "{ratio:8.2} of its bound: {title}: {op} of {} in {ours:.1?}, bare {bare:.1?}",
+                "{ratio:8.2} of its bound: {title} {op} of {} in {ours:.1?}, bare {bare:.1?}",
                 job.bytes
             );
         }
@@ -131,16 +169,16 @@ fn main() -> ExitCode {
         for (front, awaited) in foregrounds() {
             for (model, cache) in Model::ALL
                 .into_iter()
-                .flat_map(|model| [(model, 32 * M), (model, G)])
+                .flat_map(|model| CACHES.map(|cache| (model, cache)))
             {
-                let title = format!("{front} beside {back} on {}, {}M", model.name(), cache / M);
+                let title = format!(
+                    "{front} beside {back} on {}, {}M for {}:",
+                    model.name(),
+                    cache.0 / M,
+                    cache.1
+                );
                 if words.iter().all(|word| title.contains(word)) {
-                    cells.push((
-                        title,
-                        model,
-                        (cache / (4 * K)) as u32,
-                        [&awaited[..], &busy].concat(),
-                    ));
+                    cells.push((title, model, cache, [&awaited[..], &busy].concat()));
                 }
             }
         }
@@ -150,8 +188,8 @@ fn main() -> ExitCode {
     thread::scope(|scope| {
         for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
             scope.spawn(|| {
-                while let Some((title, model, nbuf, jobs)) = next() {
-                    let ratio = compare(&title, model, nbuf, &jobs, !words.is_empty());
+                while let Some((title, model, cache, jobs)) = next() {
+                    let ratio = compare(&title, model, cache, &jobs, !words.is_empty());
                     ratios.lock().expect("no thread panics").push(ratio);
                 }
             });

@@ -27,6 +27,8 @@ pub struct Job {
     pub depth: usize,
     /// The time between the end of a request and the next. It is never 0, or hits would stop time.
     pub pause: Duration,
+    /// Up to this much is added to each pause, so that it does not keep step with another job.
+    pub jitter: Duration,
     /// How many requests it makes.
     pub count: u64,
 }
@@ -44,6 +46,7 @@ impl Job {
             commits: false,
             depth: 1,
             pause: Duration::from_micros(20),
+            jitter: Duration::ZERO,
             count: u64::MAX,
         }
     }
@@ -91,6 +94,10 @@ impl Job {
 
     pub fn pause(self, pause: Duration) -> Self {
         Self { pause, ..self }
+    }
+
+    pub fn jitter(self, jitter: Duration) -> Self {
+        Self { jitter, ..self }
     }
 
     pub fn count(self, count: u64) -> Self {

@@ -168,6 +168,12 @@ impl Simulation {
         self.cached.as_ref().map(|cached| &cached.device)
     }
 
+    /// Another device on the same cache, which stays idle.
+    pub fn neighbour(&self) -> Option<Device<Host>> {
+        let cache = self.device()?.cache().clone();
+        Device::attach(cache, 1 << 20, Settings::default(), Bells::default()).ok()?
+    }
+
     /// Starts a job. Its random choices depend only on how many were started before it.
     pub fn start(&mut self, job: Job) -> JobId {
         let id = JobId(self.jobs.len());
@@ -363,7 +369,12 @@ impl Simulation {
             }
             let running = &mut jobs[id.0];
             running.latencies.record(now() - *began);
-            world.at(now() + running.job.pause, Action::Submit(*id));
+            let Job { pause, jitter, .. } = running.job;
+            let extra = (!jitter.is_zero()).then(|| jitter.mul_f64(running.rng.f64()));
+            world.at(
+                now() + pause + extra.unwrap_or_default(),
+                Action::Submit(*id),
+            );
             false
         });
     }
