@@ -7,7 +7,8 @@
 //!
 //! A read fills exactly the invalid sectors and a write sends exactly the dirty ones, so neither can
 //! put old data over new. A read spans the valid sectors between its own, and the cached blocks
-//! within its request. A write cannot, so a buffer goes round once for each run of dirty sectors.
+//! within its request. A write cannot, so a buffer stays at the front of its queue until each run
+//! of its dirty sectors has a transfer. They reach the store in order, and together.
 
 use super::{
     base::{
@@ -30,6 +31,8 @@ const SPLIT: u8 = 0b0001_1111;
 const READ_KIND: u8 = 0b0110_0000;
 /// It is read for the same request as the buffer before it, and may join that across a gap.
 const BRIDGES: u8 = 0b1000_0000;
+/// A write has this in place of those two: how many of its transfers will be answered after the next.
+const LATER_ANSWERS: u8 = READ_KIND | BRIDGES;
 
 const PAGE_SECTORS: u64 = 8;
 /// Read-ahead travels with the read before it up to this length, which does not delay that much.
@@ -111,6 +114,8 @@ pub(crate) struct Io<H: Heap> {
     reads: List,
     direct: List,
     write_back: List,
+    /// For each of those two, the sectors of its first buffer that have yet to go, if some have gone.
+    unsent: [Mask; 2],
     /// How many buffers are being read, and written, queued ones included.
     filling: u32,
     cleaning: u32,
@@ -135,6 +140,7 @@ impl<H: Heap> Io<H> {
             reads: List::default(),
             direct: List::default(),
             write_back: List::default(),
+            unsent: [Mask::NONE; 2],
             filling: 0,
             cleaning: 0,
             in_flight: H::slice(TRANSFERS, || None)?,
@@ -340,8 +346,14 @@ impl<H: Heap> Io<H> {
             .limit(how, cutting.last_chance)
             .min(self.size.cluster_limit());
         let mut run = Run::new(first, true, eager);
+        let unsent = self.unsent.get_mut(from as usize)?;
         while let Some(buf) = bufs.get(BufId(queue.first())) {
-            let part = self.size.first_run(buf.block(), unwritten(buf));
+            let sectors = if unsent.is_empty() {
+                unwritten(buf)
+            } else {
+                *unsent
+            };
+            let part = self.size.first_run(buf.block(), sectors);
             if run.buffers == 0 {
                 run.extent = part;
             } else if run.buffers < most
@@ -354,6 +366,15 @@ impl<H: Heap> Io<H> {
                 break;
             }
             run.buffers += 1;
+            if how == Split::Whole && sectors != self.size.all() {
+                let rest = sectors - self.size.mask(buf.block(), part);
+                if core::mem::replace(unsent, rest).is_empty() {
+                    buf.io_marks.set(LATER_ANSWERS, rest.runs().count() as u8);
+                }
+                if !rest.is_empty() {
+                    break;
+                }
+            }
             queue.pop_front(links(bufs));
         }
         run.pages = run.buffers * self.pages_a_buffer();
@@ -387,7 +408,9 @@ impl<H: Heap> Io<H> {
     pub(crate) fn requeue(&mut self, bufs: &impl Headers, run: Run) {
         for (buf, _) in run.parts(bufs, self.size) {
             if run.write {
-                self.direct.push_back(buf.id.0, links(bufs));
+                if is_last_answer(buf) {
+                    self.direct.push_back(buf.id.0, links(bufs));
+                }
                 continue;
             }
             if !run.eager {
@@ -450,6 +473,11 @@ impl<H: Heap> Io<H> {
         answer: WriteAnswer,
     ) -> Option<bool> {
         let moved = if answer.stored { sectors } else { Mask::NONE };
+        if !is_last_answer(buf) {
+            // What it has failed to store is left to the last.
+            buf.state.mark_synced(moved, false);
+            return None;
+        }
         let left = unwritten(buf) - sectors;
         let again = match answer.split {
             Split::Sectors { .. } if !left.is_empty() => Some(Split::Sectors {
@@ -469,7 +497,7 @@ impl<H: Heap> Io<H> {
     }
 
     fn push_write(&mut self, bufs: &impl Headers, buf: Buf<'_>, split: Split, queue: WriteQueue) {
-        buf.io_marks.set(SPLIT, split.into());
+        buf.io_marks.set(SPLIT | LATER_ANSWERS, split.into());
         self.writes(queue).push_back(buf.id.0, links(bufs));
     }
 
@@ -489,6 +517,14 @@ impl<H: Heap> Io<H> {
     fn unread(&self, buf: Buf<'_>) -> Mask {
         self.size.mask(buf.block(), self.whole) - buf.state.get().valid()
     }
+}
+
+/// Counts an answer to one of a buffer's writes, and says whether no other is to come.
+fn is_last_answer(buf: Buf<'_>) -> bool {
+    let later = buf.io_marks.get(LATER_ANSWERS).checked_sub(1);
+    later
+        .inspect(|&later| buf.io_marks.set(LATER_ANSWERS, later))
+        .is_none()
 }
 
 /// The sectors of a buffer that its write has yet to try.
@@ -548,19 +584,26 @@ mod tests {
     }
 
     #[test]
-    fn a_buffer_goes_round_once_for_each_run_of_dirty_sectors() {
-        let (bufs, mut io) = (TestTable::new(1), io(8));
-        bufs.buf(0).state.test_write(0b0100_0110);
-        assert!(io.queue_write(&bufs, bufs.buf(0), WriteQueue::Direct));
-        for (sectors, ending) in [(1..3, None), (6..7, Some(true))] {
-            let (index, &mut run) = io
-                .start_write(&bufs, WriteQueue::Direct, CUTTING, false)
-                .unwrap();
+    fn the_runs_of_a_buffers_dirty_sectors_go_in_order_and_end_in_any() {
+        let (bufs, mut io) = (TestTable::new(2), io(16));
+        for (index, sectors) in [(0, 0b1100_0110), (1, 0b0000_0001)] {
+            bufs.buf(index).state.test_write(sectors);
+            assert!(io.queue_write(&bufs, bufs.buf(index), WriteQueue::Direct));
+        }
+        let mut start = || Some(io.start_write(&bufs, WriteQueue::Direct, CUTTING, false)?.0);
+        let [first, second] = [start().unwrap(), start().unwrap()];
+        for (index, sectors, endings) in [
+            (second, 6..9, &[None, Some(true)][..]),
+            (first, 1..3, &[Some(true)]),
+        ] {
+            let run = io.complete(index).unwrap();
             assert_eq!(run.extent.start..run.extent.end, sectors);
-            io.complete(index);
             let answer = io.judge_write(&bufs, run, Ok(()), false);
-            let part = run.parts(&bufs, BlockSize::DEFAULT).next().unwrap();
-            assert_eq!(io.finish_write(&bufs, part, answer), ending);
+            let parts = run.parts(&bufs, BlockSize::DEFAULT);
+            let ended: Vec<_> = parts
+                .map(|part| io.finish_write(&bufs, part, answer))
+                .collect();
+            assert_eq!(ended, endings);
         }
         assert_eq!((io.cleaning(), io.writes_in_flight()), (0, 0));
     }
