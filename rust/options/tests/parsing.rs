@@ -145,7 +145,7 @@ fn an_unknown_option_is_answered_with_those_that_add_takes() {
         refusal("age=1"),
         "age=1: unknown option; the options are backing, offset, size, cache_size, nbuf, \
          block_size, sector_size, mode, readahead, policy, bypass, direct, readonly, advise, share, \
-         id, interval_ms, age_ms, dirty_percent, batch and drain_ms"
+         id, interval_ms, age_ms, dirty_percent, batch, drain_ms and flush_ms"
     );
 }
 

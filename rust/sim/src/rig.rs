@@ -22,10 +22,11 @@ pub fn block(number: u64) -> Range<u64> {
     blocks(number..number + 1)
 }
 
-/// The default settings without read-ahead.
+/// The default settings without read-ahead, and with writes delayed whatever flushes there are.
 pub fn plain() -> Settings {
     Settings {
         readahead: 0,
+        flush_ms: 0,
         ..Settings::default()
     }
 }

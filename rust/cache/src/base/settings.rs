@@ -51,6 +51,8 @@ pub struct Settings {
     pub dirty_percent: u32,
     /// On an idle store, `bdflush` writes until a flush would take no longer than this; 0 is off.
     pub drain_ms: u32,
+    /// While flushes are asked for, no more is delayed than the store writes in this time; 0 is off.
+    pub flush_ms: u32,
     /// The store takes FUA writes, and need not be flushed for them.
     pub store_fua: bool,
     /// How many reads the store is given at once, if it wants fewer than the cache would give.
@@ -83,6 +85,7 @@ impl Default for Settings {
             age_ms: 30_000,
             dirty_percent: 40,
             drain_ms: 5_000,
+            flush_ms: 20,
             store_fua: false,
             read_depth: u32::MAX,
             write_depth: u32::MAX,

@@ -179,6 +179,11 @@ impl BlockSize {
         self.block_after(extent).since(self.block_of(extent.start))
     }
 
+    /// Whether `extent` covers no block in part.
+    pub(crate) fn is_whole(self, extent: Extent) -> bool {
+        self.fitting(extent.bytes()) == self.blocks_in(extent)
+    }
+
     /// The sectors of `block` that lie in `extent`.
     #[inline(always)]
     pub(crate) fn mask(self, block: Block, extent: Extent) -> Mask {

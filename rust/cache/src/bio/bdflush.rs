@@ -148,9 +148,9 @@ impl<P: Platform> Locked<'_, P> {
         drain_ms > 0 && self.time_to_write_ms(0) > drain_ms.into()
     }
 
-    /// How long the store would take to write the delayed buffers, and `more` in one run.
+    /// How long the store would take to write what a flush would owe, and `more` buffers in one run.
     pub(super) fn time_to_write_ms(&self, more: u32) -> u64 {
-        let buffers = u64::from(self.dev.dirty.delayed() + more);
+        let buffers = u64::from(self.dev.rounds.buffers()) + u64::from(more);
         let bytes = buffers * u64::from(self.block_size().bytes());
         let runs = self.dev.index.delayed_runs() + u32::from(more > 0);
         self.dev.meter.time_to_write_ms(runs, bytes)

@@ -109,6 +109,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         let plain = settings.delays_writes() && settings.bypass == 0;
         if !(plain
             && self.has_room_for_anyone()
+            && !self.would_slow_flush(self.block_size().first_run(block, access.sectors))
             && found.is_none_or(|buf| !buf.state.get().is_busy()))
         {
             return None;

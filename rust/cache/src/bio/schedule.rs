@@ -44,6 +44,7 @@ impl<P: Platform> Locked<'_, P> {
                 }
             } else if !first && dev.rounds.end(&mut dev.waiters) {
                 dev.writeback.restart();
+                dev.flushed_ms = dev.flushed_ms.map(|_| P::now_ms());
             } else {
                 break;
             }

@@ -15,7 +15,7 @@ use super::{
     base::{
         invariant::decrement,
         limits::{MAX_PAYERS, TRANSFERS},
-        ops::{Errno, Event, Flags, Op, Outcome},
+        ops::{Cause, Errno, Event, Flags, Op, Outcome},
         stats::Stat,
         units::{Extent, Mask, SECTOR_SIZE},
     },
@@ -25,14 +25,13 @@ use super::{
         store::{Run, Tag, Transfer},
     },
     parts::{
-        dirty::needs_fua,
+        dirty::{cause, needs_fua},
         index::{set_of, Set},
         io::{read_kind, Cutting, ReadKind, WriteQueue},
         meter::Load,
         tags::Tagged,
         waiters::{first_waiter, ReqId, WaitQueue, Want},
     },
-    writeback::Demand,
     IoResult, Locked,
 };
 
@@ -142,15 +141,14 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     fn can_write(&self) -> bool {
         let io = &self.dev.io;
-        let queued = io.has_writes(WriteQueue::Direct) || io.has_writes(WriteQueue::WriteBack);
-        (queued || self.room_for_write_back().is_some())
+        (io.has_writes(WriteQueue::Direct) || self.room_for_write_back().is_some())
             && io.writes_in_flight() < self.dev.settings.write_depth.clamp(1, DEPTH)
     }
 
-    /// Who wants write-back, and how many bytes it may have now.
-    fn room_for_write_back(&self) -> Option<(Demand, u64)> {
-        let demand = self.demand()?;
-        Some((demand, self.dev.meter.room(self.urgency(demand))?))
+    /// How many bytes write-back may have now, if any is wanted.
+    fn room_for_write_back(&self) -> Option<u64> {
+        let wanted = self.dev.io.has_writes(WriteQueue::WriteBack) || self.demand().is_some();
+        wanted.then(|| self.dev.meter.room(self.urgency()))?
     }
 
     pub(super) fn has_commands(&self) -> bool {
@@ -224,10 +222,10 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     fn next_write(&mut self, eager: bool) -> Option<Command<P>> {
-        let (queue, load) = if self.is_write_back_next() {
-            (WriteQueue::WriteBack, Load::WriteBack)
+        let queue = if self.is_write_back_next() {
+            WriteQueue::WriteBack
         } else {
-            (WriteQueue::Direct, Load::Write)
+            WriteQueue::Direct
         };
         self.dev.dispatch.write_back_next = queue == WriteQueue::Direct;
         let cutting = Cutting {
@@ -240,6 +238,11 @@ impl<'a, P: Platform> Locked<'a, P> {
         run.fua = any_fua && run.parts(table, size).any(|(buf, _)| needs_fua(buf));
         run.round = self.dev.rounds.open();
         let run = *run;
+        let load = match self.buf(run.first).map(cause) {
+            _ if queue == WriteQueue::WriteBack => Load::WriteBack,
+            cause if run.fua || cause == Some(Cause::Mode) => Load::Write,
+            _ => Load::Overflow,
+        };
         Some(self.transfer((index, run), load))
     }
 
@@ -248,19 +251,24 @@ impl<'a, P: Platform> Locked<'a, P> {
         if !self.dev.dispatch.write_back_next && self.dev.io.has_writes(WriteQueue::Direct) {
             return false;
         }
+        let Some(bytes) = self.room_for_write_back() else {
+            return false;
+        };
         if !self.dev.io.has_writes(WriteQueue::WriteBack) {
-            if let Some((demand, bytes)) = self.room_for_write_back() {
-                self.write_next(demand, bytes);
-            }
+            self.write_next(bytes);
         }
         self.dev.io.has_writes(WriteQueue::WriteBack)
     }
 
     fn transfer(&mut self, (index, run): (usize, Run), load: Load) -> Command<P> {
         let tag = Tagged::Transfer(index).into();
-        self.dev
-            .meter
-            .start(tag, load, run.extent.bytes(), P::now_ns());
+        self.dev.meter.start(
+            tag,
+            load,
+            run.extent.bytes(),
+            run.extent.start == self.dev.dispatch.last.0,
+            P::now_ns(),
+        );
         let priority = self.priority_of(run);
         self.dev.dispatch.last = (run.extent.end, priority);
         Command::Transfer(tag, Transfer::new(run, priority, self.shared_table()))
@@ -288,7 +296,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         };
         self.dev
             .meter
-            .start(Tagged::Forward(id).into(), load, bytes, P::now_ns());
+            .start(Tagged::Forward(id).into(), load, bytes, false, P::now_ns());
         Some(Command::Forward(id))
     }
 
@@ -298,7 +306,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.dev.epochs.flush_started();
             self.dev
                 .meter
-                .start(Tagged::Flush.into(), Load::Other, 0, P::now_ns());
+                .start(Tagged::Flush.into(), Load::Other, 0, false, P::now_ns());
             self.dev.dispatch.eager_flush = eager;
             Command::Flush { eager }
         })

@@ -1,17 +1,50 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Slowing writers before the cache is all dirty, so that readers always have buffers.
+//! Slowing writers, so that readers always have buffers and a flush has little to write.
+//!
+//! For readers, writers wait for room before the cache is all dirty. For flushes, a write that would
+//! add too much to the next one waits for the store itself, as it would without the cache.
 
 use core::ops::Range;
 
 use super::{
-    base::{limits::STRETCH, ops::Event, stats::Stat, units::Block},
+    base::{
+        limits::{MAX_BUFFERS, STRETCH},
+        ops::Event,
+        stats::Stat,
+        units::{Block, Extent},
+    },
     buffer::platform::Platform,
     parts::waiters::{ReqId, Want},
     Locked,
 };
 
+/// After a flush, another is expected for this long. A busy ext4 makes one every five seconds.
+const FLUSH_EXPECTED_MS: u64 = 10_000;
+
 impl<P: Platform> Locked<'_, P> {
+    /// Notes that someone asks for a flush, or has waited for one until now.
+    pub(crate) fn expect_flush(&mut self) {
+        self.dev.flushed_ms = Some(P::now_ms());
+    }
+
+    /// Whether a flush is expected, and would take longer than `flush_ms` if `sectors` were delayed.
+    #[inline]
+    pub(crate) fn would_slow_flush(&self, sectors: Extent) -> bool {
+        let (dev, size) = (&*self.dev, self.block_size());
+        let recent = |at: u64| P::now_ms().saturating_sub(at) < FLUSH_EXPECTED_MS;
+        let expected = dev
+            .flushed_ms
+            .is_some_and(|at| dev.rounds.is_flushing() || recent(at));
+        expected && dev.settings.flush_ms > 0 && {
+            let more = size.blocks_in(sectors).min(MAX_BUFFERS.into()) as u32;
+            // The rest of a block could be made dirty unseen, and in any number of pieces.
+            !size.is_whole(sectors)
+                || self.time_to_write_ms(more) + dev.meter.straggling_ms()
+                    > dev.settings.flush_ms.into()
+        }
+    }
+
     /// Three quarters of the device's share, or more if `dirty_percent` asks for that.
     pub(super) fn dirty_limit(&self) -> u32 {
         let share = self.pool.share();

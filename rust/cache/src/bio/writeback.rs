@@ -113,18 +113,19 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
     }
 
-    pub(super) fn urgency(&self, demand: Demand) -> Urgency {
-        match demand {
-            Demand::Flush => Urgency::Flush,
-            Demand::Writers => {
-                Urgency::Writers(self.dev.throttle.waiters() + self.dev.free_writers.len())
-            }
-            Demand::Victims | Demand::Behind | Demand::Bdflush => Urgency::Background,
+    pub(super) fn urgency(&self) -> Urgency {
+        Urgency {
+            flushes: self.dev.rounds.flushes(),
+            writers: self.dev.throttle.waiters() + self.dev.free_writers.len(),
+            piece: self.dev.io.has_writes(WriteQueue::WriteBack),
         }
     }
 
     /// Starts the write of the next buffer and its dirty neighbours, `bytes` at most.
-    pub(super) fn write_next(&mut self, demand: Demand, bytes: u64) {
+    pub(super) fn write_next(&mut self, bytes: u64) {
+        let Some(demand) = self.demand() else {
+            return;
+        };
         let reach = self.block_size().fitting(bytes.min(MAX_CLUSTER_BYTES)) as u32;
         let reach = reach.clamp(1, self.block_size().cluster_limit());
         if let Some(seed) = self.next_in_batch() {

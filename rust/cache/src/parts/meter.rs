@@ -24,19 +24,18 @@ const SMALL_KIB: u64 = 16;
 const GUESSED_REQUEST_NS: u64 = 10 * MS;
 const GUESSED_KIB_NS: u64 = 10_000;
 /// After a read, or a write that is waited for, others are expected for this long.
-const IN_DEMAND_NS: u64 = 1000 * MS;
+const IN_DEMAND_NS: u64 = 5000 * MS;
 /// The store is idle once nobody has waited for it for this long.
 const IDLE_NS: u64 = 100 * MS;
 /// Write-back lets the queue empty, to time a write alone, at most this often.
 const PROBE_GAP_NS: u64 = 1000 * MS;
 /// And for no more than this fraction of the time.
 const PROBE_DIVISOR: u64 = 64;
-/// Even a flush keeps no more work than this at the store, or so many writes if it is not timed.
-const LONGEST_QUEUE_NS: u64 = 250 * MS;
-const UNTIMED_DEPTH: u64 = 32;
 const FEWEST_BYTES: u64 = 32 << 10;
 /// Longer times are a stall and not a speed. This also keeps the products here within 64 bits.
 const LONGEST_NS: u64 = 10_000 * MS;
+/// A write that was left behind by later ones is remembered for about this many more.
+const STRAGGLER_MEMORY: u64 = 512;
 /// The unit of a ratio.
 const ONE: u64 = 256;
 
@@ -44,8 +43,10 @@ const ONE: u64 = 256;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Load {
     Read,
-    /// A write that a request waits for.
+    /// A write that a request has asked to wait for.
     Write,
+    /// One that write-back need not make way for: a second try, or one that it has no room for.
+    Overflow,
     WriteBack,
     /// A flush, discard or zeroing, which says nothing of the others' speed.
     Other,
@@ -55,11 +56,11 @@ pub(crate) enum Load {
 
 /// Who waits for write-back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Urgency {
-    Background,
-    /// So many writers.
-    Writers(u32),
-    Flush,
+pub(crate) struct Urgency {
+    pub(crate) flushes: u32,
+    pub(crate) writers: u32,
+    /// What is next is another piece of the same cluster.
+    pub(crate) piece: bool,
 }
 
 /// How much write-back may be at the store.
@@ -116,6 +117,16 @@ struct Ticket {
     load: Load,
     alone: bool,
     bytes: u32,
+    /// It follows on from the last, and so says nothing of what a request elsewhere costs.
+    follows: bool,
+    answers: Answers,
+}
+
+/// How many requests the store has answered, and how many KiB of large writes. Both wrap.
+#[derive(Clone, Copy, Default)]
+struct Answers {
+    requests: u32,
+    large_kib: u32,
 }
 
 pub(crate) struct Meter<H: Heap> {
@@ -135,20 +146,24 @@ pub(crate) struct Meter<H: Heap> {
     large_writes: Timing,
     /// The time from the last answer of any kind: on a plain disk, what a large write itself took.
     large_service: Cost,
-    small_reads: Timing,
+    /// The same for small requests of either direction.
+    request_ns: Average,
+    read_alone_ns: Average,
     last_write_was_large: bool,
     /// The lengths of what is asked from above.
     read_bytes: Average,
     write_bytes: Average,
 
     answered_ns: u64,
-    large_answered_ns: u64,
-    read_ns: u64,
+    answers: Answers,
+    /// When the latest write to have been answered began, and by how much it is overtaking.
+    newest_write_ns: u64,
+    straggling_ns: u64,
     waited_ns: u64,
+    demanded_ns: u64,
     probed_ns: u64,
     // What those times meant when they were last looked at.
     in_demand: bool,
-    expects_reads: bool,
     idle: bool,
     probing: bool,
 }
@@ -167,17 +182,19 @@ impl<H: Heap> Meter<H> {
             small_writes: Timing::default(),
             large_writes: Timing::default(),
             large_service: Cost::default(),
-            small_reads: Timing::default(),
+            request_ns: Average::default(),
+            read_alone_ns: Average::default(),
             last_write_was_large: false,
             read_bytes: Average::default(),
             write_bytes: Average::default(),
             answered_ns: 0,
-            large_answered_ns: 0,
-            read_ns: 0,
+            answers: Answers::default(),
+            newest_write_ns: 0,
+            straggling_ns: 0,
             waited_ns: 0,
+            demanded_ns: 0,
             probed_ns: 0,
             in_demand: false,
-            expects_reads: false,
             idle: true,
             probing: false,
         })
@@ -188,7 +205,7 @@ impl<H: Heap> Meter<H> {
         self.write_bytes.add(bytes.min(MAX_CLUSTER_BYTES));
     }
 
-    pub(crate) fn start(&mut self, tag: Tag, load: Load, bytes: u64, now_ns: u64) {
+    pub(crate) fn start(&mut self, tag: Tag, load: Load, bytes: u64, follows: bool, now_ns: u64) {
         let bytes = bytes.min(u32::MAX.into());
         if let Some(ticket) = self.tickets.get_mut(tag.0) {
             *ticket = Some(Ticket {
@@ -196,6 +213,8 @@ impl<H: Heap> Meter<H> {
                 load,
                 alone: self.in_flight == 0,
                 bytes: bytes as u32,
+                follows,
+                answers: self.answers,
             });
         }
         if load == Load::Background {
@@ -204,17 +223,18 @@ impl<H: Heap> Meter<H> {
         }
         self.in_flight += 1;
         if load == Load::Read {
-            self.expects_reads = true;
             self.read_bytes.add(bytes.min(MAX_CLUSTER_BYTES));
         }
-        if matches!(load, Load::Read | Load::Write) {
+        if matches!(load, Load::Read | Load::Write | Load::Overflow) {
             self.awaited += 1;
             self.awaited_bytes += bytes;
         }
         if load != Load::WriteBack {
             self.asked = self.asked.wrapping_add(1);
             self.idle = false;
-            self.in_demand |= load != Load::Other;
+            if matches!(load, Load::Read | Load::Write) {
+                (self.in_demand, self.demanded_ns) = (true, now_ns);
+            }
             return;
         }
         if self.write_backs == 0 {
@@ -232,7 +252,7 @@ impl<H: Heap> Meter<H> {
         // Each ticket was counted by `start`.
         match ticket.load {
             Load::Background => return self.background -= 1,
-            Load::Read | Load::Write => {
+            Load::Read | Load::Write | Load::Overflow => {
                 self.awaited -= 1;
                 self.awaited_bytes -= u64::from(ticket.bytes);
             }
@@ -243,11 +263,12 @@ impl<H: Heap> Meter<H> {
             Load::Other => (),
         }
         self.in_flight -= 1;
+        self.answers.requests = self.answers.requests.wrapping_add(1);
         if ticket.load != Load::WriteBack {
             self.waited_ns = now_ns;
         }
-        if ticket.load == Load::Read {
-            self.read_ns = now_ns;
+        if matches!(ticket.load, Load::Read | Load::Write) {
+            self.demanded_ns = now_ns;
         }
         if success {
             self.sample(ticket, now_ns);
@@ -259,48 +280,59 @@ impl<H: Heap> Meter<H> {
     fn sample(&mut self, ticket: Ticket, now_ns: u64) {
         let kib = u64::from(ticket.bytes).div_ceil(1024).min(1 << 14);
         let large = kib > SMALL_KIB;
-        let timing = match ticket.load {
-            Load::Read if !large => &mut self.small_reads,
-            Load::Read | Load::Other | Load::Background => return,
-            Load::Write | Load::WriteBack => {
-                if ticket.load == Load::WriteBack {
-                    self.last_write_was_large = large;
-                }
-                if large {
-                    &mut self.large_writes
-                } else {
-                    &mut self.small_writes
-                }
-            }
-        };
         let since = |ns: u64| now_ns.saturating_sub(ns).min(LONGEST_NS);
-        let service = since(ticket.at_ns.max(self.answered_ns));
-        // Short requests that end meanwhile do not make a long one's bytes any quicker.
-        let each = if large {
+        let (latency, service) = (
+            since(ticket.at_ns),
+            since(ticket.at_ns.max(self.answered_ns)),
+        );
+        let quick = !large && self.latency().is_none_or(|alone| latency < alone / 2);
+        let (then, now) = (ticket.answers, &mut self.answers);
+        match ticket.load {
+            Load::Read if !large && ticket.alone => {
+                self.request_ns.add(service);
+                return self.read_alone_ns.add(latency);
+            }
+            Load::Read if !large => return self.request_ns.add(service),
+            Load::Read | Load::Other | Load::Background => return,
+            Load::WriteBack => self.last_write_was_large = large,
+            Load::Write | Load::Overflow => (),
+        }
+        let overtaken = self.newest_write_ns.saturating_sub(ticket.at_ns);
+        let before = self.straggling_ns - self.straggling_ns / STRAGGLER_MEMORY;
+        self.straggling_ns = before.max(overtaken.min(LONGEST_NS));
+        self.newest_write_ns = self.newest_write_ns.max(ticket.at_ns);
+
+        // Its time is shared with all that were answered meanwhile, however the answers are bunched.
+        // Short requests do not make a long one's bytes any quicker.
+        let (timing, each) = if large {
             self.large_service.add(service, kib);
-            since(
-                ticket
-                    .at_ns
-                    .max(core::mem::replace(&mut self.large_answered_ns, now_ns)),
+            now.large_kib = now.large_kib.wrapping_add(kib as u32);
+            let moved = now.large_kib.wrapping_sub(then.large_kib);
+            (
+                &mut self.large_writes,
+                latency * kib / u64::from(moved.max(1)),
             )
+        } else if !ticket.follows {
+            self.request_ns.add(service);
+            let answered = now.requests.wrapping_sub(then.requests);
+            (&mut self.small_writes, latency / u64::from(answered.max(1)))
         } else {
-            service
+            return;
         };
         timing.each.add(each, kib);
-        if ticket.alone {
-            timing.alone.add(since(ticket.at_ns), kib);
+        // A store that is never idle must be judged by its quickest answers.
+        if ticket.alone || quick {
+            timing.alone.add(latency, kib);
         }
     }
 
     /// The advice changes only here, and in `start` and `finish`, so that nobody misses a change.
     pub(crate) fn look_at_clock(&mut self, now_ns: u64) {
-        let since = |ns: u64| now_ns.saturating_sub(ns);
-        self.in_demand &= !self.has_rested(IN_DEMAND_NS, now_ns);
-        self.expects_reads &= self.awaited > 0 || since(self.read_ns) < IN_DEMAND_NS;
+        self.in_demand &= now_ns.saturating_sub(self.demanded_ns) < IN_DEMAND_NS;
         self.idle |= self.has_rested(IDLE_NS, now_ns);
         // Beside reads the store would not be idle anyway.
         let gap = PROBE_GAP_NS.max(self.last_writes().alone.ns.0 * PROBE_DIVISOR);
-        self.probing = !self.in_demand && since(self.probed_ns) > gap;
+        self.probing = self.idle && now_ns.saturating_sub(self.probed_ns) > gap;
     }
 
     /// Whether no request has waited for the store for `ns`.
@@ -316,7 +348,6 @@ impl<H: Heap> Meter<H> {
     /// Stops expecting more of the reads and writes that have been.
     pub(crate) fn forget_demand(&mut self) {
         self.in_demand &= self.awaited > 0;
-        self.expects_reads &= self.awaited > 0;
     }
 
     /// Whether nobody has had to wait for the store lately.
@@ -336,36 +367,40 @@ impl<H: Heap> Meter<H> {
             _ => window.bytes / 2,
         };
         let left = window.bytes.saturating_sub(self.write_back_bytes);
-        let fits = self.write_backs < window.transfers && left >= most.min(FEWEST_BYTES);
+        // Pieces lie close together, and cost a seek each only if others come between them.
+        let transfers = window
+            .transfers
+            .max(urgency.writers * u32::from(urgency.piece));
+        let fits = self.write_backs < transfers && left >= most.min(FEWEST_BYTES);
         // One is always allowed, whatever else the store has to do.
         (self.write_backs == 0 || (fits && !self.probing)).then_some(most.min(left))
     }
 
     fn window(&self, urgency: Urgency) -> Window {
         let parallel = self.parallelism();
-        // Any sign that a deeper queue pays is followed up quickly.
-        let paying = 2 + 8 * parallel.saturating_sub(ONE * 9 / 8) / ONE;
-        let (transfers, bytes) = match urgency {
-            Urgency::Flush if !self.expects_reads => {
-                let full = LONGEST_QUEUE_NS.checked_div(self.last_writes().each.ns.0);
-                (full.unwrap_or(UNTIMED_DEPTH).max(paying), u64::MAX)
-            }
+        let (writers, flushes) = (u64::from(urgency.writers), u64::from(urgency.flushes));
+        let (transfers, bytes) = if !self.in_demand {
             // A read can still come at any time, so the queue is only as full as pays.
-            _ if !self.in_demand => (paying, u64::MAX),
-            Urgency::Background => (
-                (parallel * 5 / 4 / ONE).max(1),
-                self.bytes_beside_reads(urgency),
-            ),
-            // One more, to find out if the store could do more. And an even share with the rest,
-            // if as many wait for write-back.
-            _ => {
-                let share = match urgency {
-                    Urgency::Writers(waiting) => self.awaited.min(waiting),
-                    _ => self.awaited,
-                };
-                let transfers = (1 + parallel * 5 / 4 / ONE).max(share.into());
-                (transfers, self.bytes_beside_reads(urgency))
-            }
+            ((2 * parallel / ONE).max(writers + flushes), u64::MAX)
+        } else {
+            // Those who wait get one more, to find out if the store could do more. They get an even
+            // share with the rest, if they are as many.
+            let most = if flushes > 0 { u64::MAX } else { writers };
+            let transfers = parallel * 9 / 8 / ONE + u64::from(most > 0);
+            let share = self
+                .awaited_bytes
+                .min(self.write_bytes.0.saturating_mul(most));
+            let own = self.write_bytes.0 * (writers + flushes).max(1);
+            let bytes = self.bytes_beside_reads() + self.read_bytes.0.max(share) + own;
+            let small = if self.last_write_was_large {
+                0
+            } else {
+                transfers * self.small_writes.each.kib.0 / ONE * 1024
+            };
+            (
+                transfers.max(most.min(self.awaited.into())).max(flushes),
+                bytes.max(small),
+            )
         };
         Window {
             transfers: transfers.min(u32::MAX.into()) as u32,
@@ -383,8 +418,11 @@ impl<H: Heap> Meter<H> {
 
     /// How long a small request takes on an idle store.
     fn latency(&self) -> Option<u64> {
-        let reads = self.small_reads.alone.ns.get();
-        self.small_writes.alone.ns.get().or(reads)
+        self.small_writes
+            .alone
+            .ns
+            .get()
+            .or(self.read_alone_ns.get())
     }
 
     /// How many writes the store works on at once, in [`ONE`]s.
@@ -401,15 +439,8 @@ impl<H: Heap> Meter<H> {
 
     /// How many bytes of writes delay a read about as much as the bare disk's would: one request of
     /// each kind, and what the store moves in the time of half a request.
-    fn bytes_beside_reads(&self, urgency: Urgency) -> u64 {
-        let large = self.large_service;
-        let request = self
-            .small_reads
-            .each
-            .ns
-            .get()
-            .or(self.small_writes.each.ns.get());
-        let request = request.unwrap_or(0);
+    fn bytes_beside_reads(&self) -> u64 {
+        let (large, request) = (self.large_service, self.request_ns.0);
         let moving = large.ns.0.saturating_sub(request).max(large.ns.0 / 16);
         let half_request = (request * large.kib.0 / ONE / 2).checked_div(moving);
         // A store that overlaps requests needs a latency's worth, and as much to find more.
@@ -419,20 +450,16 @@ impl<H: Heap> Meter<H> {
             .per_kib()
             .and_then(|ns| (2 * self.latency()?).checked_div(ns));
         let kib = half_request.max(overlap).unwrap_or(0);
-        let others = match urgency {
-            Urgency::Background => 0,
-            Urgency::Writers(waiting) => self
-                .awaited_bytes
-                .min(self.write_bytes.0 * u64::from(waiting)),
-            Urgency::Flush => self.awaited_bytes,
-        };
-        let reads = self.read_bytes.0.max(others);
         (kib.saturating_mul(1024)).clamp(FEWEST_BYTES, 64 * MAX_CLUSTER_BYTES)
-            + reads
-            + self.write_bytes.0
     }
 
-    /// How long the store would take to write so many runs, of so many bytes in all.
+    /// By how long a write may be overtaken. A flush waits for that only if the write was delayed.
+    pub(crate) fn straggling_ms(&self) -> u64 {
+        self.straggling_ns / MS
+    }
+
+    /// How long the store would take to write so many runs and the write-back that it has, of so many
+    /// bytes in all.
     pub(crate) fn time_to_write_ms(&self, runs: u32, bytes: u64) -> u64 {
         let request = self.small_writes.each.ns.get();
         let request = request
@@ -440,7 +467,7 @@ impl<H: Heap> Meter<H> {
             .unwrap_or(GUESSED_REQUEST_NS);
         let guess = GUESSED_KIB_NS.min(request / SMALL_KIB);
         let kib_ns = self.large_writes.each.per_kib().unwrap_or(guess);
-        let seeking = request.saturating_mul(runs.into());
+        let seeking = request.saturating_mul(u64::from(runs) + u64::from(self.write_backs));
         seeking.saturating_add(kib_ns.saturating_mul(bytes / 1024)) / MS
     }
 }
@@ -451,42 +478,46 @@ mod tests {
 
     use super::{super::base::heap::TestHeap, *};
 
+    const WRITER: Urgency = Urgency {
+        flushes: 0,
+        writers: 1,
+        piece: false,
+    };
+
     /// Keeps the window full of 4 KiB writes, which take 5 ms each on `lanes` at once, for a while.
     fn saturate(lanes: usize) -> (Meter<TestHeap>, u64) {
         let (mut meter, mut now) = (Meter::new().unwrap(), 0);
         let (mut free_at, mut pending) = (vec![0; lanes], VecDeque::new());
         for number in 0..2000 {
-            while pending.len() == 64 || meter.room(Urgency::Writers(1)).is_none() {
+            while pending.len() == 64 || meter.room(WRITER).is_none() {
                 let (tag, end) = pending.pop_front().unwrap();
                 now = end;
                 meter.finish(tag, true, now);
             }
             let lane = &mut free_at[number % lanes];
             *lane = now.max(*lane) + 5 * MS;
-            meter.start(Tag(number % 64), Load::WriteBack, 4096, now);
+            meter.start(Tag(number % 64), Load::WriteBack, 4096, false, now);
             pending.push_back((Tag(number % 64), *lane));
         }
         (meter, now)
     }
 
     #[test]
-    fn a_store_gets_a_deep_queue_only_if_that_makes_it_faster_or_a_flush_waits() {
-        let transfers = |lanes, urgency| saturate(lanes).0.window(urgency).transfers;
-        assert_eq!(transfers(1, Urgency::Writers(1)), 2);
-        assert!(transfers(32, Urgency::Writers(1)) >= 64);
-        assert_eq!(transfers(1, Urgency::Flush), 50);
+    fn a_store_gets_a_deep_queue_only_if_that_makes_it_faster() {
+        let transfers = |lanes| saturate(lanes).0.window(WRITER).transfers;
+        assert_eq!(transfers(1), 2);
+        assert!(transfers(32) >= 60);
     }
 
     #[test]
     fn a_read_narrows_the_window_until_it_is_long_past() {
-        let (mut meter, now) = saturate(1);
-        meter.start(Tag(100), Load::Read, 4096, now);
-        assert_eq!(meter.window(Urgency::Flush).transfers, 2);
-        assert_eq!(meter.window(Urgency::Background).transfers, 1);
+        let (mut meter, now) = saturate(32);
+        meter.start(Tag(100), Load::Read, 4096, false, now);
+        assert!((32..40).contains(&meter.window(WRITER).transfers));
         meter.finish(Tag(100), true, now + 15 * MS);
         assert!(!meter.is_idle());
-        meter.look_at_clock(now + 2000 * MS);
-        assert!(meter.is_idle() && meter.window(Urgency::Flush).transfers >= 32);
+        meter.look_at_clock(now + 2 * IN_DEMAND_NS);
+        assert!(meter.is_idle() && meter.window(WRITER).transfers >= 60);
     }
 
     #[test]

@@ -67,6 +67,11 @@ impl<H: Heap> Rounds<H> {
         self.oldest != self.open
     }
 
+    /// How many flushes wait, counting those of one round as one.
+    pub(crate) fn flushes(&self) -> u32 {
+        ((self.open + NONE - self.oldest) % NONE).into()
+    }
+
     /// The flush that has waited longest.
     pub(crate) fn first(&self) -> Option<ReqId> {
         self.ring.get(usize::from(self.oldest))?.flushes.first()

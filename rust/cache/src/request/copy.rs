@@ -111,12 +111,15 @@ impl<P: Platform> Request<P> {
     }
 
     /// Why a write may not be delayed.
-    fn why_through(&self, cache: &Locked<'_, P>) -> Option<Cause> {
+    fn why_through(&self, cache: &mut Locked<'_, P>) -> Option<Cause> {
         let flags = self.bio.flags();
         if flags.fua || flags.postflush {
             Some(Cause::Flush)
         } else if flags.undelayed || cache.settings().mode == Mode::WriteThrough {
             Some(Cause::Mode)
+        } else if cache.would_slow_flush(self.bio.extent()) {
+            cache.write_behind();
+            Some(Cause::Pressure)
         } else {
             None
         }
@@ -134,11 +137,15 @@ impl<P: Platform> Request<P> {
         let waits = self.through.is_some();
         cache.set_hurried(waits);
         // Decided once. Around dirty blocks of its own range it would have to wait for their writes.
-        if self.seen <= blocks.start
-            && self.bio.extent() == self.range
-            && (cache.is_too_dirty_to_write(blocks.end.since(blocks.start), waits)
-                || !flags.background && cache.is_clogged_by_background())
-            && cache.end_of_clean(blocks.clone()) == blocks.end
+        let begins = self.seen <= blocks.start && self.bio.extent() == self.range;
+        // Writes to parts of one block would have to take turns with its buffer.
+        let shares =
+            self.through == Some(Cause::Pressure) && !cache.block_size().is_whole(self.range);
+        if begins && shares
+            || begins
+                && (cache.is_too_dirty_to_write(blocks.end.since(blocks.start), waits)
+                    || !flags.background && cache.is_clogged_by_background())
+                && cache.end_of_clean(blocks.clone()) == blocks.end
         {
             self.stages.write_around();
             return Progress::Unlock;

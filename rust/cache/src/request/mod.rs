@@ -111,6 +111,9 @@ impl<P: Platform> Request<P> {
         if flags.preflush || op == Op::Drop {
             cache.count(Stat::Flushes);
         }
+        if flags.preflush && !flags.unheard {
+            cache.expect_flush();
+        }
         let mut stages = Stages::of(op, flags, !range.is_empty(), around);
         if op == Op::Abandon && cache.begin_abandon() {
             stages.flush_first();

@@ -407,6 +407,7 @@ impl World {
                     age_ms: self.one_of(&[0, 500, 30_000]),
                     dirty_percent: self.one_of(&[0, 40, 100]),
                     drain_ms: self.one_of(&[0, 1, 5000]),
+                    flush_ms: self.one_of(&[0, 30, 1000]),
                     read_depth: self.one_of(&[1, u32::MAX]),
                     batch: self.one_of(&[1, 7, 500]),
                     write_depth: self.one_of(&[2, 8, u32::MAX]),
