@@ -1,9 +1,11 @@
-"""Who is charged for the store's work, and what `io.max` on the backing disk holds back."""
+"""Who is charged for the store's work, and whom the backing disk's controllers hold back."""
+
+import contextlib
 
 import pytest
 
 from tests.inside.blocks import write_from_each
-from tests.support.cgroups import Cgroup
+from tests.support.cgroups import Cgroup, share_by_weight
 from tests.support.expect import until
 from tests.support.load import Exercise, fio
 from tests.support.units import BLOCK, K, M
@@ -123,6 +125,68 @@ def test_a_limited_reader_of_a_file_does_not_keep_its_writers_out(lab, disk):
     device.write(8 * M, M, 2)  # into a hole, for which ext4 wants the file to itself
     device.fsync()
     assert device.diskstats()["in_flight"] == 1
+
+
+@contextlib.contextmanager
+def starved(lab, disk):
+    """A group that `io.cost` all but stops: a rival with 10,000 times its weight takes the disk."""
+    share_by_weight(lab, disk, iops=200)
+    group, rival = Cgroup(lab, "starved", disk).weigh(1), Cgroup(lab, "rival", disk).weigh(10000)
+    endless = {"rw": "randread", "bsrange": "4k-4k", "time_based": 1, "runtime": "1d"}
+    rival.start(" ".join(fio(disk, size=32 * M, verify=None, **endless)))
+    until(lambda: rival.charged("rios") > 100, timeout=120)
+    try:
+        yield group
+    finally:
+        group.weigh(10000)
+        rival.remove()
+
+
+@pytest.mark.parametrize(
+    ("op", "options"),
+    [("read", {}), ("write", {}), ("read", {"bypass": "4K"})],
+    ids=["reads", "writes", "reads-around-the-cache"],
+)
+def test_a_group_of_little_weight_waits_and_nobody_else_does(lab, disk, op, options):
+    device = lab.add(backing=disk, cache_size="8M", readahead=0, **options).quiet()
+    with starved(lab, disk) as slow:
+        favoured = Cgroup(lab, "favoured", disk).weigh(10000)
+        flood = {"rw": op if options else f"rand{op}", "bsrange": "4k-4k", "iodepth": 400}
+        held = slow.start(" ".join(fio(device, size=4 * M, offset=32 * M, verify=None, **flood)))
+        until(lambda: device.diskstats()["in_flight"] == 400, timeout=60)
+
+        favoured.run(f"{dd('write', device, M)} conv=fsync; {dd('read', device, M, at=8 * M)}")
+        with Exercise(device, discard=False) as work:
+            work.advance(10)
+        device.fsync()
+        assert (favoured.charged("wbytes"), favoured.charged("rbytes")) == (M, M)
+        until(lambda: device.diskstats()["in_flight"] == 400)
+        assert device["state"] == "clean"
+    held.wait()
+    assert slow.charged(f"{op[0]}bytes") == 4 * M
+
+
+def test_a_reader_of_little_weight_leaves_a_file_to_the_others(lab, disk):
+    image = lab.file(f"{lab.ext4(disk, size='')}/image", 16 * M)
+    image.write(0, 16 * M, 1)
+    device = lab.add(backing=image, direct="on", readahead=0).quiet()
+    with starved(lab, disk) as slow:
+        flood = {"rw": "randread", "bsrange": "4k-4k", "iodepth": 400, "verify": None}
+        held = slow.start(" ".join(fio(device, size=4 * M, **flood)))
+        until(lambda: device.diskstats()["in_flight"] == 400, timeout=60)
+        Cgroup(lab, "favoured", disk).weigh(10000).run(dd("read", device, M, at=8 * M))
+        until(lambda: device.diskstats()["in_flight"] == 400)
+    held.wait()
+
+
+def test_weights_set_later_do_not_hold_up_the_flush_of_what_is_dirty(lab, disk):
+    device = lab.add(backing=disk).quiet()
+    group = Cgroup(lab, "early", disk).weigh(1)
+    group.run(dd("write", device, 4 * M))
+    assert device["state"] == "dirty"
+    with starved(lab, disk):
+        device.fsync()
+        assert group.charged("wbytes") == 4 * M
 
 
 def test_more_groups_than_a_device_tells_apart(lab):

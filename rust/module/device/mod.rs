@@ -29,6 +29,7 @@ use crate::{
             disk::Driver,
             io::{Io, IoDesc, IoOwner, IoPool},
             partition::Frozen,
+            throttle::Throttle,
         },
         system::{ratelimit, sleep_ms},
         task::gate::Gate,
@@ -145,11 +146,16 @@ impl Device {
 
     #[inline(never)]
     fn enrol(&self, bio: &mut Bio, cgroup: Cgroup) {
-        let Some(throttled) = self.store.has_throttle(bio.op()) else {
+        let Some(throttle) = self.store.throttle(bio.op()) else {
             return;
         };
         if let Some((payer, unlimited)) = self.payers.enrol(cgroup, bio.op() != Op::Read) {
-            bio.set_payer(payer, throttled && !unlimited);
+            let limited = match throttle {
+                Throttle::Nobody => false,
+                Throttle::Some => !unlimited,
+                Throttle::All => true,
+            };
+            bio.set_payer(payer, limited);
         }
     }
 
@@ -273,7 +279,7 @@ impl IoOwner for Device {
         }
         if let (Some(limited), Some(op), Ok(())) = (desc.limited, desc.op, result) {
             // Before the disk had any limit, a bio showed nothing.
-            let unlimited = !limited && self.store.has_throttle(op) == Some(true);
+            let unlimited = !limited && self.store.throttle(op) == Some(Throttle::Some);
             self.payers.learn(desc.payer, op != Op::Read, unlimited);
         }
         let outcome = result.map_err(|error| {

@@ -8,6 +8,7 @@
 //!
 //! The block layer does not say who has a limit. It does mark each bio that has been subject to
 //! one. So on a disk that has any, a group counts as limited until one of its bios shows otherwise.
+//! `io.cost` and `io.latency` can hold back any group at any time, so under them all are limited.
 
 use kernel::{new_spinlock, prelude::*, sync::SpinLock};
 

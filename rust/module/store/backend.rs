@@ -13,6 +13,7 @@ use crate::{
             disk::{Disk, DiskId, Driver},
             io::Io,
             limits::QueueLimits,
+            throttle::Throttle,
         },
         mm::sparse::SparsePages,
     },
@@ -100,11 +101,11 @@ impl Backend {
         }
     }
 
-    /// Whether some cgroup may have an `io.max` on it. `None` if such a request cannot be charged.
-    pub(super) fn has_throttle(&self, op: Op) -> Option<bool> {
+    /// Whom it may hold back. `None` if such a request cannot be charged.
+    pub(super) fn throttle(&self, op: Op) -> Option<Throttle> {
         match &self.medium {
-            Medium::Disk(disk) => Some(disk.bdev.has_throttle()),
-            Medium::File(file) if op == Op::Read => Some(file.file().has_throttle()),
+            Medium::Disk(disk) => Some(disk.bdev.throttle()),
+            Medium::File(file) if op == Op::Read => Some(file.file().throttle()),
             // A filesystem cannot be told to charge a write without holding it back, and then every
             // flush would wait for it.
             Medium::File(_) | Medium::Ram(_) => None,

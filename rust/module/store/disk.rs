@@ -8,7 +8,7 @@ use super::{bounce::Bounce, SECTOR};
 use crate::{
     cache::Op,
     refusal::unsupported,
-    sys::block::{bdev::BlockDevice, io::Io},
+    sys::block::{bdev::BlockDevice, io::Io, throttle::Throttle},
 };
 
 pub(super) struct DiskStore {
@@ -22,10 +22,19 @@ impl DiskStore {
         Ok(Self { bdev, bounce })
     }
 
+    /// Whether the disk may put its submitter to sleep until its cgroup's turn. It then needs a
+    /// thread of its own, since the worker serves every group, and so can an eager submitter.
+    #[inline]
+    fn may_sleep(&self, io: &Io) -> bool {
+        io.can_be_held_back() && self.bdev.throttle() == Throttle::All
+    }
+
     pub(super) fn start(&self, mut io: Io, at: u64) {
         match io.desc().op {
             None => self.bdev.submit(io, 0),
-            Some(Op::Read | Op::Write) if !self.bounce.is_needed(&mut io) => {
+            Some(Op::Read | Op::Write)
+                if !self.bounce.is_needed(&mut io) && !self.may_sleep(&io) =>
+            {
                 self.bdev.submit(io, at / SECTOR)
             }
             Some(_) => io.defer(),
@@ -36,6 +45,9 @@ impl DiskStore {
     pub(super) fn execute(&self, io: &mut Io, at: u64) -> Result {
         let sectors = io.desc().extent.sectors();
         match io.desc().op {
+            Some(Op::Read | Op::Write) if !self.bounce.is_needed(io) => {
+                self.bdev.transfer(io, at / SECTOR)
+            }
             Some(Op::Read | Op::Write) => {
                 self.bounce.transfer(io, at, |segments, at| {
                     self.bdev.transfer_segments(segments, at / SECTOR)

@@ -29,6 +29,7 @@ use crate::{
             holder::{BdevId, Holder},
             io::Io,
             limits::QueueLimits,
+            throttle::Throttle,
         },
         task::replaceable::{Borrowed, Replaceable},
     },
@@ -114,9 +115,9 @@ impl Store {
             .is_some_and(|backend| backend.takes_eager())
     }
 
-    /// As [`Backend::has_throttle`]. This never sleeps.
-    pub(crate) fn has_throttle(&self, op: Op) -> Option<bool> {
-        self.backend.try_get()?.has_throttle(op)
+    /// As [`Backend::throttle`]. This never sleeps.
+    pub(crate) fn throttle(&self, op: Op) -> Option<Throttle> {
+        self.backend.try_get()?.throttle(op)
     }
 
     /// What it covers of `backend`, if that is a file. Disks are claimed whole instead.

@@ -15,11 +15,11 @@ use kernel::{
 
 use super::{
     bio::code,
-    cgroup::has_throttle,
     disk::{Disk, DiskId, Driver},
     holder::{BdevId, Holder, HOLDER_OPS},
     io::{Io, REQ_URGENT},
     limits::{limits_of, QueueLimits},
+    throttle::Throttle,
 };
 use crate::{
     cache::Op,
@@ -164,10 +164,9 @@ impl BlockDevice {
         unsafe { v6blk_bdev_nowait(self.bdev) }
     }
 
-    /// Whether some cgroup may have an `io.max` on it.
-    pub(crate) fn has_throttle(&self) -> bool {
+    pub(crate) fn throttle(&self) -> Throttle {
         // SAFETY: The device is open.
-        unsafe { has_throttle(self.bdev) }
+        unsafe { Throttle::of(self.bdev) }
     }
 
     /// Starts a read, a write or a flush.
@@ -175,6 +174,12 @@ impl BlockDevice {
         // SAFETY: The device belongs to the request's owner, which closes it only when it has no
         // request out.
         unsafe { io.submit(self.bdev, sector) };
+    }
+
+    /// Carries out a read or a write, and waits.
+    pub(crate) fn transfer(&self, io: &mut Io, sector: u64) -> Result {
+        // SAFETY: The device is open.
+        unsafe { io.submit_and_wait(self.bdev, sector) }
     }
 
     /// Reads or writes `segments`, and waits. It needs no memory.

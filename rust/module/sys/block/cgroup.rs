@@ -71,22 +71,3 @@ impl Drop for Cgroup {
         unsafe { v6blk_css_put(self.0.as_ptr()) };
     }
 }
-
-/// Whether any group has ever had an `io.max` on the disk of `bdev`.
-///
-/// # Safety
-///
-/// `bdev` must be open.
-#[cfg(CONFIG_BLK_DEV_THROTTLING)]
-pub(in crate::sys) unsafe fn has_throttle(bdev: *mut bindings::block_device) -> bool {
-    // SAFETY: An open device keeps its queue. The pointer is a word that is written whole.
-    !unsafe { (&raw const (*(*bdev).bd_queue).td).read_volatile() }.is_null()
-}
-
-/// # Safety
-///
-/// There is no condition.
-#[cfg(not(CONFIG_BLK_DEV_THROTTLING))]
-pub(in crate::sys) unsafe fn has_throttle(_: *mut bindings::block_device) -> bool {
-    false
-}

@@ -318,6 +318,13 @@ impl Io {
         self.cgroup().is_some()
     }
 
+    /// Whether a disk's controllers may make it wait for its cgroup's turn.
+    #[inline]
+    pub(crate) fn can_be_held_back(&self) -> bool {
+        // SAFETY: By the type's invariants.
+        self.is_charged() && unsafe { (*self.raw).bi_opf } & (REQ_META | REQ_SWAP) == 0
+    }
+
     /// Appends `len` bytes of `memory`.
     pub(crate) fn add(&mut self, memory: &Memory, mut offset: usize, mut len: usize) -> Result {
         // SAFETY: The bio is ours and has not been submitted.
@@ -456,20 +463,49 @@ impl Io {
         io.end(result);
     }
 
+    /// # Safety
+    ///
+    /// `bdev` must be open.
+    #[inline(always)]
+    unsafe fn address(&mut self, bdev: *mut bindings::block_device, sector: u64) {
+        // SAFETY: The bio is ours, and the device is open.
+        unsafe {
+            (*self.raw).bi_bdev = bdev;
+            v6blk_bio_associate_blkg_from_css(self.raw, Cgroup::raw(self.cgroup()));
+            (*self.raw).bi_iter.bi_sector = sector;
+        }
+    }
+
+    /// Sends it to a block device, and waits for the answer. Afterwards it can only be ended.
+    ///
+    /// # Safety
+    ///
+    /// `bdev` must be open.
+    pub(super) unsafe fn submit_and_wait(
+        &mut self,
+        bdev: *mut bindings::block_device,
+        sector: u64,
+    ) -> Result {
+        // SAFETY: The device is open, and the bio is ours again when the wait is over.
+        unsafe {
+            self.address(bdev, sector);
+            (*self.raw).bi_opf &= !REQ_NOWAIT;
+            to_result(bindings::submit_bio_wait(self.raw))
+        }
+    }
+
     /// Sends it to a block device.
     ///
     /// # Safety
     ///
     /// `bdev` must stay open until the request has ended.
     pub(super) unsafe fn submit(self, bdev: *mut bindings::block_device, sector: u64) {
-        let css = Cgroup::raw(self.cgroup());
-        let raw = ManuallyDrop::new(self).raw;
+        let mut io = ManuallyDrop::new(self);
+        let raw = io.raw;
         // SAFETY: The bio is ours until it is submitted, and the device is open.
         unsafe {
             (*Self::front_pad(raw)).submitter = current!().as_ptr();
-            (*raw).bi_bdev = bdev;
-            v6blk_bio_associate_blkg_from_css(raw, css);
-            (*raw).bi_iter.bi_sector = sector;
+            io.address(bdev, sector);
             (*raw).bi_end_io = Some(Self::end_io);
             bindings::submit_bio_noacct(raw);
         }

@@ -12,3 +12,4 @@ pub(crate) mod io;
 pub(crate) mod limits;
 mod md;
 pub(crate) mod partition;
+pub(crate) mod throttle;

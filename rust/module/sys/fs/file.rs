@@ -18,7 +18,7 @@ use kernel::{
 
 use super::kiocb::read_async;
 use crate::sys::{
-    block::{cgroup::has_throttle, disk::DiskId, io::Io, limits::limits_of},
+    block::{disk::DiskId, io::Io, limits::limits_of, throttle::Throttle},
     helpers::*,
     mm::segments::Segments,
 };
@@ -257,11 +257,11 @@ impl File {
         Some(unsafe { limits_of(bdev) })
     }
 
-    /// Whether some cgroup may have an `io.max` on that disk.
-    pub(crate) fn has_throttle(&self) -> bool {
-        self.bdev().is_some_and(|bdev| {
+    /// Whom that disk may hold back.
+    pub(crate) fn throttle(&self) -> Throttle {
+        self.bdev().map_or(Throttle::Nobody, |bdev| {
             // SAFETY: The device is open.
-            unsafe { has_throttle(bdev) }
+            unsafe { Throttle::of(bdev) }
         })
     }
 
