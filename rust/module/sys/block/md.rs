@@ -3,21 +3,18 @@
 //! Whether an md array lies on a device.
 //!
 //! A driver is not told who claims its disk. The one record is the `holders` directory in sysfs,
-//! which md links itself into before it writes. Its lock cannot be taken on the write-back path, so
-//! the nodes are read under RCU. Such a walk can miss a node only while a sibling comes or goes.
-
-use core::ptr::null_mut;
+//! which md links itself into before it writes.
 
 use kernel::{
-    bindings::{self, kernfs_node, rb_node},
+    bindings::{self, kernfs_node},
     container_of,
-    prelude::*,
     sync::{
         atomic::{Atomic, Relaxed},
         rcu,
     },
 };
 
+use super::nodes::{any, children, name};
 use crate::sys::{helpers::__this_module, system::jiffies};
 
 /// How many holders of holders are followed.
@@ -106,45 +103,4 @@ unsafe fn may_be_dm_raid(slaves: *mut kernfs_node) -> bool {
         let modules = (*__this_module.mkobj.kobj.sd).__parent;
         has_several && any(children(modules), &|module| name(module) == b"dm_raid")
     }
-}
-
-/// The root of the tree of a directory's entries. Anything else has none.
-///
-/// # Safety
-///
-/// `node` must be valid or null.
-#[inline(always)]
-unsafe fn children(node: *mut kernfs_node) -> *mut rb_node {
-    // SAFETY: By the caller's promise. The type says which member of the union is in use.
-    unsafe {
-        if node.is_null() || u32::from((*node).flags) & bindings::kernfs_node_type_KERNFS_DIR == 0 {
-            return null_mut();
-        }
-        (&raw const (*node).__bindgen_anon_1.dir.children.rb_node).read_volatile()
-    }
-}
-
-/// # Safety
-///
-/// `tree` must be null or part of a directory's, and the caller under RCU.
-unsafe fn any(mut tree: *mut rb_node, test: &dyn Fn(*mut kernfs_node) -> bool) -> bool {
-    // SAFETY: By the caller's promise. Rotations are ordered so that a reader meets no loop.
-    unsafe {
-        while !tree.is_null() {
-            let left = (&raw const (*tree).rb_left).read_volatile();
-            if test(container_of!(tree, kernfs_node, rb)) || any(left, test) {
-                return true;
-            }
-            tree = (&raw const (*tree).rb_right).read_volatile();
-        }
-    }
-    false
-}
-
-/// # Safety
-///
-/// `node` must be valid, and the caller under RCU for `'a`.
-unsafe fn name<'a>(node: *mut kernfs_node) -> &'a [u8] {
-    // SAFETY: By the caller's promise.
-    unsafe { CStr::from_char_ptr((&raw const (*node).name).read_volatile()) }.to_bytes()
 }

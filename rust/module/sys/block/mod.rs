@@ -11,5 +11,6 @@ pub(crate) mod holder;
 pub(crate) mod io;
 pub(crate) mod limits;
 mod md;
+mod nodes;
 pub(crate) mod partition;
 pub(crate) mod throttle;
