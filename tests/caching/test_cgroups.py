@@ -166,6 +166,22 @@ def test_a_group_of_little_weight_waits_and_nobody_else_does(lab, disk, op, opti
     assert slow.charged(f"{op[0]}bytes") == 4 * M
 
 
+def test_weights_on_a_disk_below_the_store_hold_up_nobody_else(lab, disk):
+    below = disk
+    for name in "lower", "upper":
+        lab.vm.run(["dmsetup", "create", name], stdin=f"0 65536 linear {below} 0")
+        below = f"/dev/mapper/{name}"
+    device = lab.add(backing=below, readahead=0).quiet()
+    with starved(lab, disk) as slow:
+        flood = {"rw": "randrw", "bsrange": "4k-4k", "iodepth": 400, "verify": None}
+        held = slow.start(" ".join(fio(device, size=4 * M, offset=16 * M, **flood)))
+        until(lambda: device.diskstats()["in_flight"] == 400, timeout=60)
+        favoured = Cgroup(lab, "favoured", disk).weigh(10000)
+        favoured.run(f"{dd('write', device, M)} conv=fsync; {dd('read', device, M, at=8 * M)}")
+        until(lambda: device.diskstats()["in_flight"] == 400)
+    held.wait()
+
+
 def test_a_reader_of_little_weight_leaves_a_file_to_the_others(lab, disk):
     image = lab.file(f"{lab.ext4(disk, size='')}/image", 16 * M)
     image.write(0, 16 * M, 1)
