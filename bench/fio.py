@@ -23,6 +23,7 @@ _COMMON: Job = {
     "randrepeat": 0,
     "thread": 1,
 }
+_ENDLESS: Job = {"time_based": 1, "runtime": "1d"}
 
 
 @dataclass(frozen=True)
@@ -79,16 +80,21 @@ def _reports(done: Result) -> list[Report]:
 
 
 def run(vm: VM, jobs: Iterable[Job], under: str = "") -> list[Report]:
-    """One job after another, in one process: fio is slow to start. `under` is a profiler."""
+    """One job after another, in one process: fio is slow to start. `under` wraps its command."""
     return _reports(_start(vm, jobs, "stonewall", under).wait(900))
+
+
+def together(vm: VM, first: Job, *others: Job) -> list[Report]:
+    """Side by side, until the first has ended."""
+    jobs = [{**first, "exitall": 1, "exit_what": "all"}, *({**job, **_ENDLESS} for job in others)]
+    return _reports(_start(vm, jobs, "new_group").wait(900))
 
 
 class Background:
     """Jobs that run side by side until they are stopped."""
 
-    def __init__(self, vm: VM, jobs: Iterable[Job]) -> None:
-        endless = ({**job, "time_based": 1, "runtime": "1d"} for job in jobs)
-        self._process = _start(vm, endless, "new_group")
+    def __init__(self, vm: VM, jobs: Iterable[Job], under: str = "") -> None:
+        self._process = _start(vm, ({**job, **_ENDLESS} for job in jobs), "new_group", under)
 
     def stop(self) -> list[Report]:
         if not self._process.running:
