@@ -92,8 +92,6 @@ impl<P: Platform> Locked<'_, P> {
                 0 => u64::MAX,
                 bytes => size.fitting(bytes),
             },
-            assigned: self.dev.order.assigned(),
-            room: self.pool.share() / 2,
         }
     }
 }

@@ -43,9 +43,6 @@ pub(crate) struct Limits {
     pub(crate) window: u64,
     /// The length in blocks past which a stream goes around the cache.
     pub(crate) bypass: u64,
-    /// How many buffers have been assigned, and how many more can be before a new one is evicted.
-    pub(crate) assigned: u32,
-    pub(crate) room: u32,
 }
 
 /// Blocks to read ahead, often none.
@@ -260,12 +257,12 @@ impl Streams {
         {
             *left = u16::MAX;
         }
-        let gone = request.end.saturating_sub(last.place) + u64::from(last.distance);
-        let length = u64::from(last.length) + gone;
+        let length = u64::from(last.length) + request.end.saturating_sub(last.place);
         let bypass = length > limits.bypass;
         let start = request.end.max(last.place + u64::from(last.lead));
+        let least = FIRST_WINDOW.max(request.end - request.start);
         let window = match last.score {
-            CONVINCING.. if !bypass => self.window(&last, length, gone, &request, limits),
+            CONVINCING.. if !bypass => ((2 * length) >> self.caution).max(least).min(limits.window),
             _ => 0,
         };
         let edge = direction.orient(0..limits.end.0).end;
@@ -274,14 +271,12 @@ impl Streams {
         let mut leave = |place: u64| {
             let trail = Trail {
                 place,
-                length: length.min(u32::MAX.into()) as u32,
+                length: (length + (place - request.end)).min(u32::MAX.into()) as u32,
                 lead: (frontier - place) as u32,
                 request: self.requests,
-                assigned: limits.assigned,
-                distance: (place - request.end) as u32,
                 ..last
             };
-            trails.put(trail, |other| self.worth(other, limits));
+            trails.put(trail);
         };
         leave(frontier);
         if bypass {
@@ -298,32 +293,6 @@ impl Streams {
             trigger: Block(direction.orient(trigger..trigger + 1).start),
         })
     }
-
-    /// How far to be ahead of a stream that has `gone` so far since its `last` trail.
-    fn window(
-        &self,
-        last: &Trail,
-        length: u64,
-        gone: u64,
-        request: &Range<u64>,
-        limits: Limits,
-    ) -> u64 {
-        let least = FIRST_WINDOW.max(request.end - request.start);
-        // What is read now must outlast all that others bring in until the stream gets there.
-        let others = limits.assigned.wrapping_sub(last.assigned).max(1);
-        let lasting = gone
-            .saturating_mul(limits.room.into())
-            .checked_div(others.into());
-        let wanted = ((2 * length) >> self.caution).min(lasting.unwrap_or(0));
-        wanted.max(least).min(limits.window)
-    }
-
-    /// Noise displaces only noise, and streams that stopped so long ago that their blocks are gone.
-    fn worth(&self, trail: &Trail, limits: Limits) -> u32 {
-        let youth = u16::MAX - self.requests.wrapping_sub(trail.request);
-        let alive = limits.assigned.wrapping_sub(trail.assigned) / 2 < limits.room;
-        u32::from(youth) | (u32::from(alive && trail.score > 0) << 16)
-    }
 }
 
 #[cfg(test)]
@@ -335,8 +304,6 @@ mod tests {
         end: Block(1000),
         window: 64,
         bypass: 100,
-        assigned: 0,
-        room: 4096,
     };
 
     fn ahead(blocks: Range<u64>, trigger: u64) -> ReadAhead {

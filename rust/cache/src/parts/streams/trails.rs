@@ -17,17 +17,14 @@ pub(super) struct Trail {
     pub(super) lane: u32,
     /// In blocks, counted in its own direction.
     pub(super) place: u64,
-    /// How many blocks it had gone when it left this. 0 for no trail.
+    /// How many blocks it will have gone when it gets there. 0 for no trail.
     pub(super) length: u32,
     /// How many blocks past `place` have been read ahead.
     pub(super) lead: u32,
     /// How sure it is that this is a stream.
     pub(super) score: u8,
-    /// The low bits of its device's counts of requests, and of buffers assigned, at the time.
+    /// The low bits of its device's count of requests when it left this.
     pub(super) request: u16,
-    pub(super) assigned: u32,
-    /// How far it then was from `place`.
-    pub(super) distance: u32,
 }
 
 pub(crate) struct Trails<H: Heap>(H::Slice<[Trail; WAYS]>);
@@ -61,10 +58,11 @@ impl<H: Heap> Trails<H> {
         Some(core::mem::take(way))
     }
 
-    /// Adds a trail in place of the one that is `worth` least.
-    pub(super) fn put(&mut self, trail: Trail, worth: impl Fn(&Trail) -> u32) {
+    /// Adds a trail in an empty place, or else in that of the oldest. Noise goes before any stream.
+    pub(super) fn put(&mut self, trail: Trail) {
         let ways = self.set(trail.lane, trail.place).into_iter().flatten();
-        let least = ways.min_by_key(|old| if old.length > 0 { 1 + worth(old) } else { 0 });
+        let youth = |old: &Trail| !trail.request.wrapping_sub(old.request);
+        let least = ways.min_by_key(|old| (old.length > 0, old.score > 0, youth(old)));
         least.into_iter().for_each(|way| *way = trail);
     }
 }
