@@ -42,7 +42,7 @@ impl<H: Heap> Trails<H> {
         self.0.get_mut(index as usize)
     }
 
-    /// Removes the longest trail of `lane` that is in the set of `place` and passes `test`.
+    /// Removes a trail of `lane` that is in the set of `place` and passes `test`.
     #[inline]
     pub(super) fn take(
         &mut self,
@@ -50,12 +50,11 @@ impl<H: Heap> Trails<H> {
         place: u64,
         test: impl Fn(&Trail) -> bool,
     ) -> Option<Trail> {
-        let mut ways = self.set(lane, place)?.iter_mut();
         let fits = |trail: &&mut Trail| trail.lane == lane && trail.length > 0 && test(trail);
-        let first = ways.find(fits)?;
-        let longer = ways.filter(|other| other.length > first.length && fits(other));
-        let way = longer.max_by_key(|trail| trail.length).unwrap_or(first);
-        Some(core::mem::take(way))
+        self.set(lane, place)?
+            .iter_mut()
+            .find(fits)
+            .map(core::mem::take)
     }
 
     /// Adds a trail in an empty place, or else in that of the oldest. Noise goes before any stream.
