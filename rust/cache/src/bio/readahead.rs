@@ -8,10 +8,13 @@ use super::{
     base::{
         ops::Event,
         stats::Stat,
-        units::{Block, Extent, Key},
+        units::{Block, Extent, Key, SECTOR_SIZE},
     },
     buffer::{header::Headers, platform::Platform},
-    parts::streams::{Limits, ReadAhead, Route},
+    parts::{
+        io::JOINT_SECTORS,
+        streams::{Limits, ReadAhead, Route},
+    },
     Locked,
 };
 
@@ -67,7 +70,7 @@ impl<P: Platform> Locked<'_, P> {
             // There is no buffer to be had.
             ahead.blocks.start = ahead.blocks.end;
         }
-        if let Some(buf) = self.incore(ahead.trigger) {
+        if let Some(buf) = ahead.trigger.and_then(|block| self.incore(block)) {
             buf.state.set_trigger();
         }
         if count > 0 {
@@ -78,7 +81,13 @@ impl<P: Platform> Locked<'_, P> {
         }
     }
 
-    fn stream_limits(&self, write: bool) -> Limits {
+    /// Tells the streams the time and who else waits, and gives their limits.
+    fn stream_limits(&mut self, write: bool) -> Limits {
+        let (reads, writes) = self.dev.admission.awaited();
+        self.dev
+            .streams
+            .company
+            .look_around(P::now_ms(), writes > 0 && !write);
         let (size, settings) = (self.block_size(), &self.dev.settings);
         // Eight streams fit the cache, and a window of one block is not worth having.
         let fits = Some(self.pool.share() / 8).filter(|&fits| fits >= 2 && !write);
@@ -92,6 +101,8 @@ impl<P: Platform> Locked<'_, P> {
                 0 => u64::MAX,
                 bytes => size.fitting(bytes),
             },
+            joint: size.fitting(JOINT_SECTORS * SECTOR_SIZE as u64),
+            reads,
         }
     }
 }

@@ -161,6 +161,12 @@ impl<H: Heap, Q: Default> Admission<H, Q> {
         self.count_slot(class, |slots| decrement(slots, "the count of slots"));
     }
 
+    /// How many reads have slots, and how many other requests that are not in the background.
+    pub(crate) fn awaited(&self) -> (u32, u32) {
+        let others = self.others.slots.saturating_sub(self.background.slots);
+        (self.reads.slots, others)
+    }
+
     pub(crate) fn has_background(&self) -> bool {
         self.background.slots > 0
     }

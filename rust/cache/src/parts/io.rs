@@ -36,7 +36,7 @@ const LATER_ANSWERS: u8 = READ_KIND | BRIDGES;
 
 const PAGE_SECTORS: u64 = 8;
 /// Read-ahead travels with the read before it up to this length, which does not delay that much.
-const JOINT_SECTORS: u64 = 256;
+pub(crate) const JOINT_SECTORS: u64 = 256;
 
 /// Why a buffer is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

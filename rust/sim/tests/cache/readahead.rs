@@ -2,9 +2,11 @@
 
 //! Which streams are read ahead, and at what cost.
 
+use std::time::Duration;
+
 use fastrand::Rng;
 use v6blk_cache::*;
-use v6blk_sim::{job::*, model::Model, rig::*, timed::Simulation};
+use v6blk_sim::{clock::ms, job::*, model::Model, rig::*, timed::Simulation};
 
 #[test]
 fn several_streams_are_read_ahead_to_the_end_and_no_further() {
@@ -124,4 +126,83 @@ fn a_stream_that_turns_strided_is_no_longer_read_ahead() {
         (0..256).map(|n| n * 4 * K).chain(strided),
     );
     assert!(ratio <= 1.2, "{ratio}");
+}
+
+fn streams(count: u64, bytes: u64) -> Vec<Job> {
+    let stream = |n| Job::sequential(Op::Read, bytes, n * G..(n + 1) * G);
+    (0..count).map(stream).collect()
+}
+
+fn cached(model: Model) -> Simulation {
+    Simulation::cached(model, DISK, 8192, Settings::default())
+}
+
+/// Runs jobs side by side, and gives the mean latency of each.
+fn means(mut sim: Simulation, jobs: &[Job], time: Duration) -> Vec<Duration> {
+    let ids: Vec<_> = jobs.iter().map(|job| sim.start(job.clone())).collect();
+    sim.run_for(time);
+    ids.iter().for_each(|&id| sim.stop(id));
+    ids.iter().map(|&id| sim.finish(id).mean()).collect()
+}
+
+/// Long enough for some hundreds of requests.
+fn a_while(model: Model) -> Duration {
+    ms(match model {
+        Model::NVME => 40,
+        Model::CLOUD => 200,
+        _ => 2000,
+    })
+}
+
+#[test]
+fn nobody_waits_behind_read_ahead() {
+    let random = |op| Job::random(op, 4 * K, DISK / 2..DISK);
+    for model in Model::ALL {
+        let time = a_while(model);
+        let mut others = vec![random(Op::Read), random(Op::Write).fua()];
+        // The mean of a few reads on a cloud volume only says whether one of them met its tail.
+        if model != Model::CLOUD {
+            others.push(random(Op::Read).pause(time / 8));
+        }
+        for other in others {
+            for (count, bytes) in [(1, 4 * K), (2, M), (8, 64 * K), (32, 4 * K)] {
+                let jobs = [vec![other.clone()], streams(count, bytes)].concat();
+                let bare = means(Simulation::bare(model, DISK), &jobs, time);
+                let ours = means(cached(model), &jobs, time);
+                for ((job, bare), ours) in jobs.iter().zip(bare).zip(ours) {
+                    assert!(
+                        ours <= 2 * bare,
+                        "{ours:?}, bare {bare:?}: {job:?} with {count} streams on {model:?}"
+                    );
+                }
+            }
+        }
+    }
+}
+
+/// The mean length of the disk's transfers in the next second.
+fn mean_transfer(sim: &mut Simulation) -> u64 {
+    sim.take_trips();
+    sim.run_for(ms(1000));
+    let trips = sim.take_trips();
+    trips.iter().map(|trip| trip.extent.bytes()).sum::<u64>() / trips.len() as u64
+}
+
+#[test]
+fn streams_are_read_ahead_in_full_until_a_reader_comes_and_after_it_has_gone() {
+    for count in [1, 8] {
+        let mut sim = cached(Model::NETWORK);
+        for job in streams(count, 16 * K) {
+            sim.start(job);
+        }
+        sim.run_for(ms(500));
+        assert!(mean_transfer(&mut sim) >= 400 * K);
+
+        sim.run(Job::random(Op::Read, 4 * K, DISK / 2..DISK).count(100));
+        // This disk has room for more than the streams ask.
+        assert!((32 * K..=128 * K).contains(&mean_transfer(&mut sim)));
+
+        sim.run_for(ms(10_000));
+        assert!(mean_transfer(&mut sim) >= 400 * K);
+    }
 }

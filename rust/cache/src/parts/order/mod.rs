@@ -105,10 +105,6 @@ impl Order {
         self.owned
     }
 
-    pub(crate) fn assigned(&self) -> u32 {
-        self.assigned
-    }
-
     pub(crate) fn clock(&self) -> u32 {
         self.clock
     }

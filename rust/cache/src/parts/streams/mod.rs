@@ -8,15 +8,22 @@
 //! begins there picks it up. Once a stream is read ahead its requests hit and go by unseen, until
 //! one meets the *trigger*, a marked block halfway through what was read. That has a trail too.
 //! A backward stream is a forward one on a device seen from its other end.
+//!
+//! While others wait for the store, a stream gets no trigger. It only lengthens the reads that it
+//! waits for, so it has no more requests at the store than it would have without the cache.
 
 use super::base;
 
+mod company;
 mod trails;
 
 use core::ops::Range;
 
 pub(crate) use self::trails::Trails;
-use self::trails::{Trail, REACH};
+use self::{
+    company::Company,
+    trails::{Trail, REACH},
+};
 use super::base::{
     heap::Heap,
     units::{Block, DevId},
@@ -43,6 +50,10 @@ pub(crate) struct Limits {
     pub(crate) window: u64,
     /// The length in blocks past which a stream goes around the cache.
     pub(crate) bypass: u64,
+    /// The most blocks in a read that carries read-ahead with it.
+    pub(crate) joint: u64,
+    /// How many reads are open.
+    pub(crate) reads: u32,
 }
 
 /// Blocks to read ahead, often none.
@@ -50,7 +61,7 @@ pub(crate) struct Limits {
 pub(crate) struct ReadAhead {
     pub(crate) blocks: Range<Block>,
     /// The block whose use calls for more.
-    pub(crate) trigger: Block,
+    pub(crate) trigger: Option<Block>,
 }
 
 /// Which way a request goes.
@@ -94,6 +105,7 @@ pub(crate) struct Streams {
     caution: u32,
     issued: u32,
     used: u32,
+    pub(crate) company: Company,
 }
 
 impl Streams {
@@ -133,25 +145,27 @@ impl Streams {
         limits: Limits,
         cached: impl Fn(Block) -> bool,
     ) -> Route {
-        self.requests = self.requests.wrapping_add(1);
         self.expected = self.expected.map(|left| left.saturating_sub(1));
         let blocks = blocks.start.0..blocks.end.0;
-        let found = self.pick_up(trails, write, blocks.clone(), limits.dev, cached);
-        let direction = found.map_or(Direction::Forward, |found| found.1);
-        let places = direction.orient(blocks);
-        let before = found.map_or_else(
-            || Trail {
-                lane: self.lane(limits.dev, write, direction),
-                place: places.start,
-                ..Trail::default()
-            },
-            |(mut trail, _)| {
-                let soon = self.requests.wrapping_sub(trail.request) <= SOON;
-                trail.score = trail.score.saturating_add(1 + u8::from(soon));
-                trail
-            },
-        );
-        self.go_on(trails, before, places, direction, limits)
+        let found = self.pick_up(trails, write, blocks.clone(), limits.dev, &cached);
+        if let Some((mut trail, direction)) = found {
+            let soon = self.requests.wrapping_sub(trail.request) < SOON;
+            trail.score = trail.score.saturating_add(1 + u8::from(soon));
+            if let Some(period) = trail.stranger.take_if(|_| trail.score >= CONVINCING) {
+                self.company.forgive(period);
+            }
+            return self.go_on(trails, trail, direction.orient(blocks), direction, limits);
+        }
+        // Next to a cached block, it may well be a stream that has lost its trail.
+        let stranger =
+            || !(cached(Block(blocks.start.saturating_sub(1))) || cached(Block(blocks.end)));
+        let trail = Trail {
+            lane: self.lane(limits.dev, write, Direction::Forward),
+            place: blocks.start,
+            stranger: self.company.note_stranger(stranger),
+            ..Trail::default()
+        };
+        self.go_on(trails, trail, blocks, Direction::Forward, limits)
     }
 
     /// Notes that a request for `blocks` has met a trigger.
@@ -250,23 +264,33 @@ impl Streams {
         direction: Direction,
         limits: Limits,
     ) -> Route {
-        if let Some(left) = self
-            .expected
-            .get_mut(direction as usize)
-            .filter(|_| last.score > 0)
-        {
+        let window = limits.window;
+        if limits.reads > 1 && (last.length == 0 || last.request != self.requests) {
+            self.company.note_overlap();
+        }
+        self.requests = self.requests.wrapping_add(1);
+        let expected = self.expected.get_mut(direction as usize);
+        if let Some(left) = expected.filter(|_| last.score > 0) {
             *left = u16::MAX;
         }
         let length = u64::from(last.length) + request.end.saturating_sub(last.place);
         let bypass = length > limits.bypass;
         let start = request.end.max(last.place + u64::from(last.lead));
-        let least = FIRST_WINDOW.max(request.end - request.start);
-        let window = match last.score {
-            CONVINCING.. if !bypass => ((2 * length) >> self.caution).max(least).min(limits.window),
-            _ => 0,
+        let len = request.end - request.start;
+        let allowance = self.company.allowance();
+        // Only what comes straight after a read can travel with it.
+        let joins = last.lead == 0 && direction == Direction::Forward;
+        let most = match allowance {
+            _ if last.score < CONVINCING || bypass => 0,
+            None => window,
+            Some(blocks) if joins => window.min(blocks).min(limits.joint.saturating_sub(len)),
+            Some(_) => 0,
         };
+        let wanted = ((2 * length) >> self.caution).max(len).max(FIRST_WINDOW);
         let edge = direction.orient(0..limits.end.0).end;
-        let frontier = (request.end + window).min(edge).max(start);
+        let end = (request.end + wanted.min(most)).min(edge).max(start);
+        // In company the trail stays behind, and is picked up across the blocks that were hit.
+        let frontier = if allowance.is_some() { start } else { end };
 
         let mut leave = |place: u64| {
             let trail = Trail {
@@ -282,15 +306,15 @@ impl Streams {
         if bypass {
             return Route::Bypass;
         }
-        if frontier == request.end {
+        if end == request.end {
             return Route::default();
         }
-        let trigger = request.end + (frontier - request.end) / 2;
-        leave(trigger);
-        let blocks = direction.orient(start..frontier);
+        let trigger = (frontier > request.end).then(|| request.end + (frontier - request.end) / 2);
+        trigger.into_iter().for_each(leave);
+        let blocks = direction.orient(start..end);
         Route::Cached(ReadAhead {
             blocks: Block(blocks.start)..Block(blocks.end),
-            trigger: Block(direction.orient(trigger..trigger + 1).start),
+            trigger: trigger.map(|place| Block(direction.orient(place..place + 1).start)),
         })
     }
 }
@@ -304,12 +328,14 @@ mod tests {
         end: Block(1000),
         window: 64,
         bypass: 100,
+        joint: 32,
+        reads: 1,
     };
 
     fn ahead(blocks: Range<u64>, trigger: u64) -> ReadAhead {
         ReadAhead {
             blocks: Block(blocks.start)..Block(blocks.end),
-            trigger: Block(trigger),
+            trigger: Some(Block(trigger)),
         }
     }
 

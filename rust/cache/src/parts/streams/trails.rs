@@ -25,6 +25,8 @@ pub(super) struct Trail {
     pub(super) score: u8,
     /// The low bits of its device's count of requests when it left this.
     pub(super) request: u16,
+    /// The period in which its first request was counted as a stranger.
+    pub(super) stranger: Option<u8>,
 }
 
 pub(crate) struct Trails<H: Heap>(H::Slice<[Trail; WAYS]>);
@@ -60,8 +62,9 @@ impl<H: Heap> Trails<H> {
     /// Adds a trail in an empty place, or else in that of the oldest. Noise goes before any stream.
     pub(super) fn put(&mut self, trail: Trail) {
         let ways = self.set(trail.lane, trail.place).into_iter().flatten();
-        let youth = |old: &Trail| !trail.request.wrapping_sub(old.request);
-        let least = ways.min_by_key(|old| (old.length > 0, old.score > 0, youth(old)));
+        let youth = |old: &Trail| u32::from(!trail.request.wrapping_sub(old.request));
+        let worth = |old: &Trail| 1 + youth(old) + (u32::from(old.score > 0) << 16);
+        let least = ways.min_by_key(|old| if old.length > 0 { worth(old) } else { 0 });
         least.into_iter().for_each(|way| *way = trail);
     }
 }

@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Whether streams have the store to themselves, and what they may read ahead when they do not.
+//!
+//! A *stranger* is a miss that is part of no stream, or a write or flush that is open beside a read.
+//! Streams have *company* if there has lately been a stranger, and also an *overlap* of unrelated
+//! requests. So neither many streams nor a program that makes one request at a time has any.
+
+/// Strangers and overlaps count in the period when they come, and in the next.
+const PERIOD_MS: u64 = 5000;
+/// The allowance is kept in these parts of a block.
+const PARTS: u32 = 256;
+const MOST_BLOCKS: u32 = 256;
+/// More strangers than this are not all the starts of streams, and need no counting.
+const CROWD: u32 = 1024;
+
+#[derive(Default)]
+pub(crate) struct Company {
+    period: u64,
+    /// Each is for this period and the last.
+    strangers: [u32; 2],
+    overlaps: [bool; 2],
+    quickest_ns: Option<u64>,
+    allowance: u32,
+}
+
+impl Company {
+    /// Forgets what is too old to count, and notes whether a write or flush is open `beside` a read.
+    pub(crate) fn look_around(&mut self, now_ms: u64, beside: bool) {
+        let period = now_ms / PERIOD_MS;
+        for _ in 0..period.wrapping_sub(self.period).min(2) {
+            self.strangers = [0, self.strangers[0]];
+            self.overlaps = [false, self.overlaps[0]];
+        }
+        self.period = period;
+        if beside {
+            self.note_stranger(|| true);
+            self.note_overlap();
+        }
+    }
+
+    /// Counts a request if it `is_stranger`, and then gives the period for [`Company::forgive`].
+    pub(super) fn note_stranger(&mut self, is_stranger: impl FnOnce() -> bool) -> Option<u8> {
+        let counts = self.strangers[0] < CROWD && is_stranger();
+        self.strangers[0] += u32::from(counts);
+        counts.then_some(self.period as u8)
+    }
+
+    pub(super) fn note_overlap(&mut self) {
+        self.overlaps[0] = true;
+    }
+
+    /// Takes back a stranger of `period`, which has turned out to be the start of a stream.
+    pub(super) fn forgive(&mut self, period: u8) {
+        let age = (self.period as u8).wrapping_sub(period);
+        if let Some(strangers) = self.strangers.get_mut(usize::from(age)) {
+            *strangers = strangers.saturating_sub(1);
+        }
+    }
+
+    /// Notes how long a miss took, with so many `reads` open. The allowance grows by a block in each
+    /// round of them, but only while they take at most half as long again as the quickest ever did.
+    pub(crate) fn note_miss(&mut self, ns: u64, reads: u32) {
+        let quickest = ns.min(self.quickest_ns.unwrap_or(ns));
+        self.quickest_ns = Some(quickest);
+        self.allowance = if ns - quickest <= quickest / 2 {
+            (self.allowance + PARTS / reads.max(1)).min(MOST_BLOCKS * PARTS)
+        } else {
+            self.allowance / 8 * 7
+        };
+    }
+
+    /// How many blocks a stream may add to a read of its own, if it has company.
+    pub(super) fn allowance(&self) -> Option<u64> {
+        let present = self.strangers != [0; 2] && self.overlaps != [false; 2];
+        present.then_some((self.allowance / PARTS).into())
+    }
+}
