@@ -103,6 +103,7 @@ impl<P: Platform> Locked<'_, P> {
             },
             joint: size.fitting(JOINT_SECTORS * SECTOR_SIZE as u64),
             reads,
+            share: self.pool.share(),
         }
     }
 }

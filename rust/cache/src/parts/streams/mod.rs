@@ -52,8 +52,9 @@ pub(crate) struct Limits {
     pub(crate) bypass: u64,
     /// The most blocks in a read that carries read-ahead with it.
     pub(crate) joint: u64,
-    /// How many reads are open.
+    /// How many reads are open, and how many buffers they can have between them.
     pub(crate) reads: u32,
+    pub(crate) share: u32,
 }
 
 /// Blocks to read ahead, often none.
@@ -264,9 +265,11 @@ impl Streams {
         direction: Direction,
         limits: Limits,
     ) -> Route {
-        let window = limits.window;
+        let mut window = limits.window;
         if limits.reads > 1 && (last.length == 0 || last.request != self.requests) {
             self.company.note_overlap();
+            // If each of them is a stream, what they read ahead must not evict itself.
+            window = window.min((limits.share / limits.reads / 2).into());
         }
         self.requests = self.requests.wrapping_add(1);
         let expected = self.expected.get_mut(direction as usize);
@@ -330,6 +333,7 @@ mod tests {
         bypass: 100,
         joint: 32,
         reads: 1,
+        share: 8192,
     };
 
     fn ahead(blocks: Range<u64>, trigger: u64) -> ReadAhead {
