@@ -57,7 +57,10 @@ fn backgrounds() -> Vec<Named> {
             "a deep 1M reader",
             vec![Job::random(Read, M, half()).depth(8)],
         ),
-        ("a 4K stream of reads", vec![Job::sequential(Read, 4 * K, half())]),
+        (
+            "a 4K stream of reads",
+            vec![Job::sequential(Read, 4 * K, half())],
+        ),
         ("8 streams of reads", (0..8).map(stream).collect()),
         (
             "a stream that turns strided",

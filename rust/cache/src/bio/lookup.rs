@@ -153,12 +153,8 @@ impl<'a, P: Platform> Locked<'a, P> {
         hit
     }
 
-    /// Accounts for a read that has had to wait for so long, for its own transfer if it `missed`.
-    pub(crate) fn note_read_wait(&mut self, ns: u64, missed: bool) {
-        if missed {
-            let (reads, _) = self.dev.admission.awaited();
-            self.dev.streams.company.note_miss(ns, reads);
-        }
+    /// Accounts for a read that has had to wait for so long.
+    pub(crate) fn note_read_wait(&mut self, ns: u64) {
         self.count(Stat::ReadWaits);
         self.add(Stat::ReadWaitUs, ns / 1000);
     }

@@ -102,6 +102,7 @@ impl<P: Platform> Locked<'_, P> {
                 bytes => size.fitting(bytes),
             },
             joint: size.fitting(JOINT_SECTORS * SECTOR_SIZE as u64),
+            spare: size.fitting(self.dev.meter.half_request_bytes()),
             reads,
             share: self.pool.share(),
         }

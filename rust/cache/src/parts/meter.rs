@@ -285,18 +285,26 @@ impl<H: Heap> Meter<H> {
             since(ticket.at_ns),
             since(ticket.at_ns.max(self.answered_ns)),
         );
-        let quick = !large && self.latency().is_none_or(|alone| latency < alone / 2);
-        let (then, now) = (ticket.answers, &mut self.answers);
         match ticket.load {
-            Load::Read if !large && ticket.alone => {
-                self.request_ns.add(service);
-                return self.read_alone_ns.add(latency);
-            }
-            Load::Read if !large => return self.request_ns.add(service),
-            Load::Read | Load::Other | Load::Background => return,
-            Load::WriteBack => self.last_write_was_large = large,
-            Load::Write | Load::Overflow => (),
+            Load::Other | Load::Background => return,
+            _ if large => self.large_service.add(service, kib),
+            _ if ticket.follows => (),
+            _ => self.request_ns.add(service),
         }
+        match ticket.load {
+            Load::Read if ticket.alone && !large => return self.read_alone_ns.add(latency),
+            Load::Read => return,
+            Load::WriteBack => self.last_write_was_large = large,
+            _ => (),
+        }
+        // A store that is never idle must be judged by its quickest answers.
+        let alone = if large {
+            self.large_writes.alone.per_kib().map(|ns| ns * kib)
+        } else {
+            self.latency()
+        };
+        let quick = alone.is_none_or(|alone| latency < alone / 2);
+        let (then, now) = (ticket.answers, &mut self.answers);
         let overtaken = self.newest_write_ns.saturating_sub(ticket.at_ns);
         let before = self.straggling_ns - self.straggling_ns / STRAGGLER_MEMORY;
         self.straggling_ns = before.max(overtaken.min(LONGEST_NS));
@@ -305,7 +313,6 @@ impl<H: Heap> Meter<H> {
         // Its time is shared with all that were answered meanwhile, however the answers are bunched.
         // Short requests do not make a long one's bytes any quicker.
         let (timing, each) = if large {
-            self.large_service.add(service, kib);
             now.large_kib = now.large_kib.wrapping_add(kib as u32);
             let moved = now.large_kib.wrapping_sub(then.large_kib);
             (
@@ -313,14 +320,12 @@ impl<H: Heap> Meter<H> {
                 latency * kib / u64::from(moved.max(1)),
             )
         } else if !ticket.follows {
-            self.request_ns.add(service);
             let answered = now.requests.wrapping_sub(then.requests);
             (&mut self.small_writes, latency / u64::from(answered.max(1)))
         } else {
             return;
         };
         timing.each.add(each, kib);
-        // A store that is never idle must be judged by its quickest answers.
         if ticket.alone || quick {
             timing.alone.add(latency, kib);
         }
@@ -386,7 +391,8 @@ impl<H: Heap> Meter<H> {
             // Those who wait get one more, to find out if the store could do more. They get an even
             // share with the rest, if they are as many.
             let most = if flushes > 0 { u64::MAX } else { writers };
-            let transfers = parallel * 9 / 8 / ONE + u64::from(most > 0);
+            let transfers =
+                (parallel * 9 / 8 / ONE + u64::from(most > 0)).max(writers.min(2 * parallel / ONE));
             let share = self
                 .awaited_bytes
                 .min(self.write_bytes.0.saturating_mul(most));
@@ -437,20 +443,27 @@ impl<H: Heap> Meter<H> {
         ratio.unwrap_or(ONE).max(ONE)
     }
 
-    /// How many bytes of writes delay a read about as much as the bare disk's would: one request of
-    /// each kind, and what the store moves in the time of half a request.
-    fn bytes_beside_reads(&self) -> u64 {
+    /// What the store moves in half the time of a small request.
+    pub(crate) fn half_request_bytes(&self) -> u64 {
         let (large, request) = (self.large_service, self.request_ns.0);
         let moving = large.ns.0.saturating_sub(request).max(large.ns.0 / 16);
-        let half_request = (request * large.kib.0 / ONE / 2).checked_div(moving);
+        let kib = (request * large.kib.0 / ONE / 2).checked_div(moving);
+        kib.map_or(FEWEST_BYTES, |kib| kib.saturating_mul(1024))
+    }
+
+    /// How many bytes of writes, beyond one request of each kind, delay a read only a little.
+    fn bytes_beside_reads(&self) -> u64 {
         // A store that overlaps requests needs a latency's worth, and as much to find more.
         let overlap = self
             .large_writes
             .each
             .per_kib()
             .and_then(|ns| (2 * self.latency()?).checked_div(ns));
-        let kib = half_request.max(overlap).unwrap_or(0);
-        (kib.saturating_mul(1024)).clamp(FEWEST_BYTES, 64 * MAX_CLUSTER_BYTES)
+        let bytes = overlap
+            .unwrap_or(0)
+            .saturating_mul(1024)
+            .max(self.half_request_bytes());
+        bytes.clamp(FEWEST_BYTES, 64 * MAX_CLUSTER_BYTES)
     }
 
     /// By how long a write may be overtaken. A flush waits for that only if the write was delayed.

@@ -235,7 +235,7 @@ impl<P: Platform> Request<P> {
             }
         }
         if let Some(since) = self.waiting_since_ns {
-            cache.note_read_wait(P::now_ns().saturating_sub(since), !self.missed.is_empty());
+            cache.note_read_wait(P::now_ns().saturating_sub(since));
         }
         cache.end_turn(self.id);
         cache.retire_request(self.id, &self.bio);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether streams have the store to themselves, and what they may read ahead when they do not.
+//! Whether streams have the store to themselves.
 //!
 //! A *stranger* is a miss that is part of no stream, or a write or flush that is open beside a read.
 //! Streams have *company* if there has lately been a stranger, and also an *overlap* of unrelated
@@ -8,9 +8,6 @@
 
 /// Strangers and overlaps count in the period when they come, and in the next.
 const PERIOD_MS: u64 = 5000;
-/// The allowance is kept in these parts of a block.
-const PARTS: u32 = 256;
-const MOST_BLOCKS: u32 = 256;
 /// More strangers than this are not all the starts of streams, and need no counting.
 const CROWD: u32 = 1024;
 
@@ -20,8 +17,6 @@ pub(crate) struct Company {
     /// Each is for this period and the last.
     strangers: [u32; 2],
     overlaps: [bool; 2],
-    quickest_ns: Option<u64>,
-    allowance: u32,
 }
 
 impl Company {
@@ -58,21 +53,7 @@ impl Company {
         }
     }
 
-    /// Notes how long a miss took, with so many `reads` open. The allowance grows by a block in each
-    /// round of them, but only while they take at most half as long again as the quickest ever did.
-    pub(crate) fn note_miss(&mut self, ns: u64, reads: u32) {
-        let quickest = ns.min(self.quickest_ns.unwrap_or(ns));
-        self.quickest_ns = Some(quickest);
-        self.allowance = if ns - quickest <= quickest / 2 {
-            (self.allowance + PARTS / reads.max(1)).min(MOST_BLOCKS * PARTS)
-        } else {
-            self.allowance / 8 * 7
-        };
-    }
-
-    /// How many blocks a stream may add to a read of its own, if it has company.
-    pub(super) fn allowance(&self) -> Option<u64> {
-        let present = self.strangers != [0; 2] && self.overlaps != [false; 2];
-        present.then_some((self.allowance / PARTS).into())
+    pub(super) fn is_present(&self) -> bool {
+        self.strangers != [0; 2] && self.overlaps != [false; 2]
     }
 }

@@ -52,6 +52,8 @@ pub(crate) struct Limits {
     pub(crate) bypass: u64,
     /// The most blocks in a read that carries read-ahead with it.
     pub(crate) joint: u64,
+    /// How many blocks the store can add to a read at little cost to others.
+    pub(crate) spare: u64,
     /// How many reads are open, and how many buffers they can have between them.
     pub(crate) reads: u32,
     pub(crate) share: u32,
@@ -280,20 +282,22 @@ impl Streams {
         let bypass = length > limits.bypass;
         let start = request.end.max(last.place + u64::from(last.lead));
         let len = request.end - request.start;
-        let allowance = self.company.allowance();
+        let alone = !self.company.is_present();
         // Only what comes straight after a read can travel with it.
         let joins = last.lead == 0 && direction == Direction::Forward;
-        let most = match allowance {
+        let most = match (alone, joins) {
             _ if last.score < CONVINCING || bypass => 0,
-            None => window,
-            Some(blocks) if joins => window.min(blocks).min(limits.joint.saturating_sub(len)),
-            Some(_) => 0,
+            (true, _) => window,
+            (false, true) => window
+                .min(limits.spare)
+                .min(limits.joint.saturating_sub(len)),
+            (false, false) => 0,
         };
         let wanted = ((2 * length) >> self.caution).max(len).max(FIRST_WINDOW);
         let edge = direction.orient(0..limits.end.0).end;
         let end = (request.end + wanted.min(most)).min(edge).max(start);
         // In company the trail stays behind, and is picked up across the blocks that were hit.
-        let frontier = if allowance.is_some() { start } else { end };
+        let frontier = if alone { end } else { start };
 
         let mut leave = |place: u64| {
             let trail = Trail {
@@ -332,6 +336,7 @@ mod tests {
         window: 64,
         bypass: 100,
         joint: 32,
+        spare: 32,
         reads: 1,
         share: 8192,
     };
