@@ -59,15 +59,16 @@ impl<P: Platform> Locked<'_, P> {
     }
 
     /// Whether a write of so many blocks does better to go around the cache, which is too full for
-    /// it. That is so if it `waits` for the store anyway, or if making room would take the store
-    /// more requests than the write itself.
+    /// it. That is so if it `waits` for the store anyway, if making room would take the store more
+    /// requests than the write itself, or if it would queue for room that comes only in pieces.
     pub(crate) fn is_too_dirty_to_write(&self, blocks: u64, waits: bool) -> bool {
         let (dirty, runs) = (&self.dev.dirty, self.dev.index.delayed_runs());
         let lacking = blocks
             .min(STRETCH.into())
             .saturating_sub(self.room_to_write().into());
         let scattered = lacking * u64::from(runs) > 2 * u64::from(dirty.delayed());
-        dirty.count() > 0 && blocks > 1 && lacking > 0 && (waits || scattered)
+        let crowded = self.dev.throttle.has_waiters() && 3 * blocks > self.dirty_limit().into();
+        dirty.count() > 0 && blocks > 1 && lacking > 0 && (waits || scattered || crowded)
     }
 
     /// Whether a write would queue for room behind writes that nobody waits for.

@@ -87,21 +87,21 @@ impl Average {
     }
 }
 
-/// The average time and length of some transfers.
+/// The average time of some transfers, and what was done in it: KiB if they are large, else requests.
 #[derive(Clone, Copy, Default)]
 struct Cost {
     ns: Average,
-    kib: Average,
+    units: Average,
 }
 
 impl Cost {
-    fn add(&mut self, ns: u64, kib: u64) {
+    fn add(&mut self, ns: u64, units: u64) {
         self.ns.add(ns);
-        self.kib.add(kib * ONE);
+        self.units.add(units * ONE);
     }
 
-    fn per_kib(self) -> Option<u64> {
-        (self.ns.0 * ONE).checked_div(self.kib.0)
+    fn per_unit(self) -> Option<u64> {
+        (self.ns.0 * ONE).checked_div(self.units.0)
     }
 }
 
@@ -299,7 +299,7 @@ impl<H: Heap> Meter<H> {
         }
         // A store that is never idle must be judged by its quickest answers.
         let alone = if large {
-            self.large_writes.alone.per_kib().map(|ns| ns * kib)
+            self.large_writes.alone.per_unit().map(|ns| ns * kib)
         } else {
             self.latency()
         };
@@ -312,22 +312,25 @@ impl<H: Heap> Meter<H> {
 
         // Its time is shared with all that were answered meanwhile, however the answers are bunched.
         // Short requests do not make a long one's bytes any quicker.
-        let (timing, each) = if large {
+        let (timing, own, all) = if large {
             now.large_kib = now.large_kib.wrapping_add(kib as u32);
-            let moved = now.large_kib.wrapping_sub(then.large_kib);
             (
                 &mut self.large_writes,
-                latency * kib / u64::from(moved.max(1)),
+                kib,
+                now.large_kib.wrapping_sub(then.large_kib),
             )
         } else if !ticket.follows {
-            let answered = now.requests.wrapping_sub(then.requests);
-            (&mut self.small_writes, latency / u64::from(answered.max(1)))
+            (
+                &mut self.small_writes,
+                1,
+                now.requests.wrapping_sub(then.requests),
+            )
         } else {
             return;
         };
-        timing.each.add(each, kib);
+        timing.each.add(latency, all.into());
         if ticket.alone || quick {
-            timing.alone.add(latency, kib);
+            timing.alone.add(latency, own);
         }
     }
 
@@ -401,7 +404,7 @@ impl<H: Heap> Meter<H> {
             let small = if self.last_write_was_large {
                 0
             } else {
-                transfers * self.small_writes.each.kib.0 / ONE * 1024
+                transfers * SMALL_KIB * 1024
             };
             (
                 transfers.max(most.min(self.awaited.into())).max(flushes),
@@ -434,11 +437,12 @@ impl<H: Heap> Meter<H> {
     /// How many writes the store works on at once, in [`ONE`]s.
     fn parallelism(&self) -> u64 {
         let Timing { alone, each } = *self.last_writes();
-        let times = if self.last_write_was_large {
-            alone.per_kib().zip(each.per_kib())
+        let alone = if self.last_write_was_large {
+            alone.per_unit()
         } else {
-            self.latency().zip(each.ns.get())
+            self.latency()
         };
+        let times = alone.zip(each.per_unit());
         let ratio = times.and_then(|(alone, each)| (alone * ONE).checked_div(each));
         ratio.unwrap_or(ONE).max(ONE)
     }
@@ -447,7 +451,7 @@ impl<H: Heap> Meter<H> {
     pub(crate) fn half_request_bytes(&self) -> u64 {
         let (large, request) = (self.large_service, self.request_ns.0);
         let moving = large.ns.0.saturating_sub(request).max(large.ns.0 / 16);
-        let kib = (request * large.kib.0 / ONE / 2).checked_div(moving);
+        let kib = (request * large.units.0 / ONE / 2).checked_div(moving);
         kib.map_or(FEWEST_BYTES, |kib| kib.saturating_mul(1024))
     }
 
@@ -457,7 +461,7 @@ impl<H: Heap> Meter<H> {
         let overlap = self
             .large_writes
             .each
-            .per_kib()
+            .per_unit()
             .and_then(|ns| (2 * self.latency()?).checked_div(ns));
         let bytes = overlap
             .unwrap_or(0)
@@ -474,12 +478,12 @@ impl<H: Heap> Meter<H> {
     /// How long the store would take to write so many runs and the write-back that it has, of so many
     /// bytes in all.
     pub(crate) fn time_to_write_ms(&self, runs: u32, bytes: u64) -> u64 {
-        let request = self.small_writes.each.ns.get();
+        let request = self.small_writes.each.per_unit();
         let request = request
-            .or(self.large_writes.each.ns.get())
+            .or(self.large_service.ns.get())
             .unwrap_or(GUESSED_REQUEST_NS);
         let guess = GUESSED_KIB_NS.min(request / SMALL_KIB);
-        let kib_ns = self.large_writes.each.per_kib().unwrap_or(guess);
+        let kib_ns = self.large_writes.each.per_unit().unwrap_or(guess);
         let seeking = request.saturating_mul(u64::from(runs) + u64::from(self.write_backs));
         seeking.saturating_add(kib_ns.saturating_mul(bytes / 1024)) / MS
     }
