@@ -12,7 +12,7 @@ from tests.support.device import CONTROL, Device
 from tests.support.expect import fails
 from tests.support.units import G, K, M
 
-DEFAULTS = released.DEFAULTS | {"bdflush/drain_ms": 5000}
+DEFAULTS = released.DEFAULTS | {"bdflush/drain_ms": 5000, "bdflush/flush_ms": 20}
 
 # The line, the errno, and what the message must name. /tmp/image is 1 MiB.
 BAD_ANYWHERE = [
@@ -74,6 +74,7 @@ BAD_SETTINGS = [
     ("bdflush/dirty_percent", "101", ERANGE),
     ("bdflush/batch", "0", ERANGE),
     ("bdflush/drain_ms", str(2**31), ERANGE),
+    ("bdflush/flush_ms", str(2**31), ERANGE),
 ]
 
 
@@ -253,6 +254,7 @@ def test_numbers_are_the_lowest_free_up_to_the_limit(lab):
 
 def test_the_tunables_of_bdflush_are_options_too(lab):
     tunables = {"interval_ms": 1, "age_ms": 2, "dirty_percent": 3, "batch": 4, "drain_ms": 5}
+    tunables["flush_ms"] = 6
     devices = [lab.load(**tunables), lab.add(**tunables)]
     flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in tunables.items())
     lab.sh(f"v6blkctl create --id 7 {flags}")

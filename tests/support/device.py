@@ -34,9 +34,10 @@ class Device(Volume):
         assert {name: self[f"stats/{name}"] for name in expected} == expected
 
     def quiet(self):
-        """Forget the partition scan, and keep bdflush from writing of its own accord."""
+        """Forget the partition scan, and have nothing written until it must be."""
         self["bdflush/age_ms"] = self["bdflush/interval_ms"] = NEVER_MS
         self["bdflush/dirty_percent"], self["bdflush/drain_ms"] = 100, 0
+        self["bdflush/flush_ms"] = 0
         self["drop"] = self["reset_stats"] = 1
         return self
 
