@@ -19,8 +19,10 @@ use super::{
     buffer::platform::Backlog,
 };
 
-const MOST_OF_A_DIRECTION: u32 = SLOTS as u32 - SLOTS as u32 / 4;
+const QUARTER: u32 = SLOTS as u32 / 4;
+const MOST_OF_A_DIRECTION: u32 = SLOTS as u32 - QUARTER;
 const MOST_BACKGROUND: u32 = SLOTS as u32 / 2;
+/// Past this, a limited payer gets only its first slot, and not the last of the quarter.
 const MOST_LIMITED: u32 = (SLOTS as u32).div_ceil(5);
 const LIMITED_QUEUES: u32 = 2 * MAX_PAYERS as u32;
 
@@ -189,7 +191,10 @@ impl<H: Heap, Q: Default> Admission<H, Q> {
             && (if class.read { reads } else { others }) < MOST_OF_A_DIRECTION
             && !(class.background && self.background.slots >= MOST_BACKGROUND)
             // None takes more than it leaves, so their shares even out as slots come back.
-            && limited.is_none_or(|queue| queue.slots < MOST_LIMITED - self.limited_slots)
+            && limited.is_none_or(|queue| {
+                let most = if queue.slots == 0 { MOST_LIMITED.max(QUARTER - 1) } else { MOST_LIMITED };
+                queue.slots + self.limited_slots < most
+            })
     }
 
     #[inline(always)]
@@ -266,6 +271,12 @@ mod tests {
         admission.release(writes);
         assert_eq!(admission.admit(300, writes), None);
         assert_eq!(admission.take_next(), Some(192));
+    }
+
+    #[test]
+    fn a_dozen_greedy_payers_leave_a_slot_for_one_more() {
+        let mut admission = Admission::new().unwrap();
+        assert!((1..=13).all(|payer| flood(&mut admission, class(Op::Read, Some(payer))) > 0));
     }
 
     #[test]
