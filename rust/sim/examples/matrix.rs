@@ -4,7 +4,7 @@
 //!
 //! It prints each job that misses its bound, and fails if one does. The bound is twice the bare
 //! model's mean latency, or for a commit three times that and 50 ms. Arguments narrow it to the loads
-//! and disks whose names have all of those words, and print every job.
+//! and disks whose names have all of those words, or lack those after a `-`, and print every job.
 
 use std::{process::ExitCode, sync::Mutex, thread, time::Duration};
 
@@ -181,7 +181,11 @@ fn main() -> ExitCode {
                     cache.0 / M,
                     cache.1
                 );
-                if words.iter().all(|word| title.contains(word)) {
+                let fits = |word: &String| match word.strip_prefix('-') {
+                    Some(word) => !title.contains(word),
+                    None => title.contains(word),
+                };
+                if words.iter().all(fits) {
                     cells.push((title, model, cache, [&awaited[..], &busy].concat()));
                 }
             }

@@ -145,15 +145,17 @@ impl<P: Platform> Locked<'_, P> {
 
     fn is_slow_to_flush(&self) -> bool {
         let drain_ms = self.dev.settings.drain_ms;
-        drain_ms > 0 && self.time_to_write_ms(0) > drain_ms.into()
+        drain_ms > 0 && self.time_to_write_ms(0, 0) > drain_ms.into()
     }
 
-    /// How long the store would take to write what a flush would owe, and `more` buffers in one run.
-    pub(super) fn time_to_write_ms(&self, more: u32) -> u64 {
-        let buffers = u64::from(self.dev.rounds.buffers()) + u64::from(more);
-        let bytes = buffers * u64::from(self.block_size().bytes());
-        let runs = self.dev.index.delayed_runs() + u32::from(more > 0);
-        self.dev.meter.time_to_write_ms(runs, bytes)
+    /// How long the store would take to write what a flush would owe, and so much more.
+    pub(super) fn time_to_write_ms(&self, more_runs: u64, more_bytes: u64) -> u64 {
+        let dev = &*self.dev;
+        let bytes = u64::from(dev.rounds.buffers()) * u64::from(self.block_size().bytes());
+        let runs = u64::from(dev.index.delayed_runs()) + dev.meter.write_backs();
+        dev.meter
+            .speed
+            .time_to_write_ms(runs + more_runs, bytes.saturating_add(more_bytes))
     }
 
     /// Tells the daemons when the store begins or ceases to fail.

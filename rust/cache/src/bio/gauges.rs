@@ -32,7 +32,7 @@ impl<P: Platform> Locked<'_, P> {
             Stat::BuffersLocked => locked.into(),
             Stat::BuffersShared => self.shared_buffers() as u64,
             Stat::OldestDirtyMs => self.oldest_dirty_ms(),
-            Stat::FlushEstimateMs => self.time_to_write_ms(0),
+            Stat::FlushEstimateMs => self.time_to_write_ms(0, 0),
             _ => dev.counters.get(stat),
         }
     }

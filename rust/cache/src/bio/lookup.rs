@@ -10,7 +10,7 @@ use super::{
         ops::Event,
         settings::Policy,
         stats::Stat,
-        units::{Block, BufId, Key, Mask, SECTOR_SIZE},
+        units::{Block, BufId, Key, Mask},
     },
     buffer::{
         header::{Buf, Headers},
@@ -106,10 +106,11 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// buffer as a hit would, and so copies and lets go without the lock.
     pub(crate) fn claim_for_write(&mut self, block: Block, access: Access) -> Option<BufId> {
         let (found, settings) = (self.incore(block), &self.dev.settings);
+        let sectors = self.block_size().first_run(block, access.sectors);
         let plain = settings.delays_writes() && settings.bypass == 0;
         if !(plain
             && self.has_room_for_anyone()
-            && !self.would_slow_flush(self.block_size().first_run(block, access.sectors))
+            && !self.would_slow_flush(sectors)
             && found.is_none_or(|buf| !buf.state.get().is_busy()))
         {
             return None;
@@ -119,9 +120,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             return None;
         }
         self.note_lookup(found, block, access);
-        self.dev
-            .meter
-            .note_writer(u64::from(access.sectors.sectors()) * SECTOR_SIZE as u64);
+        self.note_delayed_write(sectors.bytes());
         if !buf.state.dirty_early(access.sectors).is_dirty() {
             self.bdwrite(buf);
         }

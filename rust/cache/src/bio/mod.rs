@@ -182,7 +182,10 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// Makes a buffer that has just become dirty a delayed write. `bdflush` will see to it.
     fn bdwrite(&mut self, buf: Buf<'a>) {
         buf.state.set_payer(self.payer);
-        self.dev.dirty.insert(self.table(), buf, P::now_ms());
+        let partial = buf.state.get().dirty() != self.block_size().all();
+        self.dev
+            .dirty
+            .insert(self.table(), buf, partial, P::now_ms());
         self.dev.rounds.enter(buf);
         self.dev.index.file(self.table(), buf, Some(Set::Delayed));
         self.trace(Event::Bdwrite { block: buf.block() });

@@ -21,11 +21,8 @@ use super::{
 impl<P: Platform> Locked<'_, P> {
     /// Which way a read or write of `whole` goes, of which the hit path has left `rest`.
     pub(crate) fn route(&mut self, write: bool, whole: Extent, rest: Extent) -> Route {
-        if write {
-            self.dev.meter.note_writer(whole.bytes());
-            if self.dev.settings.bypass == 0 {
-                return Route::default();
-            }
+        if write && self.dev.settings.bypass == 0 {
+            return Route::default();
         }
         let (size, limits) = (self.block_size(), self.stream_limits(write));
         let first = self.incore(size.block_of(rest.start));
@@ -102,7 +99,7 @@ impl<P: Platform> Locked<'_, P> {
                 bytes => size.fitting(bytes),
             },
             joint: size.fitting(JOINT_SECTORS * SECTOR_SIZE as u64),
-            spare: size.fitting(self.dev.meter.half_request_bytes()),
+            spare: size.fitting(self.dev.meter.speed.half_request_bytes()),
             reads,
             share: self.pool.share(),
         }

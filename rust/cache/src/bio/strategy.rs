@@ -38,6 +38,9 @@ use super::{
 /// How many transfers of each direction may be at the store.
 const DEPTH: u32 = TRANSFERS as u32 / 2;
 
+/// A disk that seeks lets this much pass instead.
+const NEAR_SECTORS: u64 = 1024;
+
 /// Something to ask of the store.
 pub(crate) enum Command<P: Platform> {
     Transfer(Tag, Transfer<P>),
@@ -262,13 +265,10 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     fn transfer(&mut self, (index, run): (usize, Run), load: Load) -> Command<P> {
         let tag = Tagged::Transfer(index).into();
-        self.dev.meter.start(
-            tag,
-            load,
-            run.extent.bytes(),
-            run.extent.start == self.dev.dispatch.last.0,
-            P::now_ns(),
-        );
+        let near = run.extent.start.wrapping_sub(self.dev.dispatch.last.0) < NEAR_SECTORS;
+        self.dev
+            .meter
+            .start(tag, load, run.extent.bytes(), near, P::now_ns());
         let priority = self.priority_of(run);
         self.dev.dispatch.last = (run.extent.end, priority);
         Command::Transfer(tag, Transfer::new(run, priority, self.shared_table()))
@@ -294,9 +294,10 @@ impl<'a, P: Platform> Locked<'a, P> {
             Want::Forward(Op::Write, bytes) => (Load::Write, bytes.into()),
             _ => (Load::Other, 0),
         };
+        // Where it lies is not known here, so it is not taken as a measure of scattered writes.
         self.dev
             .meter
-            .start(Tagged::Forward(id).into(), load, bytes, false, P::now_ns());
+            .start(Tagged::Forward(id).into(), load, bytes, true, P::now_ns());
         Some(Command::Forward(id))
     }
 

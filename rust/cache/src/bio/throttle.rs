@@ -9,7 +9,7 @@ use core::ops::Range;
 
 use super::{
     base::{
-        limits::{MAX_BUFFERS, STRETCH},
+        limits::STRETCH,
         ops::Event,
         stats::Stat,
         units::{Block, Extent},
@@ -31,18 +31,25 @@ impl<P: Platform> Locked<'_, P> {
     /// Whether a flush is expected, and would take longer than `flush_ms` if `sectors` were delayed.
     #[inline]
     pub(crate) fn would_slow_flush(&self, sectors: Extent) -> bool {
-        let (dev, size) = (&*self.dev, self.block_size());
+        let (dev, most_ms) = (&*self.dev, self.dev.settings.flush_ms.into());
         let recent = |at: u64| P::now_ms().saturating_sub(at) < FLUSH_EXPECTED_MS;
-        let expected = dev
-            .flushed_ms
-            .is_some_and(|at| dev.rounds.is_flushing() || recent(at));
-        expected && dev.settings.flush_ms > 0 && {
-            let more = size.blocks_in(sectors).min(MAX_BUFFERS.into()) as u32;
-            // The rest of a block could be made dirty unseen, and in any number of pieces.
-            !size.is_whole(sectors)
-                || self.time_to_write_ms(more) + dev.meter.straggling_ms()
-                    > dev.settings.flush_ms.into()
-        }
+        most_ms > 0
+            && dev
+                .flushed_ms
+                .is_some_and(|at| dev.rounds.is_flushing() || recent(at))
+            && self.longest_flush_ms(sectors) > most_ms
+    }
+
+    /// A block that is dirty in part can be cut up further by hits, which nobody counts.
+    fn longest_flush_ms(&self, more: Extent) -> u64 {
+        let (dev, size) = (&*self.dev, self.block_size());
+        let partial = u64::from(dev.dirty.partial()) + u64::from(!size.is_whole(more));
+        let pieces = partial * u64::from(size.all().sectors() / 2);
+        self.time_to_write_ms(1 + pieces, more.bytes()) + dev.meter.speed.straggling_ms()
+    }
+
+    pub(crate) fn note_delayed_write(&mut self, bytes: u64) {
+        self.dev.meter.note_writer(bytes);
     }
 
     /// Three quarters of the device's share, or more if `dirty_percent` asks for that.

@@ -24,6 +24,7 @@ const STATUS: u8 = 0b0000_0011;
 const CAUSE: u8 = 0b0001_1100;
 const FAILED: u8 = 0b0010_0000;
 const FUA: u8 = 0b0100_0000;
+const PARTIAL: u8 = 0b1000_0000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Status {
@@ -105,6 +106,7 @@ pub(crate) struct Dirty {
     count: u32,
     failed: u32,
     fua: u32,
+    partial: u32,
     /// The delayed ones that have not failed, in the order they became dirty.
     delayed: List,
     /// The delayed ones that have: first those that a flush owes, then in the order they failed.
@@ -120,6 +122,11 @@ impl Dirty {
     /// Those whose last write failed, delayed or not.
     pub(crate) fn failed(&self) -> u32 {
         self.failed
+    }
+
+    /// Those that became dirty only in part.
+    pub(crate) fn partial(&self) -> u32 {
+        self.partial
     }
 
     /// Those that are delayed and have not failed.
@@ -143,7 +150,9 @@ impl Dirty {
     }
 
     /// Takes in a buffer that has just become dirty, as a delayed one.
-    pub(crate) fn insert(&mut self, bufs: &impl Headers, buf: Buf<'_>, now_ms: u64) {
+    pub(crate) fn insert(&mut self, bufs: &impl Headers, buf: Buf<'_>, partial: bool, now_ms: u64) {
+        buf.dirty_marks.set(PARTIAL, partial.into());
+        self.partial += u32::from(partial);
         buf.dirty_stamp.set(now_ms as u32);
         self.count += 1;
         set_status(buf, Status::Delayed);
@@ -193,7 +202,10 @@ impl Dirty {
         if needs_fua(buf) {
             decrement(&mut self.fua, "the count of FUA buffers");
         }
-        buf.dirty_marks.set(STATUS | FAILED | FUA, 0);
+        if buf.dirty_marks.has(PARTIAL) {
+            decrement(&mut self.partial, "the count of partly dirty buffers");
+        }
+        buf.dirty_marks.set(u8::MAX, 0);
         buf.dirty_stamp.set(epoch.0);
     }
 
@@ -238,7 +250,7 @@ mod tests {
     fn a_failed_buffer_is_delayed_again_and_keeps_its_age() {
         let (bufs, mut dirty) = (TestTable::new(1), Dirty::default());
         let buf = bufs.buf(0);
-        dirty.insert(&bufs, buf, u64::from(u32::MAX));
+        dirty.insert(&bufs, buf, false, u64::from(u32::MAX));
         assert!(dirty.make_due(&bufs, buf, Cause::Flush));
         assert!(!dirty.make_due(&bufs, buf, Cause::Age));
         dirty.write_failed(&bufs, buf, false);

@@ -18,6 +18,7 @@ pub(crate) mod io;
 pub(crate) mod meter;
 pub(crate) mod order;
 pub(crate) mod rounds;
+mod speed;
 mod split;
 pub(crate) mod streams;
 pub(crate) mod tags;

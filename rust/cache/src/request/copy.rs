@@ -125,6 +125,19 @@ impl<P: Platform> Request<P> {
         }
     }
 
+    /// Whether a write that has yet to take a buffer should do without.
+    fn is_better_around(&self, cache: &Locked<'_, P>, blocks: Range<Block>) -> bool {
+        // It would have to take turns at a buffer with the writes to the rest of its block.
+        if self.through == Some(Cause::Pressure) && !cache.block_size().is_whole(self.range) {
+            return true;
+        }
+        let no_room = cache
+            .is_too_dirty_to_write(blocks.end.since(blocks.start), self.through.is_some())
+            || !self.bio.flags().background && cache.is_clogged_by_background();
+        // Around dirty blocks of its own range it would have to wait for their writes.
+        no_room && cache.end_of_clean(blocks.clone()) == blocks.end
+    }
+
     fn hold_to_write(
         &mut self,
         cache: &mut Locked<'_, P>,
@@ -132,23 +145,16 @@ impl<P: Platform> Request<P> {
         blocks: Range<Block>,
     ) -> Progress {
         // A write that waits for the store cannot outrun it.
-        let flags = self.bio.flags();
         self.through = self.through.or_else(|| self.why_through(cache));
         let waits = self.through.is_some();
         cache.set_hurried(waits);
-        // Decided once. Around dirty blocks of its own range it would have to wait for their writes.
-        let begins = self.seen <= blocks.start && self.bio.extent() == self.range;
-        // Writes to parts of one block would have to take turns with its buffer.
-        let shares =
-            self.through == Some(Cause::Pressure) && !cache.block_size().is_whole(self.range);
-        if begins && shares
-            || begins
-                && (cache.is_too_dirty_to_write(blocks.end.since(blocks.start), waits)
-                    || !flags.background && cache.is_clogged_by_background())
-                && cache.end_of_clean(blocks.clone()) == blocks.end
-        {
-            self.stages.write_around();
-            return Progress::Unlock;
+        if self.seen <= blocks.start && self.bio.extent() == self.range {
+            if self.is_better_around(cache, blocks.clone()) {
+                self.stages.write_around();
+                return Progress::Unlock;
+            } else if !waits {
+                cache.note_delayed_write(self.range.bytes());
+            }
         }
         while let Some(block) = holds.next_of(&blocks) {
             let (found, access) = (cache.incore(block), self.access(cache, block));
