@@ -91,6 +91,14 @@ class MappedDisk(Volume):
         self._load(self._linear(0, start) + held)
         self._stalled = True
 
+    def stall_writes_from(self, offset):
+        """But no flush."""
+        start = offset // SECTOR
+        there = f"{self.medium} {start}"
+        held = f"{start} {self._sectors - start} delay {there} 0 {there} 3600000 {there} 0"
+        self._load(self._linear(0, start) + held)
+        self._stalled = True
+
     def suspend(self):
         """Hold every request until `heal`."""
         self.lab.sh("dmsetup suspend --nolockfs faulty")
