@@ -51,6 +51,9 @@ fn mix(seed: u64) -> Mix {
         jobs.push(Job::random(Op::Discard, M, 8 * G..16 * G).pause(ms(200)));
     }
     let nbuf = rng.choice([1024, 2048, 8192]).unwrap();
+    if Rng::with_seed(!seed).u8(..4) == 0 {
+        jobs.push(Job::random(Op::Write, 4 * K, 56 * G..DISK).commits());
+    }
     Mix {
         model: rng.choice(Model::STEADY).unwrap(),
         nbuf: [nbuf, rng.choice([nbuf, nbuf, 1024, 4096]).unwrap()],
@@ -66,6 +69,10 @@ fn mix(seed: u64) -> Mix {
 }
 
 fn run(mix: &Mix, mut sim: Simulation) -> Vec<Latencies> {
+    // Otherwise the first flush would find a burst of the cache's whole size.
+    if mix.jobs.iter().any(|job| job.flags.preflush || job.commits) {
+        sim.run(Job::flush());
+    }
     let ids: Vec<_> = mix.jobs.iter().map(|job| sim.start(job.clone())).collect();
     sim.run_for(RUN / 2);
     sim.resize(mix.nbuf[1]);
@@ -89,9 +96,15 @@ fn compare(seed: u64) {
         .sum();
     let roomy = open <= u64::from(mix.nbuf[0].min(mix.nbuf[1])) * K;
     for ((job, bare), ours) in mix.jobs.iter().zip(bare).zip(ours) {
-        // A flush has the cache's dirty data to write, and the bare disk's none. It only must end.
+        if job.flags.preflush || job.commits {
+            let bound = 3 * bare.mean() + ms(50);
+            assert!(
+                ours.mean() <= bound,
+                "{ours:?} against {bare:?} for {job:?} of {mix:#?}"
+            );
+            continue;
+        }
         let (mean, worst) = match (job.op == Op::Read || job.flags.fua, roomy) {
-            _ if job.flags.preflush => continue,
             (true, true) => (2.5, Some(3 * bare.worst + ms(60))),
             (true, false) => (3.0, Some(6 * bare.worst + ms(60))),
             // A writer that outruns the store is the one to be slowed, and that comes in bursts.
