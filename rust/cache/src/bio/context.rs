@@ -22,6 +22,7 @@ use super::{
     parts::{
         admission::Admission,
         curve::Curve,
+        debt::Debt,
         dirty::Dirty,
         epochs::Epochs,
         flush::StoreFlush,
@@ -84,8 +85,7 @@ pub(crate) struct DevState<P: Platform> {
     pub(super) bdflush: Bdflush,
     pub(super) throttle: Throttle,
     pub(super) rounds: Rounds<P>,
-    /// When a flush last came or ended, unless none is expected.
-    pub(super) flushed_ms: Option<u64>,
+    pub(super) debt: Debt,
     pub(super) store_flush: StoreFlush,
     pub(super) epochs: Epochs,
     pub(super) io: Io<P>,
@@ -135,7 +135,7 @@ impl<P: Platform> DevState<P> {
             bdflush: Bdflush::new(),
             throttle: Throttle::default(),
             rounds: Rounds::new()?,
-            flushed_ms: None,
+            debt: Debt::default(),
             store_flush: StoreFlush::default(),
             epochs: Epochs::new(),
             io: Io::new(size, whole)?,

@@ -53,7 +53,7 @@ impl<P: Platform> Locked<'_, P> {
     pub(crate) fn forget_workload(&mut self) {
         self.dev.streams.clear();
         self.dev.meter.forget_demand();
-        self.dev.flushed_ms = None;
+        self.dev.debt = Default::default();
     }
 
     /// Accounts for a stretch of `breada`, which has read `count` of the blocks that it `tried`.

@@ -35,16 +35,16 @@ impl<P: Platform> Locked<'_, P> {
     /// Ends the rounds of `bflush` that owe nothing more, and closes one that a flush has joined.
     fn advance_flush_rounds(&mut self) {
         let dev = &mut *self.dev;
-        loop {
+        while !dev.rounds.is_idle() {
             let first = !dev.rounds.is_flushing();
-            if dev.rounds.close() {
+            if dev.rounds.close(P::now_ms()) {
                 dev.io.trust_store();
                 if first {
                     dev.writeback.restart();
                 }
-            } else if !first && dev.rounds.end(&mut dev.waiters) {
+            } else if let Some(closed_ms) = dev.rounds.end(&mut dev.waiters) {
+                dev.debt.paid(closed_ms, P::now_ms(), dev.settings.flush_ms);
                 dev.writeback.restart();
-                dev.flushed_ms = dev.flushed_ms.map(|_| P::now_ms());
             } else {
                 break;
             }

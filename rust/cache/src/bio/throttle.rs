@@ -19,25 +19,19 @@ use super::{
     Locked,
 };
 
-/// After a flush, another is expected for this long. A busy ext4 makes one every five seconds.
-const FLUSH_EXPECTED_MS: u64 = 10_000;
-
 impl<P: Platform> Locked<'_, P> {
-    /// Notes that someone asks for a flush, or has waited for one until now.
     pub(crate) fn expect_flush(&mut self) {
-        self.dev.flushed_ms = Some(P::now_ms());
+        self.dev.debt.flush_asked(P::now_ms());
     }
 
-    /// Whether a flush is expected, and would take longer than `flush_ms` if `sectors` were delayed.
+    /// Whether a flush is expected, and would take too long if `sectors` were delayed.
     #[inline]
     pub(crate) fn would_slow_flush(&self, sectors: Extent) -> bool {
-        let (dev, most_ms) = (&*self.dev, self.dev.settings.flush_ms.into());
-        let recent = |at: u64| P::now_ms().saturating_sub(at) < FLUSH_EXPECTED_MS;
-        most_ms > 0
-            && dev
-                .flushed_ms
-                .is_some_and(|at| dev.rounds.is_flushing() || recent(at))
-            && self.longest_flush_ms(sectors) > most_ms
+        let dev = &*self.dev;
+        let limit = dev
+            .debt
+            .limit_ms(dev.settings.flush_ms, dev.rounds.is_flushing(), P::now_ms);
+        limit.is_some_and(|limit| self.longest_flush_ms(sectors) >= limit)
     }
 
     /// A block that is dirty in part can be cut up further by hits, which nobody counts.

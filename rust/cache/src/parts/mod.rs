@@ -10,6 +10,7 @@ use super::{base, buffer};
 pub(crate) mod admission;
 pub(crate) mod batch;
 pub(crate) mod curve;
+pub(crate) mod debt;
 pub(crate) mod dirty;
 pub(crate) mod epochs;
 pub(crate) mod flush;

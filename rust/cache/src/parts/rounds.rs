@@ -30,6 +30,7 @@ fn after(round: u8) -> u8 {
 struct Round {
     buffers: u32,
     flushes: WaitQueue,
+    closed_ms: u64,
     /// What the first buffer that it owed, and that could not be written, failed with.
     error: Option<Errno>,
 }
@@ -65,6 +66,10 @@ impl<H: Heap> Rounds<H> {
 
     pub(crate) fn is_flushing(&self) -> bool {
         self.oldest != self.open
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        !(self.asked || self.is_flushing())
     }
 
     /// How many flushes wait, counting those of one round as one.
@@ -135,27 +140,22 @@ impl<H: Heap> Rounds<H> {
     }
 
     /// Closes the open round, if a flush waits for that and another is free. Returns whether it did.
-    pub(crate) fn close(&mut self) -> bool {
+    pub(crate) fn close(&mut self, now_ms: u64) -> bool {
         let closes = self.asked && after(self.open) != self.oldest;
-        if closes {
-            (self.open, self.asked) = (after(self.open), false);
+        if let Some(round) = self.ring.get_mut(usize::from(self.open)).filter(|_| closes) {
+            (round.closed_ms, self.open, self.asked) = (now_ms, after(self.open), false);
         }
         closes
     }
 
-    /// Ends the oldest round, if it is closed and owes nothing more. Returns whether it did.
-    pub(crate) fn end(&mut self, waiters: &mut Waiters<H>) -> bool {
+    /// Ends the oldest round, if it is closed and owes nothing more. Returns when it was closed.
+    pub(crate) fn end(&mut self, waiters: &mut Waiters<H>) -> Option<u64> {
         let closed = self.is_flushing();
         let oldest = self.ring.get_mut(usize::from(self.oldest));
-        let Some(round) = oldest
-            .filter(|round| closed && round.buffers == 0)
-            .map(take)
-        else {
-            return false;
-        };
+        let round = take(oldest.filter(|round| closed && round.buffers == 0)?);
         waiters.wake_all(round.flushes, round.error.map_or(Ok(()), Err).into());
         self.oldest = after(self.oldest);
-        true
+        Some(round.closed_ms)
     }
 
     /// Whether each round counts as many buffers as `tally` does.
