@@ -84,6 +84,8 @@ pub(crate) struct Speed {
     /// The time since the answer before, in either direction: what a plain disk took for each.
     small_service: Average,
     large_service: Cost,
+    /// The whole time, and the KiB, of transfers of any kind.
+    any: Cost,
     answered_ns: u64,
     /// When the youngest write to have been answered began, and by how much one was overtaken.
     youngest_ns: u64,
@@ -108,6 +110,7 @@ impl Speed {
         let since = |ns: u64| now_ns.saturating_sub(ns).min(LONGEST_NS);
         let (latency, service) = (since(start.at_ns), since(start.at_ns.max(self.answered_ns)));
         self.pass(now_ns);
+        self.any.add(latency, kib);
         let writes = u32::from(start.write);
         self.small.answered = self.small.answered.wrapping_add(writes);
         if large {
@@ -189,9 +192,23 @@ impl Speed {
 
     /// What the store moves in half the time of a small request.
     pub(crate) fn half_request_bytes(&self) -> u64 {
-        let (large, request) = (self.large_service, self.small_service.0);
-        let moving = large.ns.0.saturating_sub(request).max(large.ns.0 / 4);
-        let kib = (request * large.units.0 / ONE / 2).checked_div(moving);
+        let (large, service) = (self.large_service, self.small_service.0);
+        let request = service.max(self.lone_reads.per_unit().unwrap_or(self.small.alone.ns.0));
+        // What the bytes add shows in the time between answers only if requests go one by one.
+        let (kib, moving) = if 4 * large.ns.0 >= 3 * request {
+            (
+                large.units.0,
+                large.ns.0.saturating_sub(service).max(large.ns.0 / 4),
+            )
+        } else {
+            (
+                self.any.units.0,
+                self.any.ns.0.saturating_sub(request).max(request / 16),
+            )
+        };
+        let kib = (request * kib / ONE / 2)
+            .checked_div(moving)
+            .filter(|_| large.ns.0 > 0);
         kib.unwrap_or(2 * SMALL_KIB).saturating_mul(1024)
     }
 

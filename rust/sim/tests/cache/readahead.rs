@@ -200,7 +200,8 @@ fn streams_are_read_ahead_in_full_until_a_reader_comes_and_after_it_has_gone() {
 
         sim.run(Job::random(Op::Read, 4 * K, DISK / 2..DISK).count(100));
         // This disk has room for more than the streams ask.
-        assert!((32 * K..=128 * K).contains(&mean_transfer(&mut sim)));
+        let mean = mean_transfer(&mut sim);
+        assert!((32 * K..=128 * K).contains(&mean), "{mean} for {count}");
 
         sim.run_for(ms(10_000));
         assert!(mean_transfer(&mut sim) >= 400 * K);

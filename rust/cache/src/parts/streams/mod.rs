@@ -52,7 +52,7 @@ pub(crate) struct Limits {
     pub(crate) bypass: u64,
     /// The most blocks in a read that carries read-ahead with it.
     pub(crate) joint: u64,
-    /// How many blocks the store can add to a read at little cost to others.
+    /// How many blocks the store can add to all the open reads, at little cost to others.
     pub(crate) spare: u64,
     /// How many reads are open, and how many buffers they can have between them.
     pub(crate) reads: u32,
@@ -289,7 +289,7 @@ impl Streams {
             _ if last.score < CONVINCING || bypass => 0,
             (true, _) => window,
             (false, true) => window
-                .min(limits.spare)
+                .min(limits.spare / u64::from(limits.reads.max(2) - 1))
                 .min(limits.joint.saturating_sub(len)),
             (false, false) => 0,
         };
