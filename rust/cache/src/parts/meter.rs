@@ -56,6 +56,7 @@ struct Amount {
 
 #[derive(Default)]
 struct Traffic {
+    started: u64,
     in_flight: u32,
     background: u32,
     /// The reads and writes that requests wait for.
@@ -115,6 +116,7 @@ impl<H: Heap> Meter<H> {
         if let Some(ticket) = self.tickets.get_mut(tag.0) {
             let start = Start {
                 at_ns: now_ns,
+                number: traffic.started,
                 bytes: bytes as u32,
                 write: load != Load::Read,
                 alone: traffic.in_flight == 0,
@@ -135,6 +137,7 @@ impl<H: Heap> Meter<H> {
         if matches!(load, Load::Read | Load::Write) {
             self.demanded_ns = Some(now_ns);
         }
+        traffic.started += 1;
         traffic.in_flight += 1;
         if let Some(amount) = traffic.amount(load) {
             amount.transfers += 1;

@@ -62,6 +62,8 @@ struct Timing {
 #[derive(Clone, Copy)]
 pub(super) struct Start {
     pub(super) at_ns: u64,
+    /// How many had begun before it.
+    pub(super) number: u64,
     pub(super) bytes: u32,
     pub(super) write: bool,
     pub(super) alone: bool,
@@ -87,8 +89,9 @@ pub(crate) struct Speed {
     /// The whole time, and the KiB, of transfers of any kind.
     any: Cost,
     answered_ns: u64,
-    /// When the youngest write to have been answered began, and by how much one was overtaken.
-    youngest_ns: u64,
+    /// The number of the youngest write to have been answered, and how long it took.
+    youngest: (u64, u64),
+    /// How much longer one took that was overtaken.
     straggling_ns: u64,
 }
 
@@ -124,10 +127,13 @@ impl Speed {
             }
             return false;
         }
-        let overtaken = self.youngest_ns.saturating_sub(start.at_ns).min(LONGEST_NS);
-        self.straggling_ns =
-            overtaken.max(self.straggling_ns - self.straggling_ns / STRAGGLER_MEMORY);
-        self.youngest_ns = self.youngest_ns.max(start.at_ns);
+        self.straggling_ns -= self.straggling_ns / STRAGGLER_MEMORY;
+        match self.youngest {
+            (number, theirs) if number > start.number => {
+                self.straggling_ns = self.straggling_ns.max(latency.saturating_sub(theirs));
+            }
+            _ => self.youngest = (start.number, latency),
+        }
 
         let units = if large { kib } else { 1 };
         let usual = self.alone(large).map(|ns| ns * units);

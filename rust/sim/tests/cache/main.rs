@@ -6,6 +6,7 @@
 
 mod behaviour;
 mod faults;
+mod flushes;
 mod interleavings;
 mod listing;
 mod mixes;

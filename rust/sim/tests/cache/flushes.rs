@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Commits beside writers, in virtual time. The matrix in `examples/` has many more such loads.
+
+use std::time::Duration;
+
+use v6blk_cache::*;
+use v6blk_sim::{clock::ms, job::*, model::Model, timed::Simulation};
+
+const DISK: u64 = 64 * G;
+
+fn cached(model: Model, bytes: u64) -> Simulation {
+    Simulation::cached(model, DISK, (bytes / (4 * K)) as u32, Settings::default())
+}
+
+/// What `measure` gives on the bare model, and then behind a cache of `bytes`.
+fn both(model: Model, bytes: u64, measure: impl Fn(Simulation) -> Duration) -> [Duration; 2] {
+    [Simulation::bare(model, DISK), cached(model, bytes)].map(measure)
+}
+
+fn writer() -> Job {
+    Job::random(Op::Write, 4 * K, 0..DISK / 2)
+}
+
+fn log() -> Job {
+    Job::sequential(Op::Write, 4 * K, DISK / 2..DISK).commits()
+}
+
+fn parallel(latency: Duration, tail: Option<Duration>) -> Model {
+    Model::Parallel {
+        latency,
+        bytes_per_second: G,
+        depth: 256,
+        flush: Duration::from_micros(10),
+        tail,
+    }
+}
+
+#[test]
+fn a_commit_is_prompt_beside_a_writer_that_starts_later_and_never_syncs() {
+    let writers = [
+        writer(),
+        writer().depth(32),
+        Job::sequential(Op::Write, M, 0..DISK / 2),
+        Job::sequential(Op::Write, 512, 0..DISK / 2).skip(0, 512),
+    ];
+    for model in Model::ALL.into_iter().filter(|&model| model != Model::NVME) {
+        for (writer, pause) in writers.iter().flat_map(|job| [(job, 1), (job, 200)]) {
+            let [bare, ours] = both(model, 256 * M, |mut sim| {
+                sim.run(log().count(50));
+                sim.start(writer.clone());
+                sim.run(log().pause(ms(pause)).jitter(ms(pause)).count(20))
+                    .mean()
+            });
+            assert!(
+                ours <= 3 * bare + ms(50),
+                "{ours:?}, bare {bare:?}: {writer:?} on {model:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_burst_is_absorbed_whole_once_flushes_have_stopped() {
+    let mut sim = cached(Model::ROTATING, 32 * M);
+    sim.run(log().count(5));
+    assert!(sim.run(writer().count(100)).worst > Duration::ZERO);
+    sim.run(Job::flush());
+    sim.run_for(ms(10_001));
+    assert_eq!(sim.run(writer().count(6000)).worst, Duration::ZERO);
+}
+
+#[test]
+fn a_slow_write_holds_up_only_its_own_commit() {
+    for (latency, tail) in [(10, 300), (1, 100), (1, 20)] {
+        let [bare, ours] = both(parallel(ms(latency), Some(ms(tail))), 32 * M, |mut sim| {
+            sim.run(writer().commits().depth(32).count(20_000)).mean()
+        });
+        assert!(
+            ours.mul_f64(0.8) <= bare,
+            "{ours:?}, bare {bare:?}, with a tail of {tail} ms"
+        );
+    }
+}
+
+#[test]
+fn a_rare_reader_costs_a_deep_writer_nothing_on_a_parallel_store() {
+    let [bare, ours] = both(parallel(ms(20), None), 4 * M, |mut sim| {
+        sim.start(Job::random(Op::Read, 4 * K, DISK / 2..DISK).pause(ms(500)));
+        sim.run(writer().depth(32).count(3000));
+        sim.run(writer().depth(32).count(10_000)).mean()
+    });
+    assert!(ours <= bare, "{ours:?}, bare {bare:?}");
+}
+
+#[test]
+fn a_rare_reader_is_prompt_during_a_long_flush() {
+    let reader = Job::random(Op::Read, 4 * K, DISK / 2..DISK)
+        .pause(ms(1500))
+        .jitter(ms(500));
+    for model in [Model::FIFO, Model::ROTATING, Model::NETWORK, Model::RAID] {
+        // The bare disk gets the same writes, one at a time.
+        let [bare, ours] = both(model, G, |mut sim| {
+            sim.run(writer().count(if sim.device().is_some() { 70_000 } else { 0 }));
+            let busy = if sim.device().is_some() {
+                Job::flush()
+            } else {
+                writer()
+            };
+            sim.start(busy);
+            sim.run_for(ms(500));
+            sim.run(reader.clone().count(15)).mean()
+        });
+        assert!(
+            ours <= 2 * bare,
+            "{ours:?}, bare {bare:?} on {}",
+            model.name()
+        );
+    }
+}
