@@ -191,7 +191,7 @@ impl<'a, P: Platform> Locked<'a, P> {
                 held.map(|held| Wake::Holding(held.id, held.access))
             }
             Want::Room(_) | Want::Forward(..) => Some(Wake::Done),
-            Want::Clean => self.bwrite(buf).then_some(Wake::Done),
+            Want::Clean(cause) => self.bwrite(buf, cause).then_some(Wake::Done),
             Want::Invalidate { sectors, dirty_too } => {
                 let before = buf.state.try_invalidate(sectors, dirty_too)?;
                 if dirty_too {

@@ -61,7 +61,7 @@ use super::{
         index::Set,
         io::{Plug, ReadKind, WriteQueue},
         streams::ReadAhead,
-        waiters::ReqId,
+        waiters::{has_waiters, ReqId},
     },
 };
 
@@ -154,8 +154,9 @@ impl<'a, P: Platform> Locked<'a, P> {
     ///
     /// If the buffer was clean, no write that has completed is in it, and so no flush owes it.
     pub(crate) fn brelse_to_store(&mut self, held: Held, cause: Cause, plug: &mut Plug) {
-        let Some(buf) = self.buf(held.id) else {
-            return;
+        // Writers that wait for it should have their turn first, and share the write.
+        let Some(buf) = self.buf(held.id).filter(|&buf| !has_waiters(buf)) else {
+            return self.brelse(held);
         };
         self.uncount_hold(held.access);
         // This keeps other writers out until its write has been queued.
@@ -198,8 +199,8 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Starts the write of a buffer, and says whether it is over. If not, the request sleeps.
-    fn bwrite(&mut self, buf: Buf<'a>) -> bool {
-        self.bawrite(buf, Cause::Flush);
+    fn bwrite(&mut self, buf: Buf<'a>, cause: Cause) -> bool {
+        self.bawrite(buf, cause);
         !buf.state.get().is_dirty()
     }
 

@@ -335,6 +335,6 @@ impl<'a, P: Platform> Locked<'a, P> {
         let owed = self.dev.rounds.is_owed(buf);
         self.dev.dirty.write_failed(self.table(), buf, owed);
         self.dev.bdflush.stop_retrying();
-        self.fail_waiters(buf, error, |waiter| waiter.want == Want::Clean);
+        self.fail_waiters(buf, error, |waiter| matches!(waiter.want, Want::Clean(_)));
     }
 }

@@ -13,7 +13,7 @@ use super::{
         invariant::broken,
         limits::SLOTS,
         list::{Links, List, OneWay},
-        ops::{Errno, Flags, Op, Outcome},
+        ops::{Cause, Errno, Flags, Op, Outcome},
         units::{Block, BufId, Mask},
     },
     buffer::{header::Buf, state::Access},
@@ -32,7 +32,7 @@ pub(crate) enum Want {
     /// To hold it for a copy.
     Hold(Access),
     /// That it has no dirty sector.
-    Clean,
+    Clean(Cause),
     /// That some sectors become invalid.
     Invalidate { sectors: Mask, dirty_too: bool },
     /// Nothing: it waits until it may make so many dirty.
@@ -126,7 +126,7 @@ impl Slot {
     fn new() -> Self {
         Self {
             link: OneWay::default(),
-            waiter: Waiter::new(Block(0), Want::Clean, false),
+            waiter: Waiter::new(Block(0), Want::Room(0), false),
             wake: Wake::Done,
             flags: Flags::default(),
             leads: List::default(),

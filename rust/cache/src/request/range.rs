@@ -13,7 +13,7 @@ use super::{
         header::Buf,
         platform::{Bio, Platform},
     },
-    parts::waiters::Want,
+    parts::waiters::{has_waiters, Want},
     Progress, Request, Stage,
 };
 
@@ -37,6 +37,16 @@ impl<P: Platform> Request<P> {
         Progress::Yield
     }
 
+    /// Why it has a buffer written.
+    fn cause(&self) -> Cause {
+        let copied = self.bio.op() == Op::Write && self.bio.extent().is_empty();
+        if copied {
+            self.through.unwrap_or(Cause::Mode)
+        } else {
+            Cause::Flush
+        }
+    }
+
     /// Does a stage's work on one buffer. Returns `false` if the request now sleeps on it.
     fn visit<'a>(&self, cache: &mut Locked<'a, P>, buf: Buf<'a>, stage: Stage) -> bool {
         let sectors = cache.block_size().mask(buf.block(), self.range);
@@ -45,12 +55,13 @@ impl<P: Platform> Request<P> {
             _ if sectors.is_empty() => return true,
             Stage::StartWrites | Stage::AwaitWrites if !needs_write => return true,
             Stage::StartWrites => {
-                let bio = &self.bio;
-                let by_mode = bio.op() == Op::Write && !bio.flags().fua && bio.extent().is_empty();
-                cache.bawrite(buf, if by_mode { Cause::Mode } else { Cause::Flush });
+                // Otherwise it is started when this request's turn comes, after those that wait.
+                if !has_waiters(buf) {
+                    cache.bawrite(buf, self.cause());
+                }
                 return true;
             }
-            Stage::AwaitWrites => Want::Clean,
+            Stage::AwaitWrites => Want::Clean(self.cause()),
             _ => Want::Invalidate {
                 sectors,
                 dirty_too: stage == Stage::Truncate,

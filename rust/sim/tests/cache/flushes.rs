@@ -118,3 +118,32 @@ fn a_rare_reader_is_prompt_during_a_long_flush() {
         );
     }
 }
+
+#[test]
+fn rare_commits_are_expected_once_one_has_been_slow() {
+    let mut sim = cached(Model::FIFO, 4 * M);
+    sim.start(writer());
+    let rare = log().pause(ms(25_000));
+    assert!(sim.run(rare.clone().count(2)).worst > ms(1000));
+    sim.run_for(rare.pause);
+    assert!(sim.run(rare.count(5)).worst < ms(100));
+}
+
+#[test]
+fn durable_writes_to_one_block_share_its_writes() {
+    for (bytes, region) in [(512, 0..DISK), (4 * K, 0..4 * K)] {
+        let [bare, ours] = both(Model::NETWORK, 4 * M, |mut sim| {
+            sim.run(
+                Job::sequential(Op::Write, bytes, region.clone())
+                    .fua()
+                    .depth(8)
+                    .count(1000),
+            )
+            .mean()
+        });
+        assert!(
+            ours <= 2 * bare,
+            "{ours:?}, bare {bare:?}, for {bytes} bytes"
+        );
+    }
+}
