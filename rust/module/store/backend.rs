@@ -120,7 +120,10 @@ impl Backend {
             Medium::Ram(_) => (u32::MAX, u32::MAX),
             Medium::File(file) => (FILE_READS, file.write_depth()),
             // Writes leave room, or the worker could sleep for it with a read to start.
-            Medium::Disk(disk) => (disk.bdev.queue_depth(), disk.bdev.queue_depth() / 2),
+            Medium::Disk(disk) => {
+                let depth = disk.bdev.queue_depth();
+                (depth, depth - depth.div_ceil(8))
+            }
         };
     }
 
