@@ -39,7 +39,8 @@ impl<P: Platform> Locked<'_, P> {
         let (dev, size) = (&*self.dev, self.block_size());
         let partial = u64::from(dev.dirty.partial()) + u64::from(!size.is_whole(more));
         let pieces = partial * u64::from(size.all().sectors() / 2);
-        self.time_to_write_ms(1 + pieces, more.bytes()) + dev.meter.speed.straggling_ms()
+        // A straggler that was delayed holds up every flush, and not only its writer's.
+        self.time_to_write_ms(1 + pieces, more.bytes()) + 4 * dev.meter.speed.straggling_ms()
     }
 
     pub(crate) fn note_delayed_write(&mut self, bytes: u64) {

@@ -16,8 +16,9 @@ const GUESSED_REQUEST_NS: u64 = 10 * MS;
 const GUESSED_KIB_NS: u64 = 10_000;
 /// Longer times are a stall and not a speed. This also keeps the products here within 64 bits.
 const LONGEST_NS: u64 = 10_000 * MS;
-/// A write that was left behind by later ones is remembered for about this many more.
-const STRAGGLER_MEMORY: u64 = 512;
+/// A write that was overtaken is remembered for so many times as long, and about so many more writes.
+const STRAGGLER_TIMES: u64 = 16;
+const STRAGGLER_WRITES: u64 = 512;
 
 /// An average that follows the last dozen samples or so. 0 until there is one.
 #[derive(Clone, Copy, Default)]
@@ -91,8 +92,9 @@ pub(crate) struct Speed {
     answered_ns: u64,
     /// The number of the youngest write to have been answered, and how long it took.
     youngest: (u64, u64),
-    /// How much longer one took that was overtaken.
+    /// How much longer one took that was overtaken, and when the like was last seen.
     straggling_ns: u64,
+    straggled_ns: u64,
 }
 
 impl Speed {
@@ -127,13 +129,7 @@ impl Speed {
             }
             return false;
         }
-        self.straggling_ns -= self.straggling_ns / STRAGGLER_MEMORY;
-        match self.youngest {
-            (number, theirs) if number > start.number => {
-                self.straggling_ns = self.straggling_ns.max(latency.saturating_sub(theirs));
-            }
-            _ => self.youngest = (start.number, latency),
-        }
+        self.note_order(start.number, latency, now_ns);
 
         let units = if large { kib } else { 1 };
         let usual = self.alone(large).map(|ns| ns * units);
@@ -158,6 +154,21 @@ impl Speed {
             timing.alone.add(latency, units);
         }
         start.alone && usual.is_some_and(|usual| latency > usual * 3 / 2)
+    }
+
+    fn note_order(&mut self, number: u64, latency: u64, now_ns: u64) {
+        let (youngest, theirs) = self.youngest;
+        let behind = if number < youngest {
+            latency.saturating_sub(theirs)
+        } else {
+            0
+        };
+        self.youngest = self.youngest.max((number, latency));
+        if behind > self.straggling_ns / 2 {
+            (self.straggling_ns, self.straggled_ns) = (self.straggling_ns.max(behind), now_ns);
+        } else if now_ns.saturating_sub(self.straggled_ns) > STRAGGLER_TIMES * self.straggling_ns {
+            self.straggling_ns -= self.straggling_ns / STRAGGLER_WRITES;
+        }
     }
 
     fn timing(&self, large: bool) -> &Timing {
