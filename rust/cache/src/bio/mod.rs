@@ -176,8 +176,13 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Lets the writes in `plug` go to the store. A request must, before it waits.
-    pub(crate) fn unplug_writes(&mut self, plug: &mut Plug) {
-        self.dev.io.unplug(self.table(), plug);
+    pub(crate) fn unplug_writes(&mut self, plug: &mut Plug, paced: bool) {
+        let queue = if paced {
+            WriteQueue::Paced
+        } else {
+            WriteQueue::Direct
+        };
+        self.dev.io.unplug(self.table(), plug, queue);
     }
 
     /// Makes a buffer that has just become dirty a delayed write. `bdflush` will see to it.

@@ -61,8 +61,9 @@ pub(super) struct Dispatch {
     plugs: u32,
     /// Requests that are ready to go around the cache.
     forwards: WaitQueue,
-    /// Write-back is next. It takes turns with the other writes, so that neither can starve.
+    /// The queues of writes take turns, so that none can starve. These say whose is next.
     write_back_next: bool,
+    paced_next: bool,
     /// The flush at the store is eager.
     eager_flush: bool,
     /// Where the last transfer ended, and its priority.
@@ -150,7 +151,9 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// How many bytes write-back may have now, if any is wanted.
     fn room_for_write_back(&self) -> Option<u64> {
-        let wanted = self.dev.io.has_writes(WriteQueue::WriteBack) || self.demand().is_some();
+        let queued = |queue| self.dev.io.has_writes(queue);
+        let wanted =
+            queued(WriteQueue::WriteBack) || queued(WriteQueue::Paced) || self.demand().is_some();
         wanted.then(|| self.dev.meter.room(self.urgency()))?
     }
 
@@ -225,11 +228,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     fn next_write(&mut self, eager: bool) -> Option<Command<P>> {
-        let queue = if self.is_write_back_next() {
-            WriteQueue::WriteBack
-        } else {
-            WriteQueue::Direct
-        };
+        let queue = self.next_in_background().unwrap_or(WriteQueue::Direct);
         self.dev.dispatch.write_back_next = queue == WriteQueue::Direct;
         let cutting = Cutting {
             smallest: (u64::from(self.dev.settings.sector_size) / SECTOR_SIZE as u64).max(1),
@@ -242,25 +241,33 @@ impl<'a, P: Platform> Locked<'a, P> {
         run.round = self.dev.rounds.open();
         let run = *run;
         let load = match self.buf(run.first).map(cause) {
-            _ if queue == WriteQueue::WriteBack => Load::WriteBack,
+            _ if queue != WriteQueue::Direct => Load::WriteBack,
             cause if run.fua || cause == Some(Cause::Mode) => Load::Write,
             _ => Load::Overflow,
         };
         Some(self.transfer((index, run), load))
     }
 
-    /// Has write-back pick a cluster, if it is its turn and there is room.
-    fn is_write_back_next(&mut self) -> bool {
+    /// The queue that the meter has room for, unless it is the turn of a direct write.
+    fn next_in_background(&mut self) -> Option<WriteQueue> {
         if !self.dev.dispatch.write_back_next && self.dev.io.has_writes(WriteQueue::Direct) {
-            return false;
+            return None;
         }
-        let Some(bytes) = self.room_for_write_back() else {
-            return false;
-        };
+        let bytes = self.room_for_write_back()?;
+        let paced = self
+            .dev
+            .io
+            .has_writes(WriteQueue::Paced)
+            .then_some(WriteQueue::Paced);
+        if core::mem::replace(&mut self.dev.dispatch.paced_next, true) && paced.is_some() {
+            self.dev.dispatch.paced_next = false;
+            return paced;
+        }
         if !self.dev.io.has_writes(WriteQueue::WriteBack) {
             self.write_next(bytes);
         }
-        self.dev.io.has_writes(WriteQueue::WriteBack)
+        let picked = self.dev.io.has_writes(WriteQueue::WriteBack);
+        picked.then_some(WriteQueue::WriteBack).or(paced)
     }
 
     fn transfer(&mut self, (index, run): (usize, Run), load: Load) -> Command<P> {

@@ -114,9 +114,13 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     pub(super) fn urgency(&self) -> Urgency {
+        let dev = &*self.dev;
+        let paced = u32::from(dev.io.has_writes(WriteQueue::Paced));
+        let writers = dev.throttle.waiters() + dev.free_writers.len() + paced;
         Urgency {
-            flushes: self.dev.rounds.flushes(),
-            writers: self.dev.throttle.waiters() + self.dev.free_writers.len(),
+            flushes: dev.rounds.flushes(),
+            // A disk would have been given only a few of the page cache's own writes at a time.
+            writers: writers.min(dev.admission.awaited().1 + 1),
             piece: self.dev.io.has_writes(WriteQueue::WriteBack),
         }
     }

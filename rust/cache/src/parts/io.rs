@@ -78,9 +78,11 @@ pub(crate) enum WriteQueue {
     Direct,
     /// The cluster that write-back has just picked.
     WriteBack,
+    /// Writes from the background that could not be delayed. They go at write-back's pace.
+    Paced,
 }
 
-/// Direct writes that a request holds back while it copies more, so that they travel together.
+/// Writes that a request holds back while it copies more, so that they travel together.
 #[derive(Default)]
 pub(crate) struct Plug(List);
 
@@ -107,15 +109,19 @@ pub(crate) struct WriteAnswer {
     finer: Option<Split>,
 }
 
+#[derive(Clone, Copy, Default)]
+struct Writes {
+    queue: List,
+    /// The sectors of its first buffer that have yet to go, if some have gone.
+    unsent: Option<Mask>,
+}
+
 pub(crate) struct Io<H: Heap> {
     size: BlockSize,
     /// All of the device's sectors.
     whole: Extent,
     reads: List,
-    direct: List,
-    write_back: List,
-    /// For each of those two, the sectors of its first buffer that have yet to go, if some have gone.
-    unsent: [Mask; 2],
+    writes: [Writes; 3],
     /// How many buffers are being read, and written, queued ones included.
     filling: u32,
     cleaning: u32,
@@ -138,9 +144,7 @@ impl<H: Heap> Io<H> {
             size,
             whole,
             reads: List::default(),
-            direct: List::default(),
-            write_back: List::default(),
-            unsent: [Mask::NONE; 2],
+            writes: Default::default(),
             filling: 0,
             cleaning: 0,
             in_flight: H::slice(TRANSFERS, || None)?,
@@ -183,10 +187,7 @@ impl<H: Heap> Io<H> {
     }
 
     pub(crate) fn has_writes(&self, queue: WriteQueue) -> bool {
-        match queue {
-            WriteQueue::Direct => !self.direct.is_empty(),
-            WriteQueue::WriteBack => !self.write_back.is_empty(),
-        }
+        !self.writes[queue as usize].queue.is_empty()
     }
 
     /// The first buffer of each write that is in flight or next in line.
@@ -195,7 +196,7 @@ impl<H: Heap> Io<H> {
         bufs: &'a impl Headers,
     ) -> impl Iterator<Item = Buf<'a>> {
         let in_flight = self.in_flight.iter().flatten().filter(|run| run.write);
-        let queued = [self.direct.first(), self.write_back.first()].map(BufId);
+        let queued = self.writes.map(|writes| BufId(writes.queue.first()));
         let firsts = in_flight.map(|run| run.first).chain(queued);
         firsts.filter_map(|id| bufs.get(id))
     }
@@ -247,12 +248,12 @@ impl<H: Heap> Io<H> {
 
     /// Has direct writes queue in `plug`, until this is called again.
     pub(crate) fn swap_plug(&mut self, plug: &mut Plug) {
-        core::mem::swap(&mut self.direct, &mut plug.0);
+        core::mem::swap(self.queue(WriteQueue::Direct), &mut plug.0);
     }
 
-    pub(crate) fn unplug(&mut self, bufs: &impl Headers, plug: &mut Plug) {
+    pub(crate) fn unplug(&mut self, bufs: &impl Headers, plug: &mut Plug, to: WriteQueue) {
         while let Some(index) = plug.0.pop_front(links(bufs)) {
-            self.direct.push_back(index, links(bufs));
+            self.queue(to).push_back(index, links(bufs));
         }
     }
 
@@ -338,7 +339,10 @@ impl<H: Heap> Io<H> {
         cutting: Cutting,
         eager: bool,
     ) -> Option<(usize, &mut Run)> {
-        let mut queue = *self.writes(from);
+        let Writes {
+            mut queue,
+            mut unsent,
+        } = self.writes[from as usize];
         let first = bufs.get(BufId(queue.first()))?;
         let how = split(first);
         let most = self
@@ -346,13 +350,8 @@ impl<H: Heap> Io<H> {
             .limit(how, cutting.last_chance)
             .min(self.size.cluster_limit());
         let mut run = Run::new(first, true, eager);
-        let unsent = self.unsent.get_mut(from as usize)?;
         while let Some(buf) = bufs.get(BufId(queue.first())) {
-            let sectors = if unsent.is_empty() {
-                unwritten(buf)
-            } else {
-                *unsent
-            };
+            let sectors = unsent.unwrap_or_else(|| unwritten(buf));
             let part = self.size.first_run(buf.block(), sectors);
             if run.buffers == 0 {
                 run.extent = part;
@@ -368,10 +367,11 @@ impl<H: Heap> Io<H> {
             run.buffers += 1;
             if how == Split::Whole && sectors != self.size.all() {
                 let rest = sectors - self.size.mask(buf.block(), part);
-                if core::mem::replace(unsent, rest).is_empty() {
+                if unsent.take().is_none() {
                     buf.io_marks.set(LATER_ANSWERS, rest.runs().count() as u8);
                 }
                 if !rest.is_empty() {
+                    unsent = Some(rest);
                     break;
                 }
             }
@@ -381,7 +381,7 @@ impl<H: Heap> Io<H> {
         if matches!(how, Split::Sectors { .. }) {
             run.extent.end = run.extent.end.min(run.extent.start + cutting.smallest);
         }
-        *self.writes(from) = queue;
+        self.writes[from as usize] = Writes { queue, unsent };
         self.writes_in_flight += 1;
         self.launch(run)
     }
@@ -409,7 +409,8 @@ impl<H: Heap> Io<H> {
         for (buf, _) in run.parts(bufs, self.size) {
             if run.write {
                 if is_last_answer(buf) {
-                    self.direct.push_back(buf.id.0, links(bufs));
+                    self.queue(WriteQueue::Direct)
+                        .push_back(buf.id.0, links(bufs));
                 }
                 continue;
             }
@@ -498,14 +499,11 @@ impl<H: Heap> Io<H> {
 
     fn push_write(&mut self, bufs: &impl Headers, buf: Buf<'_>, split: Split, queue: WriteQueue) {
         buf.io_marks.set(SPLIT | LATER_ANSWERS, split.into());
-        self.writes(queue).push_back(buf.id.0, links(bufs));
+        self.queue(queue).push_back(buf.id.0, links(bufs));
     }
 
-    fn writes(&mut self, queue: WriteQueue) -> &mut List {
-        match queue {
-            WriteQueue::Direct => &mut self.direct,
-            WriteQueue::WriteBack => &mut self.write_back,
-        }
+    fn queue(&mut self, which: WriteQueue) -> &mut List {
+        &mut self.writes[which as usize].queue
     }
 
     fn launch(&mut self, run: Run) -> Option<(usize, &mut Run)> {

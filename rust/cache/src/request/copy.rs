@@ -78,7 +78,7 @@ impl<P: Platform> Holds<P> {
             }
         }
         if self.plug.is_full() {
-            cache.unplug_writes(&mut self.plug);
+            cache.unplug_writes(&mut self.plug, request.is_paced());
         }
     }
 }
@@ -123,6 +123,11 @@ impl<P: Platform> Request<P> {
         } else {
             None
         }
+    }
+
+    /// Whether it is a write that only `flush_ms` keeps from being delayed, and nobody waits for.
+    pub(super) fn is_paced(&self) -> bool {
+        self.through == Some(Cause::Pressure) && self.bio.flags().background
     }
 
     /// Whether a write that has yet to take a buffer should do without.

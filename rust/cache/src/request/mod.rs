@@ -191,7 +191,7 @@ impl<P: Platform> Request<P> {
     pub(crate) fn advance(&mut self, cache: &mut Locked<'_, P>, holds: &mut Holds<P>) -> Turn {
         let turn = self.run_stages(cache, holds);
         if self.through.is_some() && turn != Turn::Again {
-            cache.unplug_writes(&mut holds.plug);
+            cache.unplug_writes(&mut holds.plug, self.is_paced());
         }
         turn
     }

@@ -147,3 +147,28 @@ fn durable_writes_to_one_block_share_its_writes() {
         );
     }
 }
+
+#[test]
+fn the_page_caches_write_back_keeps_the_queue_short_while_flushes_come() {
+    for model in [Model::FIFO, Model::ROTATING, Model::RAID] {
+        // Write-back throttling gives the bare disk only a few such writes at a time.
+        let [bare, ours] = both(model, 32 * M, |mut sim| {
+            sim.run(Job::flush());
+            sim.start(Job::flush().count(u64::MAX).pause(ms(3000)));
+            let mut background = writer().depth(if sim.device().is_some() { 1000 } else { 16 });
+            background.flags.background = true;
+            sim.start(background);
+            sim.run(
+                Job::random(Op::Write, 4 * K, DISK / 2..DISK)
+                    .pause(ms(50))
+                    .count(100),
+            )
+            .mean()
+        });
+        assert!(
+            ours <= 2 * bare,
+            "{ours:?}, bare {bare:?} on {}",
+            model.name()
+        );
+    }
+}
