@@ -155,7 +155,7 @@ impl Device {
                 Throttle::Some => !unlimited,
                 Throttle::All => true,
             };
-            bio.set_payer(payer, limited);
+            bio.set_payer(payer, limited && !bio.is_metadata_write());
         }
     }
 

@@ -19,6 +19,8 @@ use crate::{
 const OP_MASK: u32 = (1 << bindings::REQ_OP_BITS) - 1;
 pub(super) const REQ_PREFLUSH: u32 = 1 << bindings::req_flag_bits___REQ_PREFLUSH;
 pub(super) const REQ_SWAP: u32 = 1 << bindings::req_flag_bits___REQ_SWAP;
+/// It is charged to its cgroup but never held back for that, as others may be waiting for it.
+pub(super) const REQ_META: u32 = 1 << bindings::req_flag_bits___REQ_META;
 pub(super) const REQ_FUA: u32 = 1 << bindings::req_flag_bits___REQ_FUA;
 /// Marks [`Flags::unheard`] in a bio of our own, which has no device.
 const REQ_UNHEARD: u32 = 1 << bindings::req_flag_bits___REQ_DRV;
@@ -221,6 +223,12 @@ impl Bio {
     pub(crate) fn cgroup(&self) -> Option<Cgroup> {
         // SAFETY: By the type's invariants.
         unsafe { Cgroup::of(self.raw) }
+    }
+
+    /// Whether it is a write that no controller would hold back, since others may wait for it.
+    pub(crate) fn is_metadata_write(&self) -> bool {
+        // SAFETY: By the type's invariants.
+        self.op() == Op::Write && unsafe { (*self.raw).bi_opf } & REQ_META != 0
     }
 
     pub(crate) fn set_payer(&mut self, payer: Payer, limited: bool) {

@@ -20,7 +20,7 @@ use kernel::{
 };
 
 use super::{
-    bio::{code, Bio, REQ_FUA, REQ_PREFLUSH, REQ_SWAP},
+    bio::{code, Bio, REQ_FUA, REQ_META, REQ_PREFLUSH, REQ_SWAP},
     cgroup::Cgroup,
     cursor::BvecCursor,
 };
@@ -42,8 +42,6 @@ pub(super) const REQ_URGENT: u32 =
     (1 << bindings::req_flag_bits___REQ_SYNC) | (1 << bindings::req_flag_bits___REQ_IDLE);
 const REQ_NOUNMAP: u32 = 1 << bindings::req_flag_bits___REQ_NOUNMAP;
 const REQ_NOWAIT: u32 = 1 << bindings::req_flag_bits___REQ_NOWAIT;
-/// It is charged to its cgroup but never held back for that, as others may be waiting for it.
-const REQ_META: u32 = 1 << bindings::req_flag_bits___REQ_META;
 /// Set on a bio that has been subject to an `io.max`, whether or not it had to wait.
 const BIO_THROTTLED: u16 = 1 << bindings::BIO_BPS_THROTTLED;
 /// How many requests can always be had.
