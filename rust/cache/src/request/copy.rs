@@ -132,10 +132,6 @@ impl<P: Platform> Request<P> {
 
     /// Whether a write that has yet to take a buffer should do without.
     fn is_better_around(&self, cache: &Locked<'_, P>, blocks: Range<Block>) -> bool {
-        // It would have to take turns at a buffer with the writes to the rest of its block.
-        if self.through == Some(Cause::Pressure) && !cache.block_size().is_whole(self.range) {
-            return true;
-        }
         let no_room = cache
             .is_too_dirty_to_write(blocks.end.since(blocks.start), self.through.is_some())
             || !self.bio.flags().background && cache.is_clogged_by_background();
