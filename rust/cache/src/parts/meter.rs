@@ -22,6 +22,8 @@ const IDLE_NS: u64 = 100 * MS;
 const PROBE_GAP_NS: u64 = 1000 * MS;
 /// But for no more than this fraction of the time.
 const PROBE_DIVISOR: u64 = 64;
+/// What a flush gives a store that has yet to answer a write.
+const UNTIMED_DEPTH: u64 = 32;
 const FEWEST_BYTES: u64 = 32 << 10;
 
 /// What the store is asked, as far as its timing goes.
@@ -239,7 +241,9 @@ impl<H: Heap> Meter<H> {
                 writers
             };
         if self.demanded_ns.is_none() {
-            let (transfers, bytes) = (paying.max(own), u64::MAX);
+            let untimed = flushes > 0 && speed.latency_ns(traffic.write_back_is_large) == 0;
+            let transfers = own.max(if untimed { UNTIMED_DEPTH } else { paying });
+            let bytes = u64::MAX;
             return Amount { transfers, bytes };
         }
         // Beside other requests they get one more than it works on, and an even share of it.
