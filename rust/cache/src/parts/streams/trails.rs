@@ -44,7 +44,7 @@ impl<H: Heap> Trails<H> {
         self.0.get_mut(index as usize)
     }
 
-    /// Removes a trail of `lane` that is in the set of `place` and passes `test`.
+    /// Removes the longest trail of `lane` that is in the set of `place` and passes `test`.
     #[inline]
     pub(super) fn take(
         &mut self,
@@ -52,11 +52,12 @@ impl<H: Heap> Trails<H> {
         place: u64,
         test: impl Fn(&Trail) -> bool,
     ) -> Option<Trail> {
+        let mut ways = self.set(lane, place)?.iter_mut();
         let fits = |trail: &&mut Trail| trail.lane == lane && trail.length > 0 && test(trail);
-        self.set(lane, place)?
-            .iter_mut()
-            .find(fits)
-            .map(core::mem::take)
+        let first = ways.find(fits)?;
+        let longer = ways.filter(|other| other.length > first.length && fits(other));
+        let way = longer.max_by_key(|trail| trail.length).unwrap_or(first);
+        Some(core::mem::take(way))
     }
 
     /// Adds a trail in an empty place, or else in that of the oldest. Noise goes before any stream.
