@@ -28,7 +28,9 @@ impl<P: Platform> Locked<'_, P> {
     pub(crate) fn unblock(&mut self) {
         self.serve_free_waiters();
         self.serve_throttled_writers();
-        self.advance_flush_rounds();
+        if !self.dev.rounds.is_idle() {
+            self.advance_flush_rounds();
+        }
         self.review_health();
     }
 

@@ -143,18 +143,24 @@ impl<'a, P: Platform> Locked<'a, P> {
             && self.dev.dispatch.plugs == 0
     }
 
+    #[inline]
     fn can_write(&self) -> bool {
         let io = &self.dev.io;
-        (io.has_writes(WriteQueue::Direct) || self.room_for_write_back().is_some())
+        (io.has_writes(WriteQueue::Direct) || self.wants_write_back() && self.has_room())
             && io.writes_in_flight() < self.dev.settings.write_depth.clamp(1, DEPTH)
     }
 
-    /// How many bytes write-back may have now, if any is wanted.
-    fn room_for_write_back(&self) -> Option<u64> {
+    #[inline]
+    fn wants_write_back(&self) -> bool {
         let queued = |queue| self.dev.io.has_writes(queue);
-        let wanted =
-            queued(WriteQueue::WriteBack) || queued(WriteQueue::Paced) || self.demand().is_some();
-        wanted.then(|| self.dev.meter.room(self.urgency()))?
+        self.dev.dirty.count() > 0
+            && (queued(WriteQueue::WriteBack)
+                || queued(WriteQueue::Paced)
+                || self.demand().is_some())
+    }
+
+    fn has_room(&self) -> bool {
+        self.dev.meter.write_backs() == 0 || self.dev.meter.room(self.urgency()).is_some()
     }
 
     pub(super) fn has_commands(&self) -> bool {
@@ -253,7 +259,9 @@ impl<'a, P: Platform> Locked<'a, P> {
         if !self.dev.dispatch.write_back_next && self.dev.io.has_writes(WriteQueue::Direct) {
             return None;
         }
-        let bytes = self.room_for_write_back()?;
+        let bytes = self
+            .wants_write_back()
+            .then(|| self.dev.meter.room(self.urgency()))??;
         let paced = self
             .dev
             .io

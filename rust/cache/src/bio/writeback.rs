@@ -113,6 +113,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
     }
 
+    #[inline]
     pub(super) fn urgency(&self) -> Urgency {
         let dev = &*self.dev;
         let paced = u32::from(dev.io.has_writes(WriteQueue::Paced));

@@ -225,6 +225,7 @@ impl<H: Heap> Meter<H> {
     }
 
     /// How much write-back may be at the store.
+    #[inline(always)]
     fn window(&self, urgency: Urgency) -> Amount {
         let (traffic, speed) = (&self.traffic, &self.speed);
         let parallel = speed.parallelism(traffic.write_back_is_large);

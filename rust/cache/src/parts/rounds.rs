@@ -23,7 +23,11 @@ use super::{
 const NONE: u8 = ROUNDS - 1;
 
 fn after(round: u8) -> u8 {
-    (round + 1) % NONE
+    if round + 1 < NONE {
+        round + 1
+    } else {
+        0
+    }
 }
 
 #[derive(Default)]
@@ -74,7 +78,8 @@ impl<H: Heap> Rounds<H> {
 
     /// How many flushes wait, counting those of one round as one.
     pub(crate) fn flushes(&self) -> u32 {
-        ((self.open + NONE - self.oldest) % NONE).into()
+        let wrapped = if self.open < self.oldest { NONE } else { 0 };
+        (self.open + wrapped - self.oldest).into()
     }
 
     /// The flush that has waited longest.

@@ -41,6 +41,7 @@ struct Cost {
 }
 
 impl Cost {
+    #[inline(always)]
     fn add(&mut self, ns: u64, units: u64) {
         self.ns.add(ns);
         self.units.add(units * ONE);
@@ -95,6 +96,9 @@ pub(crate) struct Speed {
     /// How much longer one took that was overtaken, and when the like was last seen.
     straggling_ns: u64,
     straggled_ns: u64,
+    /// These are asked for far more often than they change.
+    parallelism: [u64; 2],
+    half_request_kib: Option<u64>,
 }
 
 impl Speed {
@@ -122,6 +126,9 @@ impl Speed {
             self.large_service.add(service, kib);
         } else if !start.near {
             self.small_service.add(service);
+        }
+        if large || start.number % 8 == 0 {
+            self.half_request_kib = self.estimate_half_request();
         }
         if !start.write {
             if start.alone && !large {
@@ -153,6 +160,9 @@ impl Speed {
         if start.alone || usual.is_none_or(|usual| latency < usual / 2) {
             timing.alone.add(latency, units);
         }
+        let times = self.alone(large).zip(self.timing(large).each.per_unit());
+        let ratio = times.and_then(|(alone, each)| (alone * ONE).checked_div(each));
+        self.parallelism[usize::from(large)] = ratio.unwrap_or(ONE);
         start.alone && usual.is_some_and(|usual| latency > usual * 3 / 2)
     }
 
@@ -192,9 +202,7 @@ impl Speed {
 
     /// How many writes the store works on at once, in [`ONE`]s.
     pub(super) fn parallelism(&self, large: bool) -> u64 {
-        let times = self.alone(large).zip(self.timing(large).each.per_unit());
-        let ratio = times.and_then(|(alone, each)| (alone * ONE).checked_div(each));
-        ratio.unwrap_or(ONE).max(ONE)
+        self.parallelism[usize::from(large)].max(ONE)
     }
 
     /// Whether it answers writes out of order, and so has use for a choice of them.
@@ -209,6 +217,12 @@ impl Speed {
 
     /// What the store moves in half the time of a small request.
     pub(crate) fn half_request_bytes(&self) -> u64 {
+        self.half_request_kib
+            .unwrap_or(2 * SMALL_KIB)
+            .saturating_mul(1024)
+    }
+
+    fn estimate_half_request(&self) -> Option<u64> {
         let (large, service) = (self.large_service, self.small_service.0);
         let request = service.max(self.lone_reads.per_unit().unwrap_or(self.small.alone.ns.0));
         // What the bytes add shows in the time between answers only if requests go one by one.
@@ -223,10 +237,9 @@ impl Speed {
                 self.any.ns.0.saturating_sub(request).max(request / 16),
             )
         };
-        let kib = (request * kib / ONE / 2)
+        (request * kib / ONE / 2)
             .checked_div(moving)
-            .filter(|_| large.ns.0 > 0);
-        kib.unwrap_or(2 * SMALL_KIB).saturating_mul(1024)
+            .filter(|_| large.ns.0 > 0)
     }
 
     /// How long the store would take to write so many runs, of so many bytes in all.
