@@ -116,6 +116,8 @@ impl Backend {
     pub(crate) fn describe(&self, settings: &mut Settings) {
         // For a disk that lacks FUA, the block layer makes the flush that it would for anyone.
         settings.store_fua = matches!(self.medium, Medium::Disk(_));
+        settings.store_syncs =
+            matches!(&self.medium, Medium::File(file) if file.syncs_each_write());
         (settings.read_depth, settings.write_depth) = match &self.medium {
             Medium::Ram(_) => (u32::MAX, u32::MAX),
             Medium::File(file) => (FILE_READS, file.write_depth()),

@@ -55,6 +55,8 @@ pub struct Settings {
     pub flush_ms: u32,
     /// The store takes FUA writes, and need not be flushed for them.
     pub store_fua: bool,
+    /// Each write to the store takes as long as a flush, which writes that go together share.
+    pub store_syncs: bool,
     /// How many reads the store is given at once, if it wants fewer than the cache would give.
     pub read_depth: u32,
     /// The same for writes.
@@ -87,6 +89,7 @@ impl Default for Settings {
             drain_ms: 5_000,
             flush_ms: 20,
             store_fua: false,
+            store_syncs: false,
             read_depth: u32::MAX,
             write_depth: u32::MAX,
             sector_size: 4096,

@@ -31,7 +31,14 @@ impl<P: Platform> Locked<'_, P> {
         let limit = dev
             .debt
             .limit_ms(dev.settings.flush_ms, dev.rounds.is_flushing(), P::now_ms);
-        limit.is_some_and(|limit| self.longest_flush_ms(sectors) >= limit)
+        limit.is_some_and(|limit| {
+            // A commit would have paid for that sync without the cache too, but a write would not.
+            let sync_ms = dev
+                .settings
+                .store_syncs
+                .then(|| dev.meter.speed.lone_write_ms());
+            self.longest_flush_ms(sectors) >= limit + 2 * sync_ms.unwrap_or(0)
+        })
     }
 
     /// A block that is dirty in part can be cut up further by hits, which nobody counts.

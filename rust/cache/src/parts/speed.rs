@@ -200,6 +200,10 @@ impl Speed {
         self.timing(large).alone.ns.0
     }
 
+    pub(crate) fn lone_write_ms(&self) -> u64 {
+        self.latency_ns(false).div_ceil(MS)
+    }
+
     /// How many writes the store works on at once, in [`ONE`]s.
     pub(super) fn parallelism(&self, large: bool) -> u64 {
         self.parallelism[usize::from(large)].max(ONE)

@@ -59,6 +59,10 @@ impl FileStore {
             .map_or(DIRECT_WRITES, |_| BATCH as u32)
     }
 
+    pub(super) fn syncs_each_write(&self) -> bool {
+        !state::reports_errors_in_time(self.file())
+    }
+
     pub(super) fn start(&self, io: Io, at: u64) {
         match (&self.batcher, io.desc().op) {
             (None, _) | (_, None | Some(Op::Read)) => io.defer(),
