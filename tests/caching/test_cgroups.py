@@ -27,7 +27,7 @@ def dd(op, device, size, at=0, piece="64K"):
 @pytest.fixture
 def disk(lab):
     """Not one that other tests use, since a disk remembers that it has had a limit."""
-    image = lab.file("/tmp/disk", 64 * M)
+    image = lab.file("/tmp/disk", 320 * M)
     lab.sh(f"losetup /dev/loop100 {image}")
     return lab.volume("/dev/loop100")
 
@@ -179,6 +179,20 @@ def test_weights_on_a_disk_below_the_store_hold_up_nobody_else(lab, disk):
         favoured = Cgroup(lab, "favoured", disk).weigh(10000)
         favoured.run(f"{dd('write', device, M)} conv=fsync; {dd('read', device, M, at=8 * M)}")
         until(lambda: device.diskstats()["in_flight"] == 400)
+    held.wait()
+
+
+def test_the_log_of_a_filesystem_does_not_wait_behind_its_writers_group(lab, disk):
+    device = lab.add(backing=disk, readahead=0).quiet()
+    lab.sh(f"mkfs.xfs -qfK {device}")
+    bulk = f"{lab.mount(device, '/mnt/top')}/bulk"
+    lab.sh(f"dd if=/dev/zero of={bulk} bs=1M count=4 oflag=direct conv=fsync")
+    with starved(lab, disk) as slow:
+        flood = {"rw": "randwrite", "bsrange": "4k-4k", "iodepth": 400, "verify": None}
+        held = slow.start(" ".join(fio(bulk, size=4 * M, **flood)))
+        until(lambda: device.diskstats()["in_flight"] >= 400, timeout=60)
+        slow.run(f"chmod 600 {bulk}; sync {bulk}")
+        assert held.running
     held.wait()
 
 
