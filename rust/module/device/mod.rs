@@ -210,6 +210,7 @@ impl cache::Store<Kernel> for Device {
 
     #[inline]
     fn identify(&self, bio: &mut Bio) {
+        bio.note_reader();
         if bio.flags().undelayed {
             self.warn_of_md();
         }

@@ -72,6 +72,9 @@ pub struct Flags {
     pub swap: bool,
     /// Its I/O priority, which is passed on to the store.
     pub priority: u16,
+    /// The task that the page cache or a filesystem reads this for, or 0. One task's reads overlap,
+    /// and yet only that task waits for them.
+    pub reader: u16,
     /// Who pays for what it reads, and for what it makes dirty.
     pub payer: Payer,
     /// The store may hold back that payer's I/O of this direction, for any length of time. So a

@@ -80,8 +80,11 @@ impl<P: Platform> Locked<'_, P> {
     fn occupy(&mut self, bio: P::Bio) -> Option<(ReqId, P::Bio)> {
         let id = self.dev.waiters.occupy()?;
         self.dev.waiters.set_flags(id, bio.flags());
-        if bio.flags().payer != Payer::NOBODY && bio.op() == Op::Read {
-            self.dev.dispatch.note_reader(bio.flags());
+        if bio.op() == Op::Read {
+            self.dev.streams.company.note_reader(bio.flags().reader);
+            if bio.flags().payer != Payer::NOBODY {
+                self.dev.dispatch.note_reader(bio.flags());
+            }
         }
         Some((id, bio))
     }

@@ -23,7 +23,7 @@ pub struct Tag(pub(crate) usize);
 pub trait Store<P: Platform> {
     /// Whether it can start something without sleeping.
     fn takes_eager(&self) -> bool;
-    /// Sets the `payer` and `limited` of a request that is more than a hit. It may not sleep.
+    /// Sets the `payer`, `limited` and `reader` of a request that is more than a hit. It may not sleep.
     fn identify(&self, _bio: &mut P::Bio) {}
     /// Reads or writes a run of buffers. Anyone may be waiting for a write, so the store charges
     /// its payer but does not hold it back.

@@ -21,6 +21,7 @@ pub(super) const REQ_PREFLUSH: u32 = 1 << bindings::req_flag_bits___REQ_PREFLUSH
 pub(super) const REQ_SWAP: u32 = 1 << bindings::req_flag_bits___REQ_SWAP;
 /// It is charged to its cgroup but never held back for that, as others may be waiting for it.
 pub(super) const REQ_META: u32 = 1 << bindings::req_flag_bits___REQ_META;
+const REQ_RAHEAD: u32 = 1 << bindings::req_flag_bits___REQ_RAHEAD;
 pub(super) const REQ_FUA: u32 = 1 << bindings::req_flag_bits___REQ_FUA;
 /// Marks [`Flags::unheard`] in a bio of our own, which has no device.
 const REQ_UNHEARD: u32 = 1 << bindings::req_flag_bits___REQ_DRV;
@@ -169,6 +170,7 @@ impl Bio {
                 background: op == Some(Op::Write) && opf & REQ_AWAITED == 0,
                 swap: opf & REQ_SWAP != 0,
                 priority,
+                reader: 0,
                 payer: Payer::NOBODY,
                 limited: false,
                 // SAFETY: A bio's device outlives it.
@@ -229,6 +231,15 @@ impl Bio {
     pub(crate) fn is_metadata_write(&self) -> bool {
         // SAFETY: By the type's invariants.
         self.op() == Op::Write && unsafe { (*self.raw).bi_opf } & REQ_META != 0
+    }
+
+    /// Notes the submitter of a read that the page cache or a filesystem makes. Call it in that task.
+    #[inline]
+    pub(crate) fn note_reader(&mut self) {
+        // SAFETY: By the type's invariants.
+        if unsafe { (*self.raw).bi_opf } & (REQ_RAHEAD | REQ_META) != 0 {
+            self.flags.reader = (kernel::current!().pid() as u16).max(1);
+        }
     }
 
     pub(crate) fn set_payer(&mut self, payer: Payer, limited: bool) {

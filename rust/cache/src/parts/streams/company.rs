@@ -17,6 +17,9 @@ pub(crate) struct Company {
     /// Each is for this period and the last.
     strangers: [u32; 2],
     overlaps: [bool; 2],
+    /// The latest read's task, and whether the one before had the same.
+    reader: u16,
+    same_reader: bool,
 }
 
 impl Company {
@@ -30,7 +33,7 @@ impl Company {
         self.period = period;
         if beside {
             self.note_stranger(|| true);
-            self.note_overlap();
+            self.overlaps[0] = true;
         }
     }
 
@@ -41,8 +44,13 @@ impl Company {
         counts.then_some(self.period as u8)
     }
 
+    pub(crate) fn note_reader(&mut self, reader: u16) {
+        (self.same_reader, self.reader) = (reader != 0 && reader == self.reader, reader);
+    }
+
+    /// Notes that the latest read is open beside an unrelated one.
     pub(super) fn note_overlap(&mut self) {
-        self.overlaps[0] = true;
+        self.overlaps[0] |= !self.same_reader;
     }
 
     /// Takes back a stranger of `period`, which has turned out to be the start of a stream.
