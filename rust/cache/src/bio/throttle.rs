@@ -15,7 +15,10 @@ use super::{
         units::{Block, Extent},
     },
     buffer::platform::Platform,
-    parts::waiters::{ReqId, Want},
+    parts::{
+        dirty::{status, Status},
+        waiters::{ReqId, Want},
+    },
     Locked,
 };
 
@@ -46,8 +49,15 @@ impl<P: Platform> Locked<'_, P> {
         let (dev, size) = (&*self.dev, self.block_size());
         let partial = u64::from(dev.dirty.partial()) + u64::from(!size.is_whole(more));
         let pieces = partial * u64::from(size.all().sectors() / 2);
+        let before = size
+            .block_of(more.start)
+            .0
+            .checked_sub(1)
+            .filter(|_| dev.dirty.delayed() > 0);
+        let before = before.and_then(|block| self.incore(Block(block)));
+        let runs = pieces + u64::from(before.is_none_or(|buf| status(buf) != Status::Delayed));
         // A straggler that was delayed holds up every flush, and not only its writer's.
-        self.time_to_write_ms(1 + pieces, more.bytes()) + 4 * dev.meter.speed.straggling_ms()
+        self.time_to_write_ms(runs, more.bytes()) + 4 * dev.meter.speed.straggling_ms()
     }
 
     pub(crate) fn note_delayed_write(&mut self, bytes: u64) {
