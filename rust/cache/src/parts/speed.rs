@@ -214,9 +214,9 @@ impl Speed {
         self.straggling_ns > self.small_service.0 / 2
     }
 
-    /// By how long a write may be overtaken. A flush waits for that only if the write was delayed.
+    /// By how long a write may be overtaken, beyond what merely changing places would explain.
     pub(crate) fn straggling_ms(&self) -> u64 {
-        self.straggling_ns / MS
+        self.straggling_ns.saturating_sub(2 * self.small.each.ns.0) / MS
     }
 
     /// What the store moves in half the time of a small request.
