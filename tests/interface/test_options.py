@@ -12,7 +12,7 @@ from tests.support.device import CONTROL, Device
 from tests.support.expect import fails
 from tests.support.units import G, K, M
 
-DEFAULTS = released.DEFAULTS | {"bdflush/drain_ms": 5000, "bdflush/flush_ms": 20}
+DEFAULTS = released.DEFAULTS | {"bdflush/drain_ms": 5000, "bdflush/flush_ms": 30}
 
 # The line, the errno, and what the message must name. /tmp/image is 1 MiB.
 BAD_ANYWHERE = [

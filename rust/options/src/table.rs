@@ -87,7 +87,7 @@ options! {
         "An idle store is written until a flush would take no longer; 0 is off (5000)")
         => drain_ms = value::age;
     FlushMs(c"flush_ms", Number, Bdflush,
-        "While flushes are asked for, no more is delayed than the store writes in this time; 0 is off (20)")
+        "While flushes are asked for, no more is delayed than the store writes in this time; 0 is off (30)")
         => flush_ms = value::age;
 }
 

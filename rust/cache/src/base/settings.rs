@@ -87,7 +87,7 @@ impl Default for Settings {
             age_ms: 30_000,
             dirty_percent: 40,
             drain_ms: 5_000,
-            flush_ms: 20,
+            flush_ms: 30,
             store_fua: false,
             store_syncs: false,
             read_depth: u32::MAX,
