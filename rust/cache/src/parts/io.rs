@@ -187,7 +187,9 @@ impl<H: Heap> Io<H> {
     }
 
     pub(crate) fn has_writes(&self, queue: WriteQueue) -> bool {
-        !self.writes[queue as usize].queue.is_empty()
+        self.writes
+            .get(queue as usize)
+            .is_some_and(|writes| !writes.queue.is_empty())
     }
 
     /// The first buffer of each write that is in flight or next in line.
@@ -248,12 +250,12 @@ impl<H: Heap> Io<H> {
 
     /// Has direct writes queue in `plug`, until this is called again.
     pub(crate) fn swap_plug(&mut self, plug: &mut Plug) {
-        core::mem::swap(self.queue(WriteQueue::Direct), &mut plug.0);
+        core::mem::swap(&mut self.writes(WriteQueue::Direct).queue, &mut plug.0);
     }
 
     pub(crate) fn unplug(&mut self, bufs: &impl Headers, plug: &mut Plug, to: WriteQueue) {
         while let Some(index) = plug.0.pop_front(links(bufs)) {
-            self.queue(to).push_back(index, links(bufs));
+            self.writes(to).queue.push_back(index, links(bufs));
         }
     }
 
@@ -342,7 +344,7 @@ impl<H: Heap> Io<H> {
         let Writes {
             mut queue,
             mut unsent,
-        } = self.writes[from as usize];
+        } = *self.writes(from);
         let first = bufs.get(BufId(queue.first()))?;
         let how = split(first);
         let most = self
@@ -381,7 +383,7 @@ impl<H: Heap> Io<H> {
         if matches!(how, Split::Sectors { .. }) {
             run.extent.end = run.extent.end.min(run.extent.start + cutting.smallest);
         }
-        self.writes[from as usize] = Writes { queue, unsent };
+        *self.writes(from) = Writes { queue, unsent };
         self.writes_in_flight += 1;
         self.launch(run)
     }
@@ -409,7 +411,8 @@ impl<H: Heap> Io<H> {
         for (buf, _) in run.parts(bufs, self.size) {
             if run.write {
                 if is_last_answer(buf) {
-                    self.queue(WriteQueue::Direct)
+                    self.writes(WriteQueue::Direct)
+                        .queue
                         .push_back(buf.id.0, links(bufs));
                 }
                 continue;
@@ -499,11 +502,16 @@ impl<H: Heap> Io<H> {
 
     fn push_write(&mut self, bufs: &impl Headers, buf: Buf<'_>, split: Split, queue: WriteQueue) {
         buf.io_marks.set(SPLIT | LATER_ANSWERS, split.into());
-        self.queue(queue).push_back(buf.id.0, links(bufs));
+        self.writes(queue).queue.push_back(buf.id.0, links(bufs));
     }
 
-    fn queue(&mut self, which: WriteQueue) -> &mut List {
-        &mut self.writes[which as usize].queue
+    fn writes(&mut self, queue: WriteQueue) -> &mut Writes {
+        let [direct, write_back, paced] = &mut self.writes;
+        match queue {
+            WriteQueue::Direct => direct,
+            WriteQueue::WriteBack => write_back,
+            WriteQueue::Paced => paced,
+        }
     }
 
     fn launch(&mut self, run: Run) -> Option<(usize, &mut Run)> {

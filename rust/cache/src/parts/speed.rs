@@ -58,6 +58,8 @@ struct Timing {
     each: Cost,
     /// How many writes the store has answered, or KiB of large ones. It wraps.
     answered: u32,
+    /// The ratio of the two times, in [`ONE`]s.
+    parallelism: u64,
 }
 
 /// A read or a write, and how things stood when it began.
@@ -96,8 +98,7 @@ pub(crate) struct Speed {
     /// How much longer one took that was overtaken, and when the like was last seen.
     straggling_ns: u64,
     straggled_ns: u64,
-    /// These are asked for far more often than they change.
-    parallelism: [u64; 2],
+    /// It is asked for far more often than it changes.
     half_request_kib: Option<u64>,
 }
 
@@ -160,9 +161,13 @@ impl Speed {
         if start.alone || usual.is_none_or(|usual| latency < usual / 2) {
             timing.alone.add(latency, units);
         }
-        let times = self.alone(large).zip(self.timing(large).each.per_unit());
+        let times = timing
+            .alone
+            .per_unit()
+            .or(usual)
+            .zip(timing.each.per_unit());
         let ratio = times.and_then(|(alone, each)| (alone * ONE).checked_div(each));
-        self.parallelism[usize::from(large)] = ratio.unwrap_or(ONE);
+        timing.parallelism = ratio.unwrap_or(ONE);
         start.alone && usual.is_some_and(|usual| latency > usual * 3 / 2)
     }
 
@@ -206,7 +211,7 @@ impl Speed {
 
     /// How many writes the store works on at once, in [`ONE`]s.
     pub(super) fn parallelism(&self, large: bool) -> u64 {
-        self.parallelism[usize::from(large)].max(ONE)
+        self.timing(large).parallelism.max(ONE)
     }
 
     /// Whether it answers writes out of order, and so has use for a choice of them.
