@@ -32,6 +32,8 @@ def on_ext4(vm: VM, device: str) -> Figures:
 
 
 def beside_stream(vm: VM, device: str) -> Figures:
+    """A flush comes first, since the first one after a burst would write the whole cache."""
+    vm.run(["sync", device])
     stream = {**SEQUENTIAL_WRITER, "filename": device, "bs": "128k"}
     mean = _mean_commit_ms(vm, {"filename": device, "offset": SPAN}, stream)
     return {"a commit beside a sequential writer, with a 128M cache, mean ms": mean}
