@@ -85,18 +85,16 @@ class MappedDisk(Volume):
         self._stalled = True
 
     def stall_reads_from(self, offset):
-        start = offset // SECTOR
-        there = f"{self.medium} {start}"
-        held = f"{start} {self._sectors - start} delay {there} 3600000 {there} 0"
-        self._load(self._linear(0, start) + held)
-        self._stalled = True
+        self._stall_from(offset, 3_600_000, 0)
 
     def stall_writes_from(self, offset):
-        """But no flush."""
+        self._stall_from(offset, 0, 3_600_000)
+
+    def _stall_from(self, offset, read_ms, write_ms):
+        """Flushes pass."""
         start = offset // SECTOR
-        there = f"{self.medium} {start}"
-        held = f"{start} {self._sectors - start} delay {there} 0 {there} 3600000 {there} 0"
-        self._load(self._linear(0, start) + held)
+        delays = " ".join(f"{self.medium} {start} {ms}" for ms in (read_ms, write_ms, 0))
+        self._load(f"{self._linear(0, start)}{start} {self._sectors - start} delay {delays}")
         self._stalled = True
 
     def suspend(self):
