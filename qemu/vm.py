@@ -161,7 +161,8 @@ class VM:
 
     def excuse(self, heading: str) -> None:
         """The stack traces logged so far under `heading` were provoked. Later ones still count."""
-        self._excused.update(traces_under(self.log, heading))
+        for log in self.console, self.log:
+            self._excused.update(traces_under(log, heading))
 
     def excuse_function(self, function: str) -> None:
         """The same for those that `function` has printed with no heading."""

@@ -103,6 +103,8 @@ def test_hibernation_to_swap_on_a_cached_disk(boot, disks):
         echo disk >/sys/power/state
         """)
     assert lab.vm.wait(300) == Ending.POWER_OFF
+    # An image size of 0 takes all memory, and the kernel may find none for its own swap table.
+    lab.vm.excuse("kswapd0: page allocation failure: order:0, mode:0xc0de0")
     assert images.tags(disks[0].path, M) == WRITTEN
     with disks[1].path.open("rb") as image:
         assert image.read(BLOCK).endswith(b"S1SUSPEND\0"), "the image's last write was lost"
