@@ -33,7 +33,7 @@ def test_a_burst_is_absorbed_whole_until_a_flush_is_asked_for(lab, disk):
     device.fsync()
     device.write_each(SCATTERED, 2)
     assert device["stats/flush_estimate_ms"] <= device["bdflush/flush_ms"]
-    assert device["stats/writeback_pressure"] > 0
+    assert device["stats/writeback_pressure"] > 0 and device["stats/writeback_mode"] == 0
     reads = device["stats/backing_reads"]
     assert device.tags_of_each(SCATTERED) == {2}
     assert device["stats/backing_reads"] == reads, "what went to the disk is cached too"

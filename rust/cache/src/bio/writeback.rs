@@ -16,6 +16,7 @@ use super::{
         heap::NoMemory,
         limits::MAX_CLUSTER_BYTES,
         ops::{Cause, Errno, Event},
+        settings::Mode,
         units::Block,
     },
     buffer::{header::Buf, platform::Platform},
@@ -45,7 +46,7 @@ pub(super) enum Demand {
     Writers,
     /// The order of replacement, those whose turn has come.
     Victims,
-    /// The mode `writebehind`, all.
+    /// The mode `writebehind`, or a write that `flush_ms` has held up: all.
     Behind,
     /// `bdflush`, those that are old or have failed, and any while there are too many.
     Bdflush,
@@ -58,7 +59,7 @@ pub(super) struct Writeback<P: Platform> {
     turn: u32,
     batch: Batch<P>,
     batch_cause: Cause,
-    /// A writer in the mode `writebehind` has left buffers to be written.
+    /// A writer has asked for [`Demand::Behind`].
     behind: bool,
 }
 
@@ -140,7 +141,8 @@ impl<'a, P: Platform> Locked<'a, P> {
             let cause = match demand {
                 Demand::Flush => Some(Cause::Flush),
                 Demand::Writers | Demand::Victims => Some(Cause::Evict),
-                Demand::Behind => Some(Cause::Mode),
+                Demand::Behind if self.dev.settings.mode == Mode::WriteBehind => Some(Cause::Mode),
+                Demand::Behind => Some(Cause::Pressure),
                 Demand::Bdflush => self.next_for_bdflush(),
             };
             match cause.map(|cause| (cause, self.sweep(demand))) {
