@@ -7,11 +7,7 @@ use std::time::Duration;
 use v6blk_cache::*;
 use v6blk_sim::{clock::ms, job::*, model::Model, timed::Simulation};
 
-const DISK: u64 = 64 * G;
-
-fn cached(model: Model, bytes: u64) -> Simulation {
-    Simulation::cached(model, DISK, (bytes / (4 * K)) as u32, Settings::default())
-}
+use crate::common::{cached, DISK};
 
 /// What `measure` gives on the bare model, and then behind a cache of `bytes`.
 fn both(model: Model, bytes: u64, measure: impl Fn(Simulation) -> Duration) -> [Duration; 2] {

@@ -5,6 +5,7 @@
 #![cfg(not(loom))]
 
 mod behaviour;
+mod common;
 mod faults;
 mod flushes;
 mod interleavings;

@@ -8,6 +8,8 @@ use fastrand::Rng;
 use v6blk_cache::*;
 use v6blk_sim::{clock::ms, job::*, model::Model, rig::*, timed::Simulation};
 
+use crate::common::{cached, DISK};
+
 #[test]
 fn several_streams_are_read_ahead_to_the_end_and_no_further() {
     let rig = Rig::new(8192, 4000, Settings::default());
@@ -26,8 +28,6 @@ fn random_reads_set_off_no_read_ahead() {
     (0..10_000).for_each(|_| drop(rig.read(block(rng.u64(..1 << 16)))));
     assert_eq!(rig.stat(Stat::ReadaheadIssued), 0);
 }
-
-const DISK: u64 = 64 * G;
 
 /// Reads `bytes` at each offset in turn, through the default cache. Gives the misses, the backing
 /// reads, and the bytes read for each that was asked for.
@@ -133,10 +133,6 @@ fn streams(count: u64, bytes: u64) -> Vec<Job> {
     (0..count).map(stream).collect()
 }
 
-fn cached(model: Model) -> Simulation {
-    Simulation::cached(model, DISK, 8192, Settings::default())
-}
-
 /// Runs jobs side by side, and gives the mean latency of each.
 fn means(mut sim: Simulation, jobs: &[Job], time: Duration) -> Vec<Duration> {
     let ids: Vec<_> = jobs.iter().map(|job| sim.start(job.clone())).collect();
@@ -168,7 +164,7 @@ fn nobody_waits_behind_read_ahead() {
             for (count, bytes) in [(1, 4 * K), (2, M), (8, 64 * K), (32, 4 * K)] {
                 let jobs = [vec![other.clone()], streams(count, bytes)].concat();
                 let bare = means(Simulation::bare(model, DISK), &jobs, time);
-                let ours = means(cached(model), &jobs, time);
+                let ours = means(cached(model, 32 * M), &jobs, time);
                 for ((job, bare), ours) in jobs.iter().zip(bare).zip(ours) {
                     assert!(
                         ours <= 2 * bare,
@@ -191,7 +187,7 @@ fn mean_transfer(sim: &mut Simulation) -> u64 {
 #[test]
 fn streams_are_read_ahead_in_full_until_a_reader_comes_and_after_it_has_gone() {
     for count in [1, 8] {
-        let mut sim = cached(Model::NETWORK);
+        let mut sim = cached(Model::NETWORK, 32 * M);
         for job in streams(count, 16 * K) {
             sim.start(job);
         }

@@ -16,12 +16,9 @@ use v6blk_sim::{
     work,
 };
 
-const DISK: u64 = 64 * G;
-const SECOND: Duration = Duration::from_secs(1);
+use crate::common::{cached, DISK};
 
-fn cached(model: Model, bytes: u64) -> Simulation {
-    Simulation::cached(model, DISK, (bytes / (4 * K)) as u32, Settings::default())
-}
+const SECOND: Duration = Duration::from_secs(1);
 
 /// In the lower half of the disk. Readers have the upper.
 fn random_writer() -> Job {
