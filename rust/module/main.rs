@@ -10,9 +10,9 @@
 //!
 //! 1. `SharedCache::resizing`, a mutex.
 //! 2. `Registry::entries`, a mutex, which is never held while a store is waited for.
-//! 3. A store's own mutex, or `Registry::last_refusal`.
-//! 4. The cache's spinlocks, in their own order.
-//! 5. `Threads::alarm` or `Payers`, spinlocks.
+//! 3. A store's own mutex, a log's, or `Registry::last_refusal`.
+//! 4. The cache's spinlocks, in their own order, or the log's.
+//! 5. The alarms of `Threads`, or `Payers`, spinlocks.
 
 #![deny(
     unsafe_code,

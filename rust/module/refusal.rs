@@ -4,7 +4,11 @@
 
 use kernel::{alloc::AllocError, bindings, prelude::*, str::CString};
 
-use crate::{cache::NoMemory, options, sys::system::is_admin};
+use crate::{
+    cache::{Errno, NoMemory, Outcome},
+    options,
+    sys::system::is_admin,
+};
 
 /// An errno, and the line that was logged when it was made.
 pub(crate) struct Refusal {
@@ -53,6 +57,16 @@ pub(crate) fn unsupported() -> Error {
 /// `EDQUOT`, likewise.
 pub(crate) fn over_quota() -> Error {
     Error::from_errno(-(bindings::EDQUOT as i32))
+}
+
+/// `EUCLEAN`, likewise.
+pub(crate) fn needs_repair() -> Error {
+    Error::from_errno(-(bindings::EUCLEAN as i32))
+}
+
+/// A result as the cache has it.
+pub(crate) fn outcome_of(result: Result) -> Outcome {
+    result.map_err(|error| Errno(error.to_errno() as i16))
 }
 
 /// Shows an errno in words where it is a likely one, and by name.

@@ -10,6 +10,7 @@ use core::{
 use super::{
     bio::{DevState, Locked},
     hit::Hitter,
+    logging::SharedLog,
     parts::curve::Curve,
     request::Parked,
     Block, Cache, Daemons, Estimate, Extent, Health, Listing, Lock, Loss, NoMemory, Platform,
@@ -26,10 +27,13 @@ pub struct Device<P: Platform> {
     pub(super) cache: P::Shared<Cache<P>>,
     sectors: AtomicU64,
     pub(super) hitter: Hitter<P>,
+    pub(super) log: Option<SharedLog<P>>,
 }
 
 impl<P: Platform> Device<P> {
     /// Joins a cache. Gives `None` if it has no room for another device.
+    // A device's state passes through this frame and that of `drop`. A kernel's stack cannot hold both.
+    #[inline(never)]
     pub fn attach(
         cache: P::Shared<Cache<P>>,
         sectors: u64,
@@ -47,6 +51,7 @@ impl<P: Platform> Device<P> {
             cache,
             sectors: sectors.into(),
             hitter: Hitter::new(id, daemons),
+            log: None,
         });
         Ok(device.inspect(|device| device.configure(|_| ())))
     }
@@ -81,7 +86,7 @@ impl<P: Platform> Device<P> {
     }
 
     /// Takes the cache's lock to look at something.
-    fn inspect<R: Default>(&self, look: impl FnOnce(&Locked<'_, P>) -> R) -> R {
+    pub(super) fn inspect<R: Default>(&self, look: impl FnOnce(&Locked<'_, P>) -> R) -> R {
         let mut core = self.cache.core.lock();
         core.view(self.hitter.id)
             .map_or_else(R::default, |(cache, _)| {
@@ -113,18 +118,26 @@ impl<P: Platform> Device<P> {
             change(cache.settings_mut());
             self.hitter.configure(cache);
         });
+        // Until the log has the latest, should two changes come at once.
+        let mut told = None;
+        while self.log.is_some() && told != Some(self.settings()) {
+            let settings = told.insert(self.settings());
+            self.with_log(|log| log.configure(settings));
+        }
     }
 
     /// The exact value of a counter or gauge.
     pub fn stat(&self, stat: Stat) -> u64 {
         self.cache.apply_all_hits();
-        self.inspect(|cache| cache.stat(stat))
+        let of_log = self.with_log(|log| log.stat(stat)).unwrap_or(0);
+        self.inspect(|cache| cache.stat(stat)).wrapping_add(of_log)
     }
 
     /// Zeroes the counters and the curve.
     pub fn reset_stats(&self) {
         self.cache.apply_all_hits();
         self.run_and_schedule(|cache, _| cache.reset_stats());
+        self.with_log(|log| log.reset_stats());
     }
 
     /// Starts afresh, or stops, estimating the hit ratio around the cache's present size.
@@ -186,6 +199,9 @@ impl<P: Platform> Device<P> {
 
     /// Whether the store has all of its data.
     pub fn health(&self) -> Health {
+        if self.is_log_failing() {
+            return Health::Failing;
+        }
         self.inspect(|cache| Some(cache.health()))
             .unwrap_or(Health::Clean)
     }
@@ -223,7 +239,7 @@ impl<P: Platform> Device<P> {
 
     /// Whether it has neither a request nor I/O in progress.
     pub fn is_idle(&self) -> bool {
-        self.inspect(|cache| cache.is_idle())
+        self.with_log(|log| log.is_idle()) != Some(false) && self.inspect(|cache| cache.is_idle())
     }
 }
 

@@ -6,7 +6,8 @@
 //! [`Platform`], so the same files run in the kernel and under a simulator on the host.
 //!
 //! Start with `bio/mod.rs`, which has V6's operations. The layers, each using only those before it,
-//! are `base`, `buffer`, `parts`, `bio`, `request`, and the files beside this one.
+//! are `base`, `buffer`, `parts`, `bio`, `request`, and the files beside this one. `log` is xv6's
+//! log, which a device can have on top of all that.
 //!
 //! # The rules
 //!
@@ -42,7 +43,7 @@
 //! 2. The cache's lock.
 //!
 //! [`Device::iodone`] takes the cache's lock, so on a platform that calls it from soft interrupts
-//! that lock must keep them out.
+//! that lock must keep them out. So must the lock of a log, which is never held with another.
 
 #![cfg_attr(not(test), no_std)]
 #![forbid(unsafe_code)]
@@ -61,6 +62,7 @@
 mod base;
 mod bio;
 mod buffer;
+mod log;
 mod parts;
 mod request;
 
@@ -71,6 +73,7 @@ mod audit;
 mod cache;
 mod device;
 mod hit;
+mod logging;
 mod resize;
 mod run;
 
@@ -97,6 +100,12 @@ pub use self::{
     },
     cache::Cache,
     device::Device,
+    log::{
+        discard_log, read_head, recover_from_log, Change, Commit, Geometry, Head, HeadBlock,
+        Install, LogState, Medium, Objection, Recovery, Region, Report, Target, Unusable,
+        LOG_BLOCK, MAX_LOG_BYTES, MAX_TRANSACTION, MIN_LOG_BYTES,
+    },
+    logging::LogWriter,
     parts::curve::{Estimate, CURVE_SIZES},
     resize::ResizeError,
     run::Context,

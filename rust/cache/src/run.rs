@@ -32,16 +32,31 @@ impl<P: Platform> Device<P> {
     /// Starts a request, and ends it too unless it has to wait. Never sleeps, and allocates nothing
     /// itself. It may give `store` one eager command.
     #[inline(always)]
-    pub fn submit(&self, mut bio: P::Bio, store: &impl Store<P>) {
+    pub fn submit(&self, bio: P::Bio, store: &impl Store<P>) {
         let extent = bio.extent();
         if !extent.is_empty() && extent.end > self.sectors() {
             return bio.end(Err(Errno::IO));
         }
+        match &self.log {
+            None => self.start(bio, store, |bio| bio.end(Ok(()))),
+            Some(log) => self.submit_logged(log, bio, store),
+        }
+    }
+
+    /// The same for a request within the device, past its log. A flush then makes the store current.
+    #[inline(never)]
+    pub fn submit_unlogged(&self, bio: P::Bio, store: &impl Store<P>) {
+        self.start(bio, store, |bio| self.end(bio, Ok(())));
+    }
+
+    #[inline(always)]
+    fn start(&self, mut bio: P::Bio, store: &impl Store<P>, end_hit: impl FnOnce(P::Bio)) {
+        let extent = bio.extent();
         let lane = self.cache.lanes.mine();
         if !self.hitter.may_hit(&bio) {
             self.cache.apply_earlier_hits(lane);
         } else if self.cache.hit(lane, &self.hitter, &mut bio, store) {
-            return bio.end(Ok(()));
+            return end_hit(bio);
         }
         self.miss(bio, extent.start, store);
     }
@@ -104,12 +119,13 @@ impl<P: Platform> Device<P> {
 
     /// One round of [`Device::work`]. Returns whether another is needed.
     pub fn work_once(&self, store: &impl Store<P>) -> bool {
+        let for_log = self.log.is_some() && self.work_for_log(store);
         let Some((commands, ready, backlog)) = self.run_and_schedule(|cache, _| {
             let (ready, backlog) = (cache.any_ready(), cache.can_take_backlog());
             let goes_on = cache.worker_goes_on();
             goes_on.then(|| (cache.next_commands(), ready, backlog))
         }) else {
-            return false;
+            return for_log;
         };
         for command in commands.into_iter().flatten() {
             self.issue(command, store);
@@ -154,7 +170,8 @@ impl<P: Platform> Device<P> {
             }
         }
         if let Some(request) = running {
-            request.end();
+            let (bio, outcome) = request.into_outcome();
+            self.end(bio, outcome);
         }
         if let Some(command) = command {
             self.issue(command, store);
@@ -183,7 +200,16 @@ impl<P: Platform> Device<P> {
         Some(Request::new(cache, admitted, start))
     }
 
+    #[inline(always)]
     fn issue(&self, command: Command<P>, store: &impl Store<P>) {
+        if self.log.is_none() {
+            self.give_to_store(command, store);
+        } else if let Some(command) = self.hold_back(command) {
+            self.give_to_store(command, store);
+        }
+    }
+
+    pub(super) fn give_to_store(&self, command: Command<P>, store: &impl Store<P>) {
         match command {
             Command::Transfer(tag, transfer) => store.transfer(tag, &transfer),
             Command::Flush { eager } => store.flush(Tagged::Flush.into(), eager),

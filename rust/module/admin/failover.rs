@@ -4,14 +4,18 @@
 
 use kernel::{prelude::*, types::ScopeGuard};
 
-use super::{lifecycle::InUse, registry::Registry};
+use super::{
+    lifecycle::InUse,
+    logging::Changing,
+    registry::{Registry, Role},
+};
 use crate::{
-    cache::{Health, Rewrite},
+    cache::{Health, LogState, Op, Rewrite},
     device::Device,
     options::{Backing, Text},
     refusal::{refuse, require_admin, ErrnoText, Refusal},
     store::Backend,
-    sys::system::poll_killable,
+    sys::{system::poll_killable, task::workqueue::with_noio},
 };
 
 pub(crate) fn replace_store(
@@ -38,12 +42,22 @@ pub(crate) fn replace_store(
         ));
     }
     let mut backend = device.store.open_replacement(path)?;
-    registry.check_stack(id, &backend)?;
+    registry.check_stack(id, &backend, device.log().is_some())?;
+    let changing = Changing::begin(device.try_clone()?).map_err(failed)?;
+    let logged = device.is_logged();
+    let reserve = |region| registry.reserve_region(id, Role::Store, region, path);
     let old_region = device.store.region_in(&device.store.backend());
-    registry.reserve_region(id, device.store.region_in(&backend), path)?;
-    let rewrite = swap(&device, &mut backend)
-        .inspect_err(|_| drop(registry.reserve_region(id, old_region, path)))
-        .map_err(failed)?;
+    reserve(device.store.region_in(&backend))?;
+    // Reclaim could wait for a request that is being held back.
+    let (rewrite, repaired) = with_noio(|| swap_and_repair(registry, changing, &mut backend))
+        .inspect_err(|_| drop(reserve(old_region)))
+        .map_err(|error| match error {
+            EIO => refuse!(
+                EIO,
+                "backing={name}: the log of v6blk{id} is failing; repair it, or set log to \"none force\""
+            ),
+            _ => failed(error),
+        })?;
     relink(&device, &backend);
     // The old store's thaw would no longer be passed up.
     device.set_frozen(KVec::new());
@@ -53,13 +67,50 @@ pub(crate) fn replace_store(
         "v6blk{id}: {}; {buffers} buffers that were never flushed are written again\n",
         format_args!("{name} replaces {old}")
     );
-    if rewrite.lost {
+    if rewrite.lost && !logged {
         pr_crit!(
             "v6blk{id}: writes that {} took but never flushed are no longer cached, and may be lost; the next flush fails\n",
             format_args!("{old}")
         );
     }
-    Ok(())
+    repaired.map_err(|error| match error {
+        EINTR => failed(error),
+        _ => refuse!(
+            error,
+            "backing={name}: is the store now, but the log could not be replayed to it; set backing again"
+        ),
+    })
+}
+
+/// Changes the store, and then replays the log to it, if there is one. That goes on if the caller is
+/// killed, and has a result of its own.
+fn swap_and_repair(
+    registry: &Registry,
+    mut device: Changing,
+    backend: &mut Backend,
+) -> Result<(Rewrite, Result)> {
+    if device.is_logged() {
+        if device.log().is_some_and(|log| log.condition.is_failing()) {
+            return Err(EIO);
+        }
+        device.quiesce()?;
+    }
+    if device.cache.log_state() == Some(LogState::Open) {
+        registry.run(device.id, |device| device.commit())?;
+    }
+    let rewrite = swap(&device, backend)?;
+    // Without memory for its new name, the log goes on with the old one.
+    let _ = device.name_store_in_log();
+    if !device.is_logged() {
+        return Ok((rewrite, Ok(())));
+    }
+    let repair = registry.background.spawn(move || {
+        device.open_log()?;
+        // The next flush that is heard fails for writes that the cache took for lost. The log had them.
+        let _ = device.submit_unlogged(Op::Write, false);
+        Ok(())
+    });
+    Ok((rewrite, repair.and_then(|task| task.wait())))
 }
 
 /// A store that has had nothing to write does not count as failing, so it is tried with a read.
@@ -93,6 +144,7 @@ fn swap(device: &Device, backend: &mut Backend) -> Result<Rewrite> {
     let _paused = ScopeGuard::new(|| cache.resume_store());
     poll_killable(|| cache.is_store_idle().then_some(()))?;
     device.store.swap(backend)?;
+    cache.strand_log();
     let backend = device.store.backend();
     cache.configure(|settings| backend.describe(settings));
     Ok(cache.store_replaced())

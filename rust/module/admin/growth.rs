@@ -4,7 +4,7 @@
 
 use kernel::prelude::*;
 
-use super::registry::Registry;
+use super::registry::{Registry, Role};
 use crate::{
     cache::SECTOR_SIZE,
     refusal::{require_admin, Refusal},
@@ -17,7 +17,12 @@ pub(crate) fn grow(registry: &Registry, id: u8, wanted: Option<u64>) -> Result<(
     let _alone = device.reshape("size")?;
     let (store, backend) = (&device.store, device.store.backend());
     let size = store.fit_growth(wanted)?;
-    registry.reserve_region(id, store.region_of_size(&backend, size), backend.name())?;
+    registry.reserve_region(
+        id,
+        Role::Store,
+        store.region_of_size(&backend, size),
+        backend.name(),
+    )?;
     // From the bottom up, so that no request reaches a layer that does not expect it.
     store.grow(size);
     device.cache.grow(size / SECTOR_SIZE as u64);

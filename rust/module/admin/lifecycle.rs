@@ -13,11 +13,17 @@ use kernel::{
 
 use super::registry::Registry;
 use crate::{
-    cache::{self, Op, Settings, MAX_DEVICES, SECTOR_SIZE},
-    device::{payers::Payers, shared_cache::SharedCache, threads::Threads, Device},
+    cache::{self, Op, Settings, Stat, MAX_DEVICES, SECTOR_SIZE},
+    device::{
+        log::Log,
+        payers::Payers,
+        shared_cache::SharedCache,
+        threads::{Committer, Installer, Threads},
+        Device,
+    },
     options::Options,
     refusal::{refuse, Refusal},
-    store::Store,
+    store::{log::LogStore, Store},
     sys::{
         block::{
             disk::{Disk, DiskSpec},
@@ -92,6 +98,16 @@ impl Drop for User {
     }
 }
 
+impl InUse {
+    /// Fails once the device is being torn down.
+    pub(super) fn try_clone(&self) -> Result<Self> {
+        Ok(Self {
+            disk: self.disk.clone(),
+            user: User::of(&self.user.0).ok_or(ENODEV)?,
+        })
+    }
+}
+
 impl Deref for InUse {
     type Target = Device;
 
@@ -100,19 +116,26 @@ impl Deref for InUse {
     }
 }
 
-/// The links in sysfs between a disk and whichever store it has.
+/// The links in sysfs between a disk and whichever store and log it has.
 struct StoreLink(Arc<Disk<Device>>, Arc<Device>);
 
 impl StoreLink {
     fn new(disk: Arc<Disk<Device>>, device: Arc<Device>) -> Result<Self> {
-        device.store.backend().link(&disk)?;
-        Ok(Self(disk, device))
+        let link = Self(disk, device);
+        link.1.store.backend().link(&link.0)?;
+        if let Some(bdev) = link.1.log().and_then(Log::bdev) {
+            bdev.link(&link.0)?;
+        }
+        Ok(link)
     }
 }
 
 impl Drop for StoreLink {
     fn drop(&mut self) {
         self.1.store.backend().unlink(&self.0);
+        if let Some(bdev) = self.1.log().and_then(Log::bdev) {
+            bdev.unlink(&self.0);
+        }
     }
 }
 
@@ -120,8 +143,74 @@ impl Drop for StoreLink {
 struct Running {
     device: Arc<Device>,
     bdflush: Option<Thread<Device>>,
+    installer: Option<Thread<Installer>>,
+    committer: Option<Thread<Committer>>,
     _pool: IoPoolGuard,
     _worker: WorkerGuard<Device>,
+}
+
+fn disk_spec<'a>(name: &'a CStr, store: &Store, log: Option<&Log>) -> DiskSpec<'a> {
+    let mut limits = store.queue_limits();
+    if log.is_some() {
+        // The log and the cache each take a copy, and the two must be the same.
+        limits.require_stable_writes();
+    }
+    DiskSpec {
+        name,
+        bytes: store.size(),
+        readonly: store.readonly,
+        needs_memory: store.is_file() || log.is_some_and(|log| log.is_file),
+        limits,
+        max_write: log.map_or(u32::MAX, |log| log.geometry.max_write() as u32),
+    }
+}
+
+/// Apart, so that its stack frame is gone before a log is replayed.
+#[inline(never)]
+fn new_device(
+    id: u8,
+    name: &CStr,
+    options: &Options<'_>,
+    (store, log): (Store, Option<Log>),
+    shared: Arc<SharedCache>,
+) -> Result<Arc<Device>, Refusal> {
+    let threads = Threads::new(id, name)?;
+    let pool = IoPool::new(&CString::try_from_fmt(fmt!("v6blk{id}-io"))?)?;
+    let sectors = store.size() / SECTOR_SIZE as u64;
+    let mut settings = Settings {
+        sector_size: store.sector_size,
+        ..options.settings
+    };
+    store.backend().describe(&mut settings);
+    let mut cache =
+        cache::Device::attach(shared.cache.clone(), sectors, settings, threads.clone())?
+            .ok_or_else(|| {
+                refuse!(
+                    ENOSPC,
+                    "share: that cache has {MAX_DEVICES} devices, which is the limit"
+                )
+            })?;
+    cache.set_advising(options.advise)?;
+    if let Some(log) = &log {
+        cache.add_log(log.geometry)?;
+    }
+    Ok(Arc::new(
+        Device {
+            id,
+            cache,
+            shared,
+            store,
+            log,
+            payers: Payers::new()?,
+            pool,
+            threads,
+            users: Gate::new_open(),
+            reshaping: Atomic::new(false),
+            below_md: Atomic::new(false),
+            frozen: KBox::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?,
+        },
+        GFP_KERNEL,
+    )?)
 }
 
 impl Instance {
@@ -129,58 +218,16 @@ impl Instance {
         registry: Arc<Registry>,
         id: u8,
         options: &Options<'_>,
-        store: Store,
+        (store, log): (Store, Option<LogStore>),
         shared: Arc<SharedCache>,
     ) -> Result<Self, Refusal> {
         let name = CString::try_from_fmt(fmt!("v6blk{id}"))?;
-        let spec = DiskSpec {
-            name: &name,
-            bytes: store.size(),
-            readonly: store.readonly,
-            needs_memory: store.is_file(),
-            limits: store.queue_limits(),
-        };
-        let threads = Threads::new(id, &name)?;
-        let pool = IoPool::new(&CString::try_from_fmt(fmt!("v6blk{id}-io"))?)?;
-        let sectors = store.size() / SECTOR_SIZE as u64;
-        let mut settings = Settings {
-            sector_size: store.sector_size,
-            ..options.settings
-        };
-        store.backend().describe(&mut settings);
-        let cache =
-            cache::Device::attach(shared.cache.clone(), sectors, settings, threads.clone())?
-                .ok_or_else(|| {
-                    refuse!(
-                        ENOSPC,
-                        "share: that cache has {MAX_DEVICES} devices, which is the limit"
-                    )
-                })?;
-        cache.set_advising(options.advise)?;
-        let device = Arc::new(
-            Device {
-                id,
-                cache,
-                shared,
-                store,
-                payers: Payers::new()?,
-                pool,
-                threads,
-                users: Gate::new_open(),
-                reshaping: Atomic::new(false),
-                below_md: Atomic::new(false),
-                frozen: KBox::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?,
-            },
-            GFP_KERNEL,
-        )?;
-
-        let bdflush = CString::try_from_fmt(fmt!("bdflush/v6blk{id}"))?;
-        let running = Running {
-            _worker: device.threads.worker.clone().start(device.clone())?,
-            _pool: device.pool.clone().open(device.clone())?,
-            bdflush: Some(Thread::spawn(&bdflush, device.clone())?),
-            device: device.clone(),
-        };
+        let cache_bytes =
+            u64::from(shared.cache.nbuf()) * u64::from(shared.cache.block_size().bytes());
+        let log = log.map(|log| Log::new(log, cache_bytes)).transpose()?;
+        let spec = disk_spec(&name, &store, log.as_ref());
+        let device = new_device(id, &name, options, (store, log), shared)?;
+        let running = Running::start(device.clone())?;
         let users = Users(device.clone());
         let (disk, files) = Disk::add(spec, device.clone(), |directory| {
             registry
@@ -210,17 +257,53 @@ impl Instance {
     }
 }
 
+impl Running {
+    /// Starts a device's threads, and replays its log.
+    fn start(device: Arc<Device>) -> Result<Self, Refusal> {
+        let id = device.id;
+        let name = |thread: &str| CString::try_from_fmt(fmt!("{thread}/v6blk{id}"));
+        let mut running = Self {
+            _worker: device.threads.worker.clone().start(device.clone())?,
+            _pool: device.pool.clone().open(device.clone())?,
+            bdflush: Some(Thread::spawn(&name("bdflush")?, device.clone())?),
+            installer: None,
+            committer: None,
+            device: device.clone(),
+        };
+        if device.log.is_some() {
+            let committer = Committer::new(device.clone())?;
+            let installer = Arc::new(Installer(device.clone()), GFP_KERNEL)?;
+            running.committer = Some(Thread::spawn(&name("commit")?, committer)?);
+            running.installer = Some(Thread::spawn(&name("install")?, installer)?);
+            device.name_store_in_log()?;
+            device.open_log()?;
+            device.cache.reset_stats();
+        }
+        Ok(running)
+    }
+}
+
 impl Drop for Running {
     fn drop(&mut self) {
         let (device, id) = (&*self.device, self.device.id);
         let saved = device.sync_with_retries();
-        self.bdflush = None;
+        (self.installer, self.bdflush) = (None, None);
+        let is_pending = device.close_log().is_err();
+        let is_in_log = is_pending && device.cache.stat(Stat::LogUncommittedBytes) == 0;
 
         // Discards have counted as losses until now.
         device.cache.take_loss();
-        let _ = device.submit_and_wait(Op::Abandon);
+        let _ = device.submit_unlogged(Op::Abandon, false);
         let loss = device.cache.take_loss();
-        if saved.is_err() && loss.buffers > 0 {
+        if let Some(log) = device.log().filter(|_| is_pending) {
+            pr_crit!(
+                "v6blk{id}: the store is not whole without the log {}; use the two together, or run `v6blkctl recover`\n",
+                format_args!("{}", log.condition.name())
+            );
+        }
+        if is_in_log {
+            // Nothing is lost.
+        } else if saved.is_err() && loss.buffers > 0 {
             pr_crit!(
                 "v6blk{id}: dropped {} bytes in {} buffers that could not be written\n",
                 loss.bytes,

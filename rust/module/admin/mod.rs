@@ -6,6 +6,7 @@ pub(crate) mod failover;
 pub(crate) mod growth;
 mod hotplug;
 pub(crate) mod lifecycle;
+mod logging;
 mod power;
 pub(crate) mod registry;
 mod tuning;

@@ -6,9 +6,9 @@
 //! itself in order, whatever lies between its devices: from before the first flush, every device
 //! ends a write only when it is durable. So what an upper device writes late still goes all the way.
 
-use kernel::prelude::*;
+use kernel::{prelude::*, sync::atomic::Relaxed};
 
-use super::{lifecycle::InUse, registry::Registry};
+use super::{lifecycle::InUse, logging::follow_power, registry::Registry};
 use crate::{
     cache::Op,
     options::Text,
@@ -32,28 +32,61 @@ impl Listener for Registry {
             PowerEvent::Sleep => self
                 .on_all(true, |device| sync(device, "the system stays awake"))
                 // A listener that refuses is not told that the system runs on.
-                .inspect_err(|_| self.set_powering_down(false)),
+                .inspect_err(|_| _ = self.notify(PowerEvent::Awake)),
             // The image may have been written through a device after the cache was saved in it.
             PowerEvent::PostHibernation => {
-                self.on_all(true, |device| device.submit_unheard(Op::Drop))
+                let dropped = self.on_all(true, |device| device.submit_unheard(Op::Drop));
+                self.reopen_logs();
+                dropped
             }
-            PowerEvent::Awake => Ok(()),
+            PowerEvent::Awake => {
+                self.reopen_logs();
+                Ok(())
+            }
         }
     }
 }
 
 fn sync(device: &InUse, otherwise: &str) -> Result {
     let id = device.id;
-    device
+    let synced = device
         .sync_with_retries()
-        .inspect_err(|_| pr_crit!("v6blk{id}: dirty data cannot be written, so {otherwise}\n"))
+        .and_then(|()| follow_power(device));
+    synced.inspect_err(|_| match device.is_logged() && device.commit().is_ok() {
+        true => pr_crit!(
+            "v6blk{id}: the log cannot be emptied, and the store is not whole without it\n"
+        ),
+        false => pr_crit!("v6blk{id}: dirty data cannot be written, so {otherwise}\n"),
+    })
 }
 
 impl Registry {
+    /// Nobody waits for that: a log's disk may need the rest of the system to be awake.
+    fn reopen_logs(&self) {
+        for id in 0..=u8::MAX {
+            if self.get(id).is_some_and(|device| device.log().is_some()) {
+                let _ = self.spawn(id, follow_power);
+            }
+        }
+    }
+
+    /// Does for a device that has just been added what it may have missed.
+    pub(super) fn join_power_down(&self, id: u8) {
+        if self.powering_down.load(Relaxed) {
+            self.apply_powering_down();
+            let _ = self.spawn(id, follow_power).and_then(|task| task.join());
+        }
+    }
+
     /// Processes still run after the flush, so from before it every write is made durable.
     fn set_powering_down(&self, on: bool) {
+        self.powering_down.store(on, Relaxed);
+        self.apply_powering_down();
+    }
+
+    fn apply_powering_down(&self) {
         self.for_each(|device| {
-            let on = on && !device.store.is_volatile();
+            let on = self.powering_down.load(Relaxed) && !device.store.is_volatile();
             device
                 .cache
                 .configure(|settings| settings.powering_down = on);

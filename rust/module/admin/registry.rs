@@ -11,20 +11,21 @@ use kernel::{
     new_mutex,
     prelude::*,
     str::CString,
-    sync::{Arc, Mutex},
+    sync::{atomic::Atomic, Arc, Mutex},
     types::ScopeGuard,
 };
 
 use super::{
     hotplug::Claimant,
     lifecycle::{Frontend, InUse, Instance, User},
+    logging::LogClaimant,
 };
 use crate::{
-    cache::{BlockSize, Op},
+    cache::BlockSize,
     device::{shared_cache::SharedCache, Device},
     options::{CacheSize, Options, Removal, Text},
     refusal::{refuse, ErrnoText, Refusal},
-    store::{Backend, FileRegion, Store},
+    store::{log::LogStore, Backend, FileRegion, Store},
     sys::{
         block::{disk::DiskId, holder::Holder},
         task::background::{Background, Task},
@@ -34,12 +35,29 @@ use crate::{
 /// How many devices may lie on one another. News of the lowest disk goes up them by recursion.
 const MAX_STACK: usize = 16;
 
-/// A device's number and region are taken before it is built, and until it has been torn down.
+/// What a device uses a file for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Store,
+    Log,
+}
+
+/// A device's number and regions are taken before it is built, and until it has been torn down.
 struct Entry {
     id: u8,
-    region: Option<FileRegion>,
+    store: Option<FileRegion>,
+    log: Option<FileRegion>,
     /// `None` during both.
     instance: Option<Instance>,
+}
+
+impl Entry {
+    fn region(&mut self, role: Role) -> &mut Option<FileRegion> {
+        match role {
+            Role::Store => &mut self.store,
+            Role::Log => &mut self.log,
+        }
+    }
 }
 
 #[pin_data]
@@ -48,7 +66,9 @@ pub(crate) struct Registry {
     entries: Mutex<KVec<Entry>>,
     #[pin]
     pub(crate) last_refusal: Mutex<Option<CString>>,
-    background: Background,
+    /// Between the word that the power may go, and the word that it has not.
+    pub(super) powering_down: Atomic<bool>,
+    pub(super) background: Background,
     pub(super) frontend: &'static dyn Frontend,
 }
 
@@ -58,6 +78,7 @@ impl Registry {
         let registry = pin_init!(Self {
             entries <- new_mutex!(KVec::new()),
             last_refusal <- new_mutex!(None),
+            powering_down: Atomic::new(false),
             background,
             frontend,
         });
@@ -87,7 +108,13 @@ impl Registry {
     }
 
     /// Refuses to put device `id` on `backend` if that leads back to it, or makes too deep a stack.
-    pub(crate) fn check_stack(&self, id: u8, backend: &Backend) -> Result<(), Refusal> {
+    /// A device that is `logged` must be able to believe its store's flushes, which another log can defer.
+    pub(crate) fn check_stack(
+        &self,
+        id: u8,
+        backend: &Backend,
+        logged: bool,
+    ) -> Result<(), Refusal> {
         let entries = self.entries.lock();
         let all = || entries.iter().filter_map(|entry| entry.instance.as_ref());
         let device_of = |disk| all().find(|instance| Some(instance.disk.id()) == disk);
@@ -104,6 +131,15 @@ impl Registry {
             return Err(refuse!(
                 EINVAL,
                 "backing={name}: is v6blk{id} itself, or lies on it"
+            ));
+        }
+        let has_log = |&lower: &u8| {
+            all().any(|instance| instance.device().id == lower && instance.device().log().is_some())
+        };
+        if let Some(lower) = downward(backend.disk()).find(has_log).filter(|_| logged) {
+            return Err(refuse!(
+                EINVAL,
+                "backing={name}: lies on v6blk{lower}, which has a log already; a stack can have only one"
             ));
         }
         let above =
@@ -137,11 +173,13 @@ impl Registry {
     }
 
     /// The same for a device that may not be listed yet, as when udev acts on its arrival.
-    pub(crate) fn submit_and_wait(&self, device: &Arc<Device>, op: Op) -> Result {
+    pub(crate) fn run_as_user(
+        &self,
+        device: &Arc<Device>,
+        work: impl FnOnce(&Device) -> Result + Send + 'static,
+    ) -> Result {
         let device = User::of(device).ok_or(ENODEV)?;
-        self.background
-            .spawn(move || device.submit_and_wait(op))?
-            .wait()
+        self.background.spawn(move || work(&device))?.wait()
     }
 
     pub(crate) fn add(self: Arc<Self>, options: &Options<'_>) -> Result<(), Refusal> {
@@ -153,20 +191,24 @@ impl Registry {
         };
         let holder = Holder(KBox::new(claimant, GFP_KERNEL)?);
         let store = Store::open(options, Arc::new(holder, GFP_KERNEL)?)?;
-        self.check_stack(id, &store.backend())?;
+        self.check_stack(id, &store.backend(), options.log.is_some())?;
         self.reserve_region(
             id,
+            Role::Store,
             store.region_in(&store.backend()),
             store.backend().name(),
         )?;
+        let log = options.log.map(|path| self.clone().open_log(id, path));
+        let log = log.transpose()?;
         let shared = self.cache_for(options, store.sector_size)?;
-        let instance = Instance::new(self.clone(), id, options, store, shared)?;
+        let instance = Instance::new(self.clone(), id, options, (store, log), shared)?;
         reserved.dismiss();
 
         instance.device().log_creation();
         let unscanned = instance.acquire();
         self.with_entry(id, |entry| entry.instance.replace(instance));
 
+        self.join_power_down(id);
         let scan = |device: &InUse| {
             device.disk.scan_partitions();
             Ok(())
@@ -176,6 +218,25 @@ impl Registry {
             unscanned.as_ref().map(scan);
         }
         Ok(())
+    }
+
+    fn open_log(self: Arc<Self>, id: u8, path: &[u8]) -> Result<LogStore, Refusal> {
+        let registry = self.clone();
+        let holder = Holder(KBox::new(LogClaimant { registry, id }, GFP_KERNEL)?);
+        let log = LogStore::open(path, Arc::new(holder, GFP_KERNEL)?)?;
+        let is_below = |instance: &&Instance| Some(instance.disk.id()) == log.disk();
+        let entries = self.entries.lock();
+        let mut all = entries.iter().filter_map(|entry| entry.instance.as_ref());
+        if let Some(below) = all.find(is_below) {
+            let (name, below) = (Text(path), below.device().id);
+            return Err(refuse!(
+                EINVAL,
+                "log={name}: lies on v6blk{below}; a log must be on a disk that is not cached"
+            ));
+        }
+        drop(entries);
+        self.reserve_region(id, Role::Log, log.region(), path)?;
+        Ok(log)
     }
 
     fn reserve_id(&self, wanted: Option<u8>) -> Result<u8, Refusal> {
@@ -190,7 +251,8 @@ impl Registry {
         };
         let entry = Entry {
             id,
-            region: None,
+            store: None,
+            log: None,
             instance: None,
         };
         entries.push(entry, GFP_KERNEL)?;
@@ -205,23 +267,28 @@ impl Registry {
     pub(crate) fn reserve_region(
         &self,
         id: u8,
+        role: Role,
         region: Option<FileRegion>,
         name: &[u8],
     ) -> Result<(), Refusal> {
         let mut entries = self.entries.lock();
-        let conflicts = |entry: &&Entry| {
-            let both = Option::zip(region, entry.region);
-            entry.id != id && both.is_some_and(|(ours, theirs)| ours.conflicts_with(theirs))
-        };
-        if let Some(other) = entries.iter().find(conflicts) {
-            let (name, other) = (Text(name), other.id);
-            return Err(refuse!(
-                EBUSY,
-                "backing={name}: the region is in use by v6blk{other}"
-            ));
+        for entry in entries.iter_mut() {
+            for (theirs, as_what) in [(Role::Store, ""), (Role::Log, " as its log")] {
+                let both = Option::zip(region, *entry.region(theirs));
+                if (entry.id, theirs) != (id, role)
+                    && both.is_some_and(|(ours, theirs)| ours.conflicts_with(theirs))
+                {
+                    let (name, other) = (Text(name), entry.id);
+                    let option = if role == Role::Log { "log" } else { "backing" };
+                    return Err(refuse!(
+                        EBUSY,
+                        "{option}={name}: the region is in use by v6blk{other}{as_what}"
+                    ));
+                }
+            }
         }
         let own = entries.iter_mut().find(|entry| entry.id == id);
-        own.ok_or(ENODEV)?.region = region;
+        *own.ok_or(ENODEV)?.region(role) = region;
         Ok(())
     }
 

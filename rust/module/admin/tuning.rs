@@ -64,7 +64,7 @@ impl Registry {
         op: Op,
     ) -> Result<(), Refusal> {
         let id = device.id;
-        let result = self.submit_and_wait(device, op);
+        let result = self.run_as_user(device, move |device| device.submit_and_wait(op));
         result.map_err(|error| match error {
             EIO => refuse!(
                 EIO,

@@ -2,8 +2,10 @@
 
 //! One `/dev/v6blkN`: the path of a request from the block layer to the cache to the store.
 
+pub(crate) mod log;
 pub(crate) mod payers;
 pub(crate) mod platform;
+mod replay;
 pub(crate) mod shared_cache;
 pub(crate) mod threads;
 
@@ -16,7 +18,9 @@ use kernel::{
     types::ScopeGuard,
 };
 
-use self::{payers::Payers, platform::Kernel, shared_cache::SharedCache, threads::Threads};
+use self::{
+    log::Log, payers::Payers, platform::Kernel, shared_cache::SharedCache, threads::Threads,
+};
 use crate::{
     cache::{self, Context, Errno, Extent, Health, Op, Payer, Segment, Tag, Transfer},
     options::Text,
@@ -28,6 +32,7 @@ use crate::{
             cgroup::Cgroup,
             disk::Driver,
             io::{Io, IoDesc, IoOwner, IoPool},
+            own,
             partition::Frozen,
             throttle::Throttle,
         },
@@ -45,6 +50,7 @@ pub(crate) struct Device {
     pub(crate) cache: cache::Device<Kernel>,
     pub(crate) shared: Arc<SharedCache>,
     pub(crate) store: Store,
+    pub(crate) log: Option<Log>,
     pub(crate) payers: Payers,
     pub(crate) pool: Arc<IoPool>,
     pub(crate) threads: Arc<Threads>,
@@ -71,6 +77,7 @@ impl Device {
                 format_args!("{}", Text(self.store.backend().name()))
             );
         }
+        self.announce_commits();
     }
 
     /// Gives the caller alone the right to change its store or its size, until the guard is dropped.
@@ -90,15 +97,29 @@ impl Device {
         core::mem::swap(&mut *self.frozen.lock(), &mut frozen);
     }
 
-    /// Runs an operation on the whole device, and waits for it. Whatever the store's error, it fails
-    /// with `EIO`.
-    pub(crate) fn submit_and_wait(&self, op: Op) -> Result {
-        Bio::submit_and_wait(op, false, |bio| self.cache.submit(bio, self)).map_err(|_| EIO)
+    /// Runs an operation on the whole cache, and waits for it. Whatever the store's error, it fails
+    /// with `EIO`. It is `unheard` if the writers would not hear of a loss that is still to be reported.
+    pub(crate) fn submit_unlogged(&self, op: Op, unheard: bool) -> Result {
+        own::whole(op, unheard, |bio| self.cache.submit_unlogged(bio, self)).map_err(|_| EIO)
     }
 
-    /// The same, for when the writers would not hear of a loss that is still to be reported.
+    /// The same for a flush or a drop, which leaves the store current and the log empty.
+    fn write_back(&self, op: Op, unheard: bool) -> Result {
+        self.commit()?;
+        match self.cache.begin_install() {
+            Some(install) => self.install_trans(install, op, unheard),
+            None => self.submit_unlogged(op, unheard),
+        }
+    }
+
+    /// A flush or a drop that the administrator has asked for.
+    pub(crate) fn submit_and_wait(&self, op: Op) -> Result {
+        self.write_back(op, false)
+    }
+
+    /// One that v6blk makes of its own accord.
     pub(crate) fn submit_unheard(&self, op: Op) -> Result {
-        Bio::submit_and_wait(op, true, |bio| self.cache.submit(bio, self)).map_err(|_| EIO)
+        self.write_back(op, true)
     }
 
     /// The same, for when there will be no later chance.
@@ -128,9 +149,9 @@ impl Device {
         self.submit_with_retries(Op::Write)
     }
 
-    /// The cache's, unless it has no store any more.
+    /// The cache's, unless the store or the log is gone.
     pub(crate) fn health(&self) -> Health {
-        if self.store.is_present() {
+        if self.store.is_present() && !self.is_log_failing() {
             self.cache.health()
         } else {
             Health::Failing
@@ -195,10 +216,12 @@ impl Driver for Device {
         self.cache.submit(bio, self);
     }
 
-    /// What cannot be written stays dirty, and the log says why.
+    /// What cannot be written stays dirty, and the kernel's log says why. The caller can hold the
+    /// disk's `open_mutex`, so it leaves the log's mutex to the installer.
     fn write_out(&self) {
-        if !self.store.is_volatile() {
-            let _ = self.submit_unheard(Op::Write);
+        if !self.store.is_volatile() && self.commit().is_ok() {
+            let _ = self.submit_unlogged(Op::Write, true);
+            self.cache.hurry_install();
         }
     }
 }

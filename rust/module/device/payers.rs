@@ -34,6 +34,7 @@ type Accounts = [Option<Account>; MAX_PAYERS];
 pub(crate) struct Payers(Pin<KBox<SpinLock<Accounts>>>);
 
 impl Payers {
+    #[inline(never)]
     pub(crate) fn new() -> Result<Self> {
         let accounts = new_spinlock!([const { None }; MAX_PAYERS]);
         KBox::pin_init(accounts, GFP_KERNEL).map(Self)

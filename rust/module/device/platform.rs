@@ -37,6 +37,7 @@ impl cache::Platform for Kernel {
     type Chunk = Arc<Chunk>;
     type Daemons = Arc<Threads>;
     type Array<T> = KVVec<T>;
+    type Bytes = VVec<u8>;
     type Shared<T> = Arc<T>;
     type Lock<T: Unpin> = Lock<T>;
 
@@ -53,6 +54,10 @@ impl cache::Platform for Kernel {
         Ok(array)
     }
 
+    fn bytes(len: usize) -> Result<VVec<u8>, NoMemory> {
+        VVec::from_elem(0, len, gfp()).map_err(|_| NoMemory)
+    }
+
     fn share<T>(value: T) -> Result<Arc<T>, NoMemory> {
         Arc::new(value, gfp()).map_err(|_| NoMemory)
     }
@@ -61,11 +66,16 @@ impl cache::Platform for Kernel {
         let spinlock = match class {
             LockClass::Lane => KBox::pin_init(new_spinlock!(value, "v6blk lane"), gfp()),
             LockClass::Cache => KBox::pin_init(new_spinlock!(value, "v6blk cache"), gfp()),
+            LockClass::Log => KBox::pin_init(new_spinlock!(value, "v6blk log"), gfp()),
         };
         Ok(Lock {
             spinlock: spinlock.map_err(|_| NoMemory)?,
             class,
         })
+    }
+
+    fn checksum(bytes: &[u8], seed: u64) -> u64 {
+        system::checksum(bytes, seed)
     }
 
     fn now_ms() -> u64 {
@@ -103,8 +113,8 @@ struct Guard<'a, T> {
 impl<T: Unpin> cache::Lock<T> for Lock<T> {
     #[inline(always)]
     fn lock(&self) -> impl DerefMut<Target = T> {
-        // A disk's answers take the cache's lock in soft interrupts.
-        let _bh = matches!(self.class, LockClass::Cache).then(BhDisabled::new);
+        // A disk's answers take the cache's lock and the log's in soft interrupts.
+        let _bh = (!matches!(self.class, LockClass::Lane)).then(BhDisabled::new);
         let held = self.spinlock.lock();
         Guard { held, _bh }
     }
@@ -168,6 +178,14 @@ impl cache::Bio<Arc<Chunk>> for Bio {
 
     fn skip(&mut self, len: usize) {
         self.skip(len);
+    }
+
+    fn peek(&self) -> impl FnMut(&mut [u8]) {
+        self.peek()
+    }
+
+    fn forget_flush(&mut self) {
+        self.forget_flush();
     }
 
     #[inline]

@@ -1,18 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A device's worker and its `bdflush` thread, and how each is woken.
+//! A device's worker, its `bdflush` and the two threads of its log, and how each is woken.
 
 use kernel::{prelude::*, sync::Arc};
 
 use super::Device;
 use crate::{
-    cache::{Daemons, Event, Stat},
+    cache::{Daemons, Event, Op, Stat},
     sys::{
         system::ModulePin,
         task::{
             alarm::Alarm,
             kthread::Daemon,
-            workqueue::{Work, Worker},
+            workqueue::{with_noio, Work, Worker},
         },
         user::events,
     },
@@ -25,6 +25,10 @@ pub(crate) struct Threads {
     /// Rings when `bdflush` should run now.
     #[pin]
     alarm: Alarm,
+    #[pin]
+    committer: Alarm,
+    #[pin]
+    installer: Alarm,
     /// Held while the store fails: unloading cannot be refused once it has begun.
     module: ModulePin,
 }
@@ -36,6 +40,8 @@ impl Threads {
             id,
             worker,
             alarm <- Alarm::new(),
+            committer <- Alarm::new(),
+            installer <- Alarm::new(),
             module: ModulePin::new(),
         });
         Arc::pin_init(threads, GFP_KERNEL)
@@ -49,6 +55,14 @@ impl Daemons for Arc<Threads> {
 
     fn wake_bdflush(&self) {
         self.alarm.ring();
+    }
+
+    fn wake_committer(&self) {
+        self.committer.ring();
+    }
+
+    fn wake_installer(&self) {
+        self.installer.ring();
     }
 
     fn set_failing(&self, failing: bool) {
@@ -77,5 +91,56 @@ impl Daemon for Device {
             .sleep(sleep_ms.unwrap_or_else(|| self.cache.settings().interval_ms));
         *sleep_ms = Some(self.cache.bdflush());
         self.payers.expire(|| self.cache.stat(Stat::OldestDirtyMs));
+    }
+}
+
+/// Writes transactions to the log.
+pub(crate) struct Committer {
+    device: Arc<Device>,
+    /// Held while the log fails.
+    module: ModulePin,
+}
+
+impl Committer {
+    pub(crate) fn new(device: Arc<Device>) -> Result<Arc<Self>> {
+        let module = ModulePin::new();
+        Ok(Arc::new(Self { device, module }, GFP_KERNEL)?)
+    }
+}
+
+impl Daemon for Committer {
+    type State = ();
+
+    fn step(&self, _: &mut ()) {
+        let device = &*self.device;
+        match device.cache.begin_commit() {
+            Ok(commit) => with_noio(|| device.write_log(commit)),
+            Err(sleep_ms) => {
+                self.module.set(device.cache.is_log_failing());
+                device.threads.committer.sleep(sleep_ms);
+            }
+        }
+    }
+}
+
+impl Drop for Committer {
+    fn drop(&mut self) {
+        self.module.set(false);
+    }
+}
+
+/// Frees the log's space. It waits for the store, which the committer must never do.
+pub(crate) struct Installer(pub(crate) Arc<Device>);
+
+impl Daemon for Installer {
+    type State = ();
+
+    fn step(&self, _: &mut ()) {
+        let device = &*self.0;
+        match device.cache.next_install() {
+            // The log remembers a failure, and tries again.
+            Ok(install) => _ = device.install_trans(install, Op::Write, true),
+            Err(sleep_ms) => device.threads.installer.sleep(sleep_ms),
+        }
     }
 }

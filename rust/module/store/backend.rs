@@ -4,7 +4,7 @@
 
 use kernel::{page::PAGE_SIZE, prelude::*, str::CString, sync::Mutex};
 
-use super::{disk::DiskStore, file::FileStore, SECTOR};
+use super::{disk::DiskStore, file::FileStore, open::c_string, SECTOR};
 use crate::{
     cache::{Op, Settings},
     refusal::unsupported,
@@ -15,6 +15,7 @@ use crate::{
             limits::QueueLimits,
             throttle::Throttle,
         },
+        fs::file::identity_of,
         mm::sparse::SparsePages,
     },
 };
@@ -54,6 +55,13 @@ impl Backend {
                 .path(&mut buffer)
                 .map_or(self.name(), CStr::to_bytes),
         )
+    }
+
+    /// Whether `path` leads to a regular file that is not this.
+    pub(crate) fn differs_from_file(&self, path: &[u8]) -> bool {
+        let theirs = c_string(path).ok().and_then(|path| identity_of(&path));
+        let is_ours = |identity| matches!(&self.medium, Medium::File(file) if file.file().identity() == identity);
+        theirs.is_some_and(|identity| !is_ours(identity))
     }
 
     /// The disk that it is, or is part of, or that its filesystem names.

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Backing stores: a region of RAM, of a file or of a block device.
+//! Backing stores: a region of RAM, of a file or of a block device. A log's medium is here too.
 
 mod backend;
 mod bounce;
 mod disk;
 mod file;
 mod length;
+pub(crate) mod log;
 mod open;
 mod presence;
 mod replace;

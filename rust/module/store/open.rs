@@ -11,7 +11,7 @@ use super::{
     Backend, Medium, PresenceCell, Store,
 };
 use crate::{
-    options::{Backing, Direct, Options, Text},
+    options::{Backing, Direct, Name, Options, Text},
     refusal::{refuse, ErrnoText, Refusal},
     sys::{
         block::{bdev::BlockDevice, holder::Holder},
@@ -61,7 +61,7 @@ impl Store {
     }
 }
 
-fn c_string(bytes: &[u8]) -> Result<CString> {
+pub(super) fn c_string(bytes: &[u8]) -> Result<CString> {
     let mut terminated = KVec::new();
     terminated.extend_from_slice(bytes, GFP_KERNEL)?;
     terminated.push(0, GFP_KERNEL)?;
@@ -78,33 +78,63 @@ fn open_ram() -> Result<Backend> {
     })
 }
 
+/// A disk, or a file and what its direct I/O must be aligned to, if it was opened for that.
+pub(super) enum Opened {
+    Disk(BlockDevice),
+    File(File, Option<u32>),
+}
+
 pub(super) fn open_path(
     path: &[u8],
     access: Access,
     holder: Arc<Holder>,
 ) -> Result<Backend, Refusal> {
-    let (name, path) = (Text(path), c_string(path)?);
-    let cannot_open = |error| refuse!(error, "backing={name}: {}", ErrnoText(error));
-    let allowed = "must be ram, a regular file or a block device";
-    match kind_of(&path).map_err(cannot_open)? {
-        Kind::Directory => Err(refuse!(EISDIR, "backing={name}: is a directory; {allowed}")),
-        Kind::Other => Err(refuse!(EINVAL, "backing={name}: {allowed}")),
+    let path = c_string(path)?;
+    let (alignment, medium) = match open_for(Name::Backing, &path, access, holder)? {
+        Opened::Disk(disk) => (disk.alignment(), Medium::Disk(DiskStore::new(disk)?)),
+        Opened::File(file, alignment) => (
+            alignment.unwrap_or(1),
+            Medium::File(FileStore::new(file, &path, alignment)?),
+        ),
+    };
+    Ok(Backend {
+        medium,
+        alignment,
+        path: Some(path),
+    })
+}
+
+/// Opens the disk or file that `option` names.
+pub(super) fn open_for(
+    option: Name,
+    path: &CStr,
+    access: Access,
+    holder: Arc<Holder>,
+) -> Result<Opened, Refusal> {
+    let allowed = match option {
+        Name::Backing => "must be ram, a regular file or a block device",
+        _ => "must be a regular file or a block device",
+    };
+    let (option, name) = (Text(option.word().to_bytes()), Text(path.to_bytes()));
+    let cannot_open = |error| refuse!(error, "{option}={name}: {}", ErrnoText(error));
+    match kind_of(path).map_err(cannot_open)? {
+        Kind::Directory => Err(refuse!(
+            EISDIR,
+            "{option}={name}: is a directory; {allowed}"
+        )),
+        Kind::Other => Err(refuse!(EINVAL, "{option}={name}: {allowed}")),
         Kind::BlockDevice => {
-            let disk = BlockDevice::claim(&path, !access.readonly, holder).map_err(cannot_open)?;
+            let disk = BlockDevice::claim(path, !access.readonly, holder).map_err(cannot_open)?;
             if disk.is_zoned() && !access.readonly {
                 return Err(refuse!(
                     EINVAL,
-                    "backing={name}: is zoned, and write-back needs to write in any order"
+                    "{option}={name}: is zoned, and write-back needs to write in any order"
                 ));
             }
-            Ok(Backend {
-                alignment: disk.alignment(),
-                medium: Medium::Disk(DiskStore::new(disk)?),
-                path: Some(path),
-            })
+            Ok(Opened::Disk(disk))
         }
         Kind::Regular => {
-            let (file, alignment) = match open_direct(&path, access).map_err(cannot_open)? {
+            let (file, alignment) = match open_direct(path, access).map_err(cannot_open)? {
                 Some((file, alignment)) => (file, Some(alignment)),
                 None if access.direct == Direct::On => {
                     return Err(refuse!(
@@ -113,18 +143,14 @@ pub(super) fn open_path(
                     ))
                 }
                 None => (
-                    File::open(&path, !access.readonly, false).map_err(cannot_open)?,
+                    File::open(path, !access.readonly, false).map_err(cannot_open)?,
                     None,
                 ),
             };
             if let Some(defect) = file.defect() {
-                return Err(refuse!(EINVAL, "backing={name}: {defect}"));
+                return Err(refuse!(EINVAL, "{option}={name}: {defect}"));
             }
-            Ok(Backend {
-                medium: Medium::File(FileStore::new(file, &path, alignment)?),
-                alignment: alignment.unwrap_or(1),
-                path: Some(path),
-            })
+            Ok(Opened::File(file, alignment))
         }
     }
 }

@@ -176,6 +176,11 @@ HELPER(unsigned int, shmem_seals, struct file *file)
 	return READ_ONCE(SHMEM_I(file_inode(file))->seals);
 }
 
+HELPER(unsigned int, inode_nlink, struct inode *inode)
+{
+	return READ_ONCE(inode->i_nlink);
+}
+
 HELPER(loff_t, i_size_read, struct inode *inode)
 {
 	return i_size_read(inode);

@@ -67,6 +67,7 @@ unsafe extern "C" {
     pub(super) fn v6blk_file_data_inode(file: *mut file) -> *mut inode;
     pub(super) fn v6blk_shmem_file(file: *mut file) -> bool;
     pub(super) fn v6blk_shmem_seals(file: *mut file) -> c_uint;
+    pub(super) fn v6blk_inode_nlink(inode: *mut inode) -> c_uint;
     pub(super) fn v6blk_i_size_read(inode: *mut inode) -> loff_t;
     pub(super) fn v6blk_mapping_set_gfp_mask(mapping: *mut address_space, mask: gfp_t);
     pub(super) fn v6blk_page_address(page: *mut page) -> *mut u8;
@@ -97,6 +98,8 @@ unsafe extern "C" {
     pub(super) safe fn v6blk_ratelimit() -> bool;
 
     pub(super) fn bdi_set_max_ratio(bdi: *mut backing_dev_info, percent: c_uint) -> c_int;
+    pub(super) safe fn get_random_u64() -> u64;
+    pub(super) fn xxh64(input: *const c_void, len: usize, seed: u64) -> u64;
     pub(super) fn vfree(address: *const c_void);
     pub(super) static mut __this_module: module;
     pub(super) fn register_reboot_notifier(block: *mut notifier_block) -> c_int;

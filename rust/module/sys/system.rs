@@ -61,6 +61,16 @@ pub(super) unsafe fn wait_patiently(done: *mut bindings::completion) {
     while unsafe { bindings::wait_for_completion_timeout(done, msecs_to_jiffies(1000)) } == 0 {}
 }
 
+pub(crate) fn random() -> u64 {
+    get_random_u64()
+}
+
+/// XXH64.
+pub(crate) fn checksum(bytes: &[u8], seed: u64) -> u64 {
+    // SAFETY: It reads the slice, and nothing else.
+    unsafe { xxh64(bytes.as_ptr().cast(), bytes.len(), seed) }
+}
+
 pub(crate) fn cond_resched() {
     v6blk_cond_resched();
 }

@@ -61,6 +61,7 @@ pub struct Options<'a> {
     pub sector_size: Option<u32>,
     /// Every option that has a [`Setting`](super::Setting).
     pub settings: Settings,
+    pub log: Option<&'a [u8]>,
     pub direct: Direct,
     pub readonly: bool,
     pub advise: bool,
@@ -152,6 +153,21 @@ impl<'a> Given<'a> {
         Ok(settings)
     }
 
+    fn check_log(&self, options: &Options<'a>) -> Result<(), Refusal<'a>> {
+        if options.log.is_none() {
+            let reason = "needs a log, which keeps the store consistent; give log=PATH";
+            return self.forbid(options.settings.commit_ms > 0, Name::CommitMs, reason);
+        }
+        let in_ram = options.backing == Backing::Ram;
+        self.forbid(
+            in_ram,
+            Name::Log,
+            "contradicts backing=ram, which keeps nothing",
+        )?;
+        let reason = "contradicts readonly; `v6blkctl recover` replays a log without a device";
+        self.forbid(options.readonly, Name::Log, reason)
+    }
+
     fn options(&self) -> Result<Options<'a>, Refusal<'a>> {
         let block_size = self.get(Name::BlockSize, value::block_size)?;
         let backing = self.get(Name::Backing, backing)?.unwrap_or(Backing::Ram);
@@ -166,6 +182,7 @@ impl<'a> Given<'a> {
             block_size,
             sector_size: self.get(Name::SectorSize, value::sector_size)?,
             settings: self.settings()?,
+            log: self.get(Name::Log, log)?.flatten(),
             direct: self.get(Name::Direct, Word::parse)?.unwrap_or(Direct::Auto),
             readonly: self.get(Name::Readonly, Word::parse)?.unwrap_or(false),
             advise: self.get(Name::Advise, Word::parse)?.unwrap_or(false),
@@ -182,6 +199,7 @@ impl<'a> Given<'a> {
             Name::Offset,
             "contradicts backing=ram, which has no region",
         )?;
+        self.check_log(&options)?;
         for &name in Name::ALL {
             let in_vain = !options.wanted && name != Name::NrDevices && self.text(name).is_some();
             self.forbid(
@@ -196,14 +214,25 @@ impl<'a> Given<'a> {
 
 fn backing(text: &[u8]) -> Result<Backing<'_>, Fault> {
     if text.eq_ignore_ascii_case(b"ram") {
-        Ok(Backing::Ram)
-    } else if text.iter().any(|c| b"\0\"".contains(c)) {
-        Err(Fault::invalid(
-            "a path cannot contain a double quote or a NUL",
-        ))
-    } else {
-        Ok(Backing::Path(text))
+        return Ok(Backing::Ram);
     }
+    path(text).map(Backing::Path)
+}
+
+fn log(text: &[u8]) -> Result<Option<&[u8]>, Fault> {
+    if text.eq_ignore_ascii_case(b"none") {
+        return Ok(None);
+    }
+    path(text).map(Some)
+}
+
+fn path(text: &[u8]) -> Result<&[u8], Fault> {
+    if text.iter().any(|c| b"\0\"".contains(c)) {
+        return Err(Fault::invalid(
+            "a path cannot contain a double quote or a NUL",
+        ));
+    }
+    Ok(text)
 }
 
 impl<'a> Backing<'a> {

@@ -32,7 +32,7 @@ mod word;
 
 pub use self::{
     device::{Backing, CacheSize, Direct, Options},
-    line::{Removal, MAX_LINE},
+    line::{Detach, Removal, MAX_LINE},
     refusal::{Fault, Kind, Refusal, Text},
     spec::{Scope, Setting, Shown, Spec, Value},
     table::Name,

@@ -62,6 +62,28 @@ fn quoted(inside: &[u8]) -> Result<(&[u8], &[u8]), Fault> {
     }
 }
 
+/// What was written to the file `log`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Detach {
+    /// Go on without a log that cannot be emptied.
+    pub force: bool,
+}
+
+impl Detach {
+    /// Reads `none` or `none force`.
+    pub fn parse(line: &[u8]) -> Result<Self, Fault> {
+        let line = clean(line).map_err(|refusal| refusal.fault)?;
+        let (word, rest) = split(line, |c| c.is_ascii_whitespace());
+        let force = rest.trim_ascii().eq_ignore_ascii_case(b"force");
+        if !word.eq_ignore_ascii_case(b"none") || !(force || rest.is_empty()) {
+            return Err(Fault::invalid(
+                "must be none, or none force; a log is given when the device is made",
+            ));
+        }
+        Ok(Self { force })
+    }
+}
+
 /// What was written to `remove`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Removal {

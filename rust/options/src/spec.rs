@@ -9,7 +9,7 @@ use super::{cache::Settings, Fault, Word};
 /// What an option's value looks like.
 #[derive(Clone, Copy)]
 pub enum Value {
-    /// A path, or `ram`.
+    /// A path, or a word such as `ram`.
     Path,
     /// Bytes, with a unit if wanted.
     Size,

@@ -68,6 +68,10 @@ options! {
         => policy = Policy::parse;
     Bypass(c"bypass", Size, Live, "Longer sequential streams go around the cache; 0 is off (0)")
         => bypass = value::size;
+    Log(c"log", Path, Live, "The path of a file or block device for a write-ahead log, or none (none)");
+    CommitMs(c"commit_ms", Number, Live,
+        "With a log, flushes are deferred, and a crash loses up to this long; 0 is off (0)")
+        => commit_ms = value::age;
     Direct(c"direct", Value::Word(Direct::nth), Fixed,
         "Direct I/O to a backing file: auto, on or off (auto)");
     Readonly(c"readonly", Switch, Fixed, "Refuse writes, and open the store read-only");

@@ -42,6 +42,7 @@ impl Platform for Native {
     type Backlog = Queue;
     type Chunk = Headers;
     type Daemons = Worker;
+    type Bytes = Vec<u8>;
     type Array<T> = Vec<T>;
     type Shared<T> = Arc<T>;
     type Lock<T: Unpin> = Spin<T>;
@@ -59,6 +60,14 @@ impl Platform for Native {
 
     fn lock<T: Unpin>(_: LockClass, value: T) -> Result<Spin<T>, NoMemory> {
         Ok(Spin(spin::mutex::SpinMutex::new(value)))
+    }
+
+    fn bytes(len: usize) -> Result<Vec<u8>, NoMemory> {
+        Ok(vec![0; len])
+    }
+
+    fn checksum(bytes: &[u8], seed: u64) -> u64 {
+        v6blk_sim::host::Host::checksum(bytes, seed)
     }
 
     fn now_ms() -> u64 {
@@ -127,6 +136,12 @@ impl Bio<Headers> for Request {
     fn skip(&mut self, len: usize) {
         self.0.start += (len / SECTOR_SIZE) as u64;
     }
+
+    fn peek(&self) -> impl FnMut(&mut [u8]) {
+        |_| ()
+    }
+
+    fn forget_flush(&mut self) {}
 
     fn end(self, outcome: Outcome) {
         assert_eq!(outcome, Ok(()));

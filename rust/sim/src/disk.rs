@@ -95,6 +95,35 @@ impl Disk {
         self.state().pending.len()
     }
 
+    /// What a power cut may leave: each sector as it was flushed, as it is, or as it is being written.
+    pub fn after_power_cut(&self, rng: &mut fastrand::Rng) -> Vec<u32> {
+        let (state, kept) = (self.state(), rng.u8(..=4));
+        let either = |(&durable, &current)| if rng.u8(..4) < kept { current } else { durable };
+        let mut image: Vec<u32> = state
+            .durable
+            .iter()
+            .zip(&state.current)
+            .map(either)
+            .collect();
+        for pending in state
+            .pending
+            .iter()
+            .filter(|pending| !matches!(pending.op, None | Some(Op::Read)))
+        {
+            for (sector, &value) in span(pending.extent)
+                .zip(&pending.at_start)
+                .filter(|_| rng.bool())
+            {
+                image[sector] = if pending.op == Some(Op::Write) {
+                    value
+                } else {
+                    0
+                };
+            }
+        }
+        image
+    }
+
     fn begin(&self, tag: Tag, op: Option<Op>, extent: Extent, how: How, data: Data) {
         let mut state = self.state();
         assert!(

@@ -5,6 +5,7 @@
 use std::{
     cell::{Cell, RefCell},
     collections::VecDeque,
+    hash::Hasher,
     ops::{Deref, DerefMut},
     rc::Rc,
     sync::{
@@ -44,6 +45,7 @@ impl Platform for Host {
     type Backlog = Queue;
     type Chunk = Memory;
     type Daemons = Bells;
+    type Bytes = Vec<u8>;
     type Array<T> = Vec<T>;
     type Shared<T> = Arc<T>;
     type Lock<T: Unpin> = HostLock<T>;
@@ -66,6 +68,16 @@ impl Platform for Host {
 
     fn lock<T: Unpin>(class: LockClass, value: T) -> Result<HostLock<T>, NoMemory> {
         Ok(HostLock(Mutex::new(value), class))
+    }
+
+    fn bytes(len: usize) -> Result<Vec<u8>, NoMemory> {
+        Ok(vec![0; len])
+    }
+
+    fn checksum(bytes: &[u8], seed: u64) -> u64 {
+        let mut hasher = twox_hash::XxHash64::with_seed(seed);
+        hasher.write(bytes);
+        hasher.finish()
     }
 
     fn now_ms() -> u64 {
@@ -187,6 +199,12 @@ impl Request {
         Self::with_data(op, flags, sectors, data)
     }
 
+    /// A write of these values.
+    pub fn writing(sectors: std::ops::Range<u64>, values: impl Iterator<Item = u32>) -> Self {
+        let data = values.map(AtomicU32::new).collect();
+        Self::with_data(Op::Write, Flags::default(), sectors, data)
+    }
+
     /// One whose copies move nothing, for when only its time matters.
     pub fn without_data(op: Op, flags: Flags, sectors: std::ops::Range<u64>) -> Self {
         Self::with_data(op, flags, sectors, Vec::new())
@@ -218,6 +236,15 @@ impl Request {
     pub fn done(&self) -> usize {
         self.receipt.data.len() - self.extent.sectors() as usize
     }
+}
+
+/// The bytes of a sector that holds `value`, as a log sees them.
+pub fn sector_of(value: u32) -> [u8; SECTOR_SIZE] {
+    let mut bytes = [0; SECTOR_SIZE];
+    for word in bytes.chunks_exact_mut(4) {
+        word.copy_from_slice(&value.to_le_bytes());
+    }
+    bytes
 }
 
 impl Bio<Memory> for Request {
@@ -261,6 +288,25 @@ impl Bio<Memory> for Request {
         self.extent.start += (len / SECTOR_SIZE) as u64;
     }
 
+    fn peek(&self) -> impl FnMut(&mut [u8]) {
+        let done = self
+            .receipt
+            .data
+            .len()
+            .saturating_sub(self.extent.sectors() as usize);
+        let mut values = self.receipt.data[done..].iter();
+        move |bytes| {
+            for (sector, value) in bytes.chunks_mut(SECTOR_SIZE).zip(&mut values) {
+                sector.copy_from_slice(&sector_of(value.load(Relaxed)));
+            }
+        }
+    }
+
+    fn forget_flush(&mut self) {
+        let flags = &mut self.flags;
+        [flags.preflush, flags.fua, flags.postflush, flags.undelayed] = [false; 4];
+    }
+
     fn end(self, outcome: Outcome) {
         self.receipt
             .outcome
@@ -291,6 +337,8 @@ impl Backlog<Request> for Queue {
 pub struct Bells {
     pub worker: Arc<AtomicBool>,
     pub bdflush: Arc<AtomicBool>,
+    pub committer: Arc<AtomicBool>,
+    pub installer: Arc<AtomicBool>,
     pub failing: Arc<AtomicBool>,
     /// Where the events go, if anyone listens.
     pub events: Option<std::sync::mpsc::Sender<Event>>,
@@ -307,6 +355,14 @@ impl Daemons for Bells {
 
     fn wake_bdflush(&self) {
         self.bdflush.store(true, Relaxed);
+    }
+
+    fn wake_committer(&self) {
+        self.committer.store(true, Relaxed);
+    }
+
+    fn wake_installer(&self) {
+        self.installer.store(true, Relaxed);
     }
 
     fn set_failing(&self, failing: bool) {

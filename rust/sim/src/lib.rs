@@ -14,6 +14,7 @@ pub mod disk;
 pub mod history;
 pub mod host;
 pub mod job;
+pub mod log;
 pub mod model;
 pub mod rig;
 pub mod seeds;

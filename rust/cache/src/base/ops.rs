@@ -13,6 +13,8 @@ impl Errno {
     pub const IO: Self = Self(-5);
     /// `EAGAIN`: a transfer could not start at once.
     pub const AGAIN: Self = Self(-11);
+    /// `ENOMEM`.
+    pub const NO_MEMORY: Self = Self(-12);
     /// `EOPNOTSUPP`.
     pub const UNSUPPORTED: Self = Self(-95);
 
@@ -126,6 +128,18 @@ pub enum Event {
     Iodone {
         op: Option<Op>,
         extent: Extent,
+        outcome: Outcome,
+    },
+    /// The log was written with the transaction of this number.
+    Commit {
+        sequence: u64,
+        bytes: u64,
+        outcome: Outcome,
+    },
+    /// The log's tail was moved to that transaction, past so many bytes.
+    Install {
+        sequence: u64,
+        bytes: u64,
         outcome: Outcome,
     },
 }

@@ -67,12 +67,22 @@ pub struct Settings {
     pub batch: u32,
     /// Power may go at any moment, so every write is made durable.
     pub powering_down: bool,
+    /// With a log, a flush ends at once and is committed within this time; 0 is off.
+    pub commit_ms: u32,
+    /// The device's log is open, so no flush of a user's reaches the cache.
+    pub logged: bool,
 }
 
 impl Settings {
     /// Whether a write needs nothing more than its copy.
     pub(crate) fn delays_writes(&self) -> bool {
         self.mode == Mode::WriteBack && !self.powering_down
+    }
+
+    /// Whether `bdflush` writes buffers for their age, or to keep a flush short. That would only bring
+    /// on the commits that `commit_ms` is there to put off.
+    pub(crate) fn writes_in_time(&self) -> bool {
+        !(self.logged && self.commit_ms > 0)
     }
 }
 
@@ -95,6 +105,8 @@ impl Default for Settings {
             sector_size: 4096,
             batch: 500,
             powering_down: false,
+            commit_ms: 0,
+            logged: false,
         }
     }
 }

@@ -38,6 +38,12 @@ pub enum Stat {
     ThrottledMs,
     ReadWaits,
     ReadWaitUs,
+    LogCommits,
+    LogWriteBytes,
+    LogAbsorbedBytes,
+    LogInstalls,
+    LogWaits,
+    LogErrors,
     // The gauges, which are worked out when they are read.
     BuffersFree,
     BuffersClean,
@@ -46,6 +52,9 @@ pub enum Stat {
     BuffersShared,
     OldestDirtyMs,
     FlushEstimateMs,
+    LogSizeBytes,
+    LogPendingBytes,
+    LogUncommittedBytes,
 }
 
 impl Stat {
@@ -79,6 +88,12 @@ impl Stat {
         (c"throttled_ms", Self::ThrottledMs),
         (c"read_waits", Self::ReadWaits),
         (c"read_wait_us", Self::ReadWaitUs),
+        (c"log_commits", Self::LogCommits),
+        (c"log_write_bytes", Self::LogWriteBytes),
+        (c"log_absorbed_bytes", Self::LogAbsorbedBytes),
+        (c"log_installs", Self::LogInstalls),
+        (c"log_waits", Self::LogWaits),
+        (c"log_errors", Self::LogErrors),
         (c"buffers_free", Self::BuffersFree),
         (c"buffers_clean", Self::BuffersClean),
         (c"buffers_dirty", Self::BuffersDirty),
@@ -86,6 +101,9 @@ impl Stat {
         (c"buffers_shared", Self::BuffersShared),
         (c"oldest_dirty_ms", Self::OldestDirtyMs),
         (c"flush_estimate_ms", Self::FlushEstimateMs),
+        (c"log_size_bytes", Self::LogSizeBytes),
+        (c"log_pending_bytes", Self::LogPendingBytes),
+        (c"log_uncommitted_bytes", Self::LogUncommittedBytes),
     ];
 }
 
@@ -122,8 +140,13 @@ pub struct Loss {
 }
 
 /// Every [`Stat`] that is not a gauge.
-#[derive(Default)]
 pub(crate) struct Counters([u64; Stat::BuffersFree as usize]);
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self([0; Stat::BuffersFree as usize])
+    }
+}
 
 impl Counters {
     pub(crate) fn add(&mut self, stat: Stat, amount: u64) {

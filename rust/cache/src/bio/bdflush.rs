@@ -145,7 +145,9 @@ impl<P: Platform> Locked<'_, P> {
 
     fn is_slow_to_flush(&self) -> bool {
         let drain_ms = self.dev.settings.drain_ms;
-        drain_ms > 0 && self.time_to_write_ms(0, 0) > drain_ms.into()
+        drain_ms > 0
+            && self.dev.settings.writes_in_time()
+            && self.time_to_write_ms(0, 0) > drain_ms.into()
     }
 
     /// How long the store would take to write what a flush would owe, and so much more.

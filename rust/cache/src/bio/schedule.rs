@@ -122,6 +122,10 @@ impl<P: Platform> Locked<'_, P> {
         self.dev.waiters.next_ready()
     }
 
+    pub(crate) fn has_requests(&self) -> bool {
+        !self.dev.admission.is_empty()
+    }
+
     /// Whether the device has neither a request nor I/O in progress.
     pub(crate) fn is_idle(&self) -> bool {
         let dev = &*self.dev;

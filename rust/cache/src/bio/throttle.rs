@@ -24,7 +24,9 @@ use super::{
 
 impl<P: Platform> Locked<'_, P> {
     pub(crate) fn expect_flush(&mut self) {
-        self.dev.debt.flush_asked(P::now_ms());
+        if !self.dev.settings.logged {
+            self.dev.debt.flush_asked(P::now_ms());
+        }
     }
 
     /// Whether a flush is expected, and would take too long if `sectors` were delayed.

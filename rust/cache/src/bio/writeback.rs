@@ -213,7 +213,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     fn batch_overdue(&mut self, demand: Demand) -> bool {
         let (table, dev) = (self.table(), &mut *self.dev);
         let alone = demand == Demand::Bdflush && !dev.bdflush.is_sweeping();
-        if dev.writeback.turn > 0 && !alone {
+        if (dev.writeback.turn > 0 && !alone) || !dev.settings.writes_in_time() {
             return false;
         }
         dev.writeback.turn = TURN;

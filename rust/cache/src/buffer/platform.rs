@@ -26,6 +26,10 @@ pub trait Bio<C> {
     fn copy(&mut self, chunk: &C, offset: usize, len: usize);
     /// Passes over its next `len` bytes, which the store has moved.
     fn skip(&mut self, len: usize);
+    /// Gives a function that copies out the next bytes of a write, and leaves the bio as it is.
+    fn peek(&self) -> impl FnMut(&mut [u8]);
+    /// Makes it a plain write, because a log has seen to its flush or its FUA.
+    fn forget_flush(&mut self);
     /// Completes it.
     fn end(self, outcome: Outcome);
 }
@@ -63,14 +67,20 @@ pub enum LockClass {
     Lane,
     /// A cache's own lock.
     Cache,
+    /// A device's log's.
+    Log,
 }
 
-/// The threads behind one device. Called under the cache's lock.
+/// The threads behind one device. Called under the cache's lock, or the log's.
 pub trait Daemons: Clone {
     /// Has `Device::work` called soon, never twice at once.
     fn wake_worker(&self);
     /// Has `Device::bdflush` called soon.
     fn wake_bdflush(&self);
+    /// Has `Device::begin_commit` called soon. Only a device with a log asks.
+    fn wake_committer(&self) {}
+    /// The same for `Device::next_install`.
+    fn wake_installer(&self) {}
     /// The store began or ceased to fail. Calls alternate, starting with `true`.
     fn set_failing(&self, failing: bool);
     /// Reports an event to whoever listens.
@@ -89,6 +99,8 @@ pub trait Platform: Sized {
     type Daemons: Daemons;
     /// A heap array of fixed length.
     type Array<T>: DerefMut<Target = [T]>;
+    /// Memory that a log's disk can read and write.
+    type Bytes: DerefMut<Target = [u8]>;
     /// A counted reference.
     type Shared<T>: Deref<Target = T> + Clone;
     /// A lock and what it guards.
@@ -99,10 +111,15 @@ pub trait Platform: Sized {
         len: usize,
         element: impl FnMut(usize) -> Result<T, NoMemory>,
     ) -> Result<Self::Array<T>, NoMemory>;
+    /// Allocates such memory, zeroed. `len` is a multiple of `LOG_BLOCK`.
+    fn bytes(len: usize) -> Result<Self::Bytes, NoMemory>;
     /// Moves a value to the heap.
     fn share<T>(value: T) -> Result<Self::Shared<T>, NoMemory>;
     /// Puts a value under a lock.
     fn lock<T: Unpin>(class: LockClass, value: T) -> Result<Self::Lock<T>, NoMemory>;
+
+    /// XXH64.
+    fn checksum(bytes: &[u8], seed: u64) -> u64;
 
     /// A cheap, coarse, monotonic clock.
     fn now_ms() -> u64;

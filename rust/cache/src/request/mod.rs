@@ -161,8 +161,8 @@ impl<P: Platform> Request<P> {
         }
     }
 
-    pub(crate) fn end(self) {
-        self.bio.end(self.outcome);
+    pub(crate) fn into_outcome(self) -> (P::Bio, Outcome) {
+        (self.bio, self.outcome)
     }
 
     /// Takes what it was woken with.

@@ -14,7 +14,7 @@ use kernel::{
 };
 
 use super::{
-    bio::code,
+    bio::{code, REQ_FUA},
     disk::{Disk, DiskId, Driver},
     holder::{BdevId, Holder, HOLDER_OPS},
     io::{Io, REQ_URGENT},
@@ -23,7 +23,10 @@ use super::{
 };
 use crate::{
     cache::Op,
-    sys::{helpers::*, mm::segments::Segments},
+    sys::{
+        helpers::*,
+        mm::segments::{Segments, Vecs},
+    },
 };
 
 /// # Invariants
@@ -183,9 +186,31 @@ impl BlockDevice {
     }
 
     /// Reads or writes `segments`, and waits. It needs no memory.
-    pub(crate) fn transfer_segments(&self, segments: &mut Segments<'_>, sector: u64) -> Result {
+    pub(crate) fn transfer_segments(
+        &self,
+        segments: &mut Segments<'_, impl Vecs>,
+        sector: u64,
+    ) -> Result {
+        self.transfer_with(0, segments, sector)
+    }
+
+    /// The same for a write that is to be durable when it ends.
+    pub(crate) fn write_durably(
+        &self,
+        segments: &mut Segments<'_, impl Vecs>,
+        sector: u64,
+    ) -> Result {
+        self.transfer_with(REQ_FUA, segments, sector)
+    }
+
+    fn transfer_with(
+        &self,
+        flags: u32,
+        segments: &mut Segments<'_, impl Vecs>,
+        sector: u64,
+    ) -> Result {
         let op = if segments.is_write() {
-            code(Op::Write) | REQ_URGENT
+            code(Op::Write) | REQ_URGENT | flags
         } else {
             code(Op::Read)
         };

@@ -4,16 +4,12 @@
 
 use core::{mem::ManuallyDrop, ptr::null_mut};
 
-use kernel::{bindings, prelude::*, types::Opaque};
+use kernel::{bindings, prelude::*};
 
 use super::{cgroup::Cgroup, cursor::BvecCursor, md::is_below_md};
 use crate::{
     cache::{Extent, Flags, Op, Payer},
-    sys::{
-        helpers::*,
-        mm::memory::Memory,
-        system::{jiffies, wait_patiently},
-    },
+    sys::{helpers::*, mm::memory::Memory, system::jiffies},
 };
 
 const OP_MASK: u32 = (1 << bindings::REQ_OP_BITS) - 1;
@@ -21,10 +17,11 @@ pub(super) const REQ_PREFLUSH: u32 = 1 << bindings::req_flag_bits___REQ_PREFLUSH
 pub(super) const REQ_SWAP: u32 = 1 << bindings::req_flag_bits___REQ_SWAP;
 /// It is charged to its cgroup but never held back for that, as others may be waiting for it.
 pub(super) const REQ_META: u32 = 1 << bindings::req_flag_bits___REQ_META;
+pub(super) const REQ_NOWAIT: u32 = 1 << bindings::req_flag_bits___REQ_NOWAIT;
 const REQ_RAHEAD: u32 = 1 << bindings::req_flag_bits___REQ_RAHEAD;
 pub(super) const REQ_FUA: u32 = 1 << bindings::req_flag_bits___REQ_FUA;
 /// Marks [`Flags::unheard`] in a bio of our own, which has no device.
-const REQ_UNHEARD: u32 = 1 << bindings::req_flag_bits___REQ_DRV;
+pub(super) const REQ_UNHEARD: u32 = 1 << bindings::req_flag_bits___REQ_DRV;
 /// Someone waits for a write that has any of these.
 const REQ_AWAITED: u32 =
     1 << bindings::req_flag_bits___REQ_SYNC | REQ_FUA | REQ_PREFLUSH | REQ_SWAP;
@@ -52,6 +49,30 @@ unsafe fn withholds_flushes(bdev: *mut bindings::block_device) -> bool {
     // SAFETY: A device's queue outlives it.
     let flags = || unsafe { (&raw const (*(*bdev).bd_queue).limits.flags).read_volatile() };
     !bdev.is_null() && flags() & V6BLK_BLK_FLAG_WRITE_CACHE_DISABLED != 0
+}
+
+/// Gives the first `bytes` of a longer write, and submits the rest again. Gives any other bio back, and
+/// null if the bio has been ended.
+///
+/// # Safety
+///
+/// The caller must be `submit_bio`, and `raw` its argument.
+#[cold]
+pub(super) unsafe fn split_write(raw: *mut bindings::bio, bytes: u32) -> *mut bindings::bio {
+    // SAFETY: The bio is ours, and its disk has a set of bios for splitting.
+    unsafe {
+        if (*raw).bi_opf & OP_MASK != code(Op::Write) {
+            return raw;
+        }
+        // A split can sleep.
+        if (*raw).bi_opf & REQ_NOWAIT != 0 {
+            (*raw).bi_status = bindings::errno_to_blk_status(EAGAIN.to_errno());
+            bindings::bio_endio(raw);
+            return null_mut();
+        }
+        let set = &raw mut (*(*(*raw).bi_bdev).bd_disk).bio_split;
+        bindings::bio_submit_split_bioset(raw, bytes >> SECTOR_SHIFT, set)
+    }
 }
 
 /// When a bio's I/O accounting began: the low bits of `jiffies` above its first byte, and in bit 0
@@ -181,33 +202,14 @@ impl Bio {
         op.and(Some(bio))
     }
 
-    /// Makes a request of no sectors, gives it to `submit`, and waits until it ends. A write is a
-    /// flush.
-    pub(crate) fn submit_and_wait(op: Op, unheard: bool, submit: impl FnOnce(Self)) -> Result {
-        /// # Safety
-        ///
-        /// Only as the `bi_end_io` of the bio below.
-        unsafe extern "C" fn wake(bio: *mut bindings::bio) {
-            // SAFETY: `bi_private` is the completion that `submit_and_wait` is waiting on.
-            unsafe { bindings::complete((*bio).bi_private.cast()) };
-        }
-        let (bio, done) = (
-            Opaque::<bindings::bio>::uninit(),
-            Opaque::<bindings::completion>::uninit(),
-        );
-        let (bio, done) = (bio.get(), done.get());
-        let flush = if op == Op::Write { REQ_PREFLUSH } else { 0 };
-        let unheard = if unheard { REQ_UNHEARD } else { 0 };
-        // SAFETY: Both are initialised first, and stay in place until the bio has ended.
-        unsafe {
-            bindings::init_completion(done);
-            bindings::bio_init(bio, null_mut(), null_mut(), 0, code(op) | flush | unheard);
-            (*bio).bi_private = done.cast();
-            (*bio).bi_end_io = Some(wake);
-            Self::new(bio, AcctStart::NONE).map(submit);
-            wait_patiently(done);
-            kernel::error::to_result(bindings::blk_status_to_errno((*bio).bi_status))
-        }
+    /// Takes a bio that has no device.
+    ///
+    /// # Safety
+    ///
+    /// `raw` must be a valid bio that the caller may end.
+    pub(super) unsafe fn own(raw: *mut bindings::bio) -> Option<Self> {
+        // SAFETY: By the caller's promise.
+        unsafe { Self::new(raw, AcctStart::NONE) }
     }
 
     #[inline]
@@ -274,6 +276,22 @@ impl Bio {
         self.extent.start = self.extent.start.saturating_add(len as u64 >> SECTOR_SHIFT);
     }
 
+    /// Gives a function that copies out the next bytes of a write, and leaves the bio as it is.
+    pub(crate) fn peek(&self) -> impl FnMut(&mut [u8]) + '_ {
+        let mut cursor = self.cursor.clone();
+        // SAFETY: The bio is borrowed, so it cannot end. It is only read, and a slice that is
+        // borrowed exclusively is no part of it.
+        move |bytes| unsafe { cursor.copy(true, bytes.as_mut_ptr(), bytes.len()) }
+    }
+
+    /// Makes it a plain write.
+    pub(crate) fn forget_flush(&mut self) {
+        let flags = &mut self.flags;
+        [flags.preflush, flags.fua, flags.postflush, flags.undelayed] = [false; 4];
+        // SAFETY: The bio is ours. A `BioList` takes its flags from there.
+        unsafe { (*self.raw).bi_opf &= !(REQ_PREFLUSH | REQ_FUA) };
+    }
+
     /// The bio, and how many of its bytes have been copied.
     pub(super) fn raw(&self) -> (*mut bindings::bio, u32) {
         // SAFETY: The bio is valid.
@@ -298,8 +316,9 @@ impl Bio {
             if let Err(error) = result {
                 (*self.raw).bi_status = bindings::errno_to_blk_status(error.to_errno());
                 // As dm does. Some stores show only when they are asked that they cannot.
-                if self.op == Op::Zero && error.to_errno() == -(bindings::EOPNOTSUPP as c_int) {
-                    v6blk_disable_write_zeroes((*self.raw).bi_bdev);
+                let (lacked, bdev) = (-(bindings::EOPNOTSUPP as c_int), (*self.raw).bi_bdev);
+                if self.op == Op::Zero && error.to_errno() == lacked && !bdev.is_null() {
+                    v6blk_disable_write_zeroes(bdev);
                 }
             }
             self.stamp

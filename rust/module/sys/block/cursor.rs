@@ -11,6 +11,7 @@ use crate::sys::helpers::*;
 /// # Invariants
 ///
 /// While the bio lives, the segments from `vec` on, less `done` bytes, have at least `left` bytes.
+#[derive(Clone)]
 pub(in crate::sys) struct BvecCursor {
     vec: *const bindings::bio_vec,
     done: usize,

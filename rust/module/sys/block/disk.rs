@@ -16,7 +16,11 @@ use kernel::{
     types::ScopeGuard,
 };
 
-use super::{bio::Bio, limits::QueueLimits, partition::Partitions};
+use super::{
+    bio::{split_write, Bio},
+    limits::QueueLimits,
+    partition::Partitions,
+};
 use crate::sys::{helpers::*, system::sleep_ms, user::sysfs::Parent};
 
 /// What serves a disk.
@@ -46,6 +50,8 @@ pub(crate) struct DiskSpec<'a> {
     /// are. Otherwise they could be all that is left to reclaim.
     pub(crate) needs_memory: bool,
     pub(crate) limits: QueueLimits,
+    /// Writes of more bytes than this reach the driver in parts.
+    pub(crate) max_write: u32,
 }
 
 const NEED_PART_SCAN: c_ulong = bindings::GD_NEED_PART_SCAN as c_ulong;
@@ -63,6 +69,7 @@ struct Shared<T> {
     claims: Atomic<usize>,
     /// The address of a [`Populate`] until it has been called, and then 0.
     populate: Atomic<usize>,
+    max_write: u32,
     driver: Arc<T>,
 }
 
@@ -143,6 +150,7 @@ impl<T: Driver> Disk<T> {
                 openers: Atomic::new(0),
                 claims: Atomic::new(0),
                 populate: Atomic::new(&raw mut populate as usize),
+                max_write: spec.max_write,
                 driver,
             },
             GFP_KERNEL,
@@ -264,10 +272,16 @@ impl<T: Driver> Disk<T> {
     /// # Safety
     ///
     /// Only as a member of `OPERATIONS`.
-    unsafe extern "C" fn submit_bio(raw: *mut bindings::bio) {
+    unsafe extern "C" fn submit_bio(mut raw: *mut bindings::bio) {
         // SAFETY: This is `submit_bio`, and the bio is for one of the disk's devices.
         unsafe {
             let shared = Self::shared((*(*raw).bi_bdev).bd_disk);
+            if (*raw).bi_iter.bi_size > shared.max_write {
+                raw = split_write(raw, shared.max_write);
+                if raw.is_null() {
+                    return;
+                }
+            }
             if let Some(bio) = Bio::submitted(raw) {
                 shared.driver.submit(bio);
             }
@@ -343,5 +357,27 @@ impl<T: Driver> Drop for Disk<T> {
         }
         // SAFETY: This is the reference that the allocation gave.
         unsafe { bindings::put_disk(self.raw) };
+    }
+}
+
+/// Keeps new requests from a disk's driver until it is dropped. They wait in the block layer.
+pub(crate) struct Paused<T: Driver>(Arc<Disk<T>>);
+
+impl<T: Driver> Paused<T> {
+    /// Returns once nobody is in [`Driver::submit`]. Requests that the driver has taken go on.
+    pub(crate) fn new(disk: Arc<Disk<T>>) -> Self {
+        // SAFETY: The disk keeps its queue. Any thread may end a freeze that has no owner.
+        unsafe {
+            bindings::blk_freeze_queue_start_non_owner((*disk.raw).queue);
+            bindings::blk_mq_freeze_queue_wait((*disk.raw).queue);
+        }
+        Self(disk)
+    }
+}
+
+impl<T: Driver> Drop for Paused<T> {
+    fn drop(&mut self) {
+        // SAFETY: This pairs with `new`.
+        unsafe { bindings::blk_mq_unfreeze_queue_non_owner((*self.0.raw).queue) };
     }
 }

@@ -20,7 +20,7 @@ use kernel::{
 };
 
 use super::{
-    bio::{code, Bio, REQ_FUA, REQ_META, REQ_PREFLUSH, REQ_SWAP},
+    bio::{code, Bio, REQ_FUA, REQ_META, REQ_NOWAIT, REQ_PREFLUSH, REQ_SWAP},
     cgroup::Cgroup,
     cursor::BvecCursor,
 };
@@ -41,7 +41,6 @@ use crate::{
 pub(super) const REQ_URGENT: u32 =
     (1 << bindings::req_flag_bits___REQ_SYNC) | (1 << bindings::req_flag_bits___REQ_IDLE);
 const REQ_NOUNMAP: u32 = 1 << bindings::req_flag_bits___REQ_NOUNMAP;
-const REQ_NOWAIT: u32 = 1 << bindings::req_flag_bits___REQ_NOWAIT;
 /// Set on a bio that has been subject to an `io.max`, whether or not it had to wait.
 const BIO_THROTTLED: u16 = 1 << bindings::BIO_BPS_THROTTLED;
 /// How many requests can always be had.

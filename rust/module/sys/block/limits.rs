@@ -48,6 +48,11 @@ impl QueueLimits {
         self.0.features |= V6BLK_BLK_FEAT_ROTATIONAL;
     }
 
+    /// Asks that data is left alone while it is being written.
+    pub(crate) fn require_stable_writes(&mut self) {
+        self.0.features |= V6BLK_BLK_FEAT_STABLE_WRITES;
+    }
+
     /// Takes over what device-mapper would for a disk that begins at sector `start` of `bdev`, but
     /// for the shape of memory, which is copied, and for the operations that are not passed on.
     ///

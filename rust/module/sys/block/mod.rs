@@ -12,5 +12,6 @@ pub(crate) mod io;
 pub(crate) mod limits;
 mod md;
 mod nodes;
+pub(crate) mod own;
 pub(crate) mod partition;
 pub(crate) mod throttle;

@@ -20,7 +20,7 @@ use super::kiocb::read_async;
 use crate::sys::{
     block::{disk::DiskId, io::Io, limits::limits_of, throttle::Throttle},
     helpers::*,
-    mm::segments::Segments,
+    mm::segments::{Segments, Vecs},
 };
 
 /// What a path leads to.
@@ -65,6 +65,14 @@ impl Handle {
 /// Looks at a path without opening it, which for a pipe or a terminal could block or do harm.
 pub(crate) fn kind_of(path: &CStr) -> Result<Kind> {
     Handle::open(path, flags::O_PATH)?.kind()
+}
+
+/// The [`File::identity`] of the regular file at `path`, if there is one.
+pub(crate) fn identity_of(path: &CStr) -> Option<usize> {
+    let handle = Handle::open(path, flags::O_PATH).ok()?;
+    // SAFETY: The file is open.
+    let inode = unsafe { v6blk_file_data_inode(handle.0.as_ptr()) };
+    (handle.kind() == Ok(Kind::Regular)).then_some(inode.addr())
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -172,6 +180,18 @@ impl File {
 
     pub(crate) fn is_direct(&self) -> bool {
         self.handle.0.flags() & flags::O_DIRECT != 0
+    }
+
+    /// Whether it is on tmpfs.
+    pub(crate) fn is_in_memory(&self) -> bool {
+        // SAFETY: The file is open.
+        unsafe { v6blk_shmem_file(self.handle.0.as_ptr()) }
+    }
+
+    /// Whether its last name is gone.
+    pub(crate) fn is_deleted(&self) -> bool {
+        // SAFETY: By the type's invariants.
+        unsafe { v6blk_inode_nlink(self.inode) == 0 }
     }
 
     /// Whether `bytes` begin and end where blocks of its filesystem do.
@@ -326,7 +346,11 @@ impl File {
     }
 
     /// Reads or writes `segments` at `position`, all of them.
-    pub(crate) fn transfer_segments(&self, segments: &mut Segments<'_>, position: u64) -> Result {
+    pub(crate) fn transfer_segments(
+        &self,
+        segments: &mut Segments<'_, impl Vecs>,
+        position: u64,
+    ) -> Result {
         let (write, len, vecs) = (segments.is_write(), segments.len(), segments.vecs());
         let mut iter = bindings::iov_iter::default();
         // SAFETY: By the invariants of `Segments`. The direction is 1 for a source.

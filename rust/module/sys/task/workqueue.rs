@@ -64,14 +64,15 @@ impl Drop for Queue {
 
 /// Runs `work` as part of the write-back path: its allocations start no I/O, which could come back
 /// to this device, and it is not throttled for the dirty pages that it is there to clean.
-pub(in crate::sys) fn with_noio(work: impl FnOnce()) {
+pub(crate) fn with_noio<R>(work: impl FnOnce() -> R) -> R {
     // SAFETY: The flags are the current task's own, and are restored.
     let saved = unsafe {
         v6blk_memalloc_flags_save(bindings::PF_MEMALLOC_NOIO | bindings::PF_LOCAL_THROTTLE)
     };
-    work();
+    let result = work();
     // SAFETY: This pairs with the above.
     unsafe { v6blk_memalloc_flags_restore(saved) };
+    result
 }
 
 /// What a [`Worker`] runs.

@@ -20,3 +20,5 @@ FIRE(bdwrite, (u32 dev, u64 block), (dev, block))
 FIRE(writeback, (u32 dev, u64 block, u32 cause, u32 age_ms), (dev, block, cause, age_ms))
 FIRE(iodone, (u32 dev, u32 op, u64 sector, u64 sectors, int error),
      (dev, op, sector, sectors, error))
+FIRE(commit, (u32 dev, u64 sequence, u64 bytes, int error), (dev, sequence, bytes, error))
+FIRE(install, (u32 dev, u64 sequence, u64 bytes, int error), (dev, sequence, bytes, error))

@@ -136,6 +136,35 @@ TRACE_EVENT(v6blk_iodone,
 		  __entry->sector, __entry->sectors, __entry->error)
 );
 
+DECLARE_EVENT_CLASS(v6blk_log,
+	TP_PROTO(u32 dev, u64 sequence, u64 bytes, int error),
+	TP_ARGS(dev, sequence, bytes, error),
+	TP_STRUCT__entry(
+		__field(u64, sequence)
+		__field(u64, bytes)
+		__field(u32, dev)
+		__field(int, error)
+	),
+	TP_fast_assign(
+		__entry->sequence = sequence;
+		__entry->bytes = bytes;
+		__entry->dev = dev;
+		__entry->error = error;
+	),
+	TP_printk("dev=%u sequence=%llu bytes=%llu error=%d", __entry->dev,
+		  __entry->sequence, __entry->bytes, __entry->error)
+);
+
+DEFINE_EVENT(v6blk_log, v6blk_commit,
+	TP_PROTO(u32 dev, u64 sequence, u64 bytes, int error),
+	TP_ARGS(dev, sequence, bytes, error)
+);
+
+DEFINE_EVENT(v6blk_log, v6blk_install,
+	TP_PROTO(u32 dev, u64 sequence, u64 bytes, int error),
+	TP_ARGS(dev, sequence, bytes, error)
+);
+
 #endif /* _V6BLK_EVENTS_H */
 
 #undef TRACE_INCLUDE_PATH

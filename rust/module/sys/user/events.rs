@@ -2,7 +2,7 @@
 
 //! The tracepoints that `events.h` defines.
 
-use crate::cache::{Cause, Event, Op};
+use crate::cache::{Cause, Event, Op, Outcome};
 
 // These match `events.c`, and take any values in any context.
 unsafe extern "C" {
@@ -13,6 +13,8 @@ unsafe extern "C" {
     safe fn v6blk_fire_bdwrite(dev: u32, block: u64);
     safe fn v6blk_fire_writeback(dev: u32, block: u64, cause: u32, age_ms: u32);
     safe fn v6blk_fire_iodone(dev: u32, op: u32, sector: u64, sectors: u64, error: i32);
+    safe fn v6blk_fire_commit(dev: u32, sequence: u64, bytes: u64, error: i32);
+    safe fn v6blk_fire_install(dev: u32, sequence: u64, bytes: u64, error: i32);
 }
 
 /// Whether a tracepoint is on: a branch that the kernel patches out while it is not.
@@ -43,6 +45,7 @@ macro_rules! is_on {
 #[inline(always)]
 pub(crate) fn trace(dev: &u8, event: Event) {
     let dev = || u32::from(*dev);
+    let error = |outcome: Outcome| outcome.err().map_or(0, |errno| errno.0.into());
     match event {
         Event::Getblk { block, write, hit } if is_on!(__tracepoint_v6blk_getblk) => {
             v6blk_fire_getblk(dev(), block.0, write, hit)
@@ -85,8 +88,21 @@ pub(crate) fn trace(dev: &u8, event: Event) {
                 Some(Op::Zero) => 3,
                 Some(Op::Drop | Op::Abandon) | None => 4,
             };
-            let error = outcome.err().map_or(0, |errno| errno.0.into());
-            v6blk_fire_iodone(dev(), op, extent.start, extent.sectors(), error);
+            v6blk_fire_iodone(dev(), op, extent.start, extent.sectors(), error(outcome));
+        }
+        Event::Commit {
+            sequence,
+            bytes,
+            outcome,
+        } if is_on!(__tracepoint_v6blk_commit) => {
+            v6blk_fire_commit(dev(), sequence, bytes, error(outcome))
+        }
+        Event::Install {
+            sequence,
+            bytes,
+            outcome,
+        } if is_on!(__tracepoint_v6blk_install) => {
+            v6blk_fire_install(dev(), sequence, bytes, error(outcome))
         }
         _ => (),
     }

@@ -31,6 +31,7 @@ use crate::{
 enum File {
     Option(Name),
     State,
+    LogState,
     Flush,
     Drop,
     ResetStats,
@@ -41,8 +42,9 @@ enum File {
     Hits(usize),
 }
 
-const ACTIONS: [(&CStr, Permission, File); 5] = [
+const ACTIONS: [(&CStr, Permission, File); 6] = [
     (c"state", Permission::Read, File::State),
+    (c"log_state", Permission::Read, File::LogState),
     (c"flush", Permission::Write, File::Flush),
     (c"drop", Permission::Write, File::Drop),
     (c"reset_stats", Permission::Write, File::ResetStats),

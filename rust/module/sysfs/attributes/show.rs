@@ -8,7 +8,7 @@ use kernel::prelude::*;
 
 use super::{DeviceAttrs, File};
 use crate::{
-    cache::Health,
+    cache::{Health, LogState},
     options::{Direct, Name, Shown, Word},
     sys::user::sysfs::Page,
 };
@@ -22,6 +22,13 @@ impl DeviceAttrs {
                 Health::Clean => b"clean",
                 Health::Dirty => b"dirty",
                 Health::Failing => b"failing",
+            }),
+            File::LogState => page.put(match self.device.log().and(cache.log_state()) {
+                None => b"none",
+                Some(LogState::Closed) => b"closed",
+                Some(LogState::Stranded) => b"stranded",
+                Some(LogState::Open) if self.device.is_log_failing() => b"failing",
+                Some(LogState::Open) => b"open",
             }),
             File::Stat(stat) => page.number(cache.stat(stat)),
             File::Lookups => page.number(cache.curve().unwrap_or_default().lookups),
@@ -43,6 +50,11 @@ impl DeviceAttrs {
         let block_size = cache.block_size().bytes();
         match name {
             Name::Backing => store.backend().with_present_name(|name| page.put(name)),
+            Name::Log => page.put(
+                device
+                    .log()
+                    .map_or(b"none", |log| log.condition.path.to_bytes()),
+            ),
             Name::Offset => page.number(store.offset),
             Name::Size => page.number(store.size()),
             Name::CacheSize => page.number(u64::from(cache.nbuf()) * u64::from(block_size)),

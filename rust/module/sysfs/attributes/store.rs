@@ -8,7 +8,7 @@ use super::{DeviceAttrs, File};
 use crate::{
     admin::{failover::replace_store, growth::grow, warm::warm},
     cache::{Daemons, Op},
-    options::{value, Backing, Fault, Name, Scope, WarmLine, Word},
+    options::{value, Backing, Detach, Fault, Name, Scope, WarmLine, Word},
     refusal::Refusal,
 };
 
@@ -40,7 +40,9 @@ impl DeviceAttrs {
             File::Warm => {
                 warm(device, parse(c"warm", text, WarmLine::parse)?).map_err(Refusal::unlogged)
             }
-            File::State | File::Stat(_) | File::Lookups | File::Hits(_) => Err(EACCES.into()),
+            File::State | File::LogState | File::Stat(_) | File::Lookups | File::Hits(_) => {
+                Err(EACCES.into())
+            }
         }
     }
 
@@ -52,6 +54,13 @@ impl DeviceAttrs {
                 self.device.id,
                 parse(word, text, Backing::from_value)?,
             ),
+            Name::Log => {
+                let how = parse(word, text, Detach::parse)?;
+                self.registry.clone().detach_log(self.device.id, how)
+            }
+            Name::CommitMs => self
+                .registry
+                .set_commit_ms(&self.device, parse(word, text, value::age)?),
             Name::Size => grow(
                 &self.registry,
                 self.device.id,

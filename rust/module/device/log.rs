@@ -1,0 +1,239 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A device's log: committing to it, installing it, and opening and closing it.
+
+use kernel::{
+    new_mutex,
+    prelude::*,
+    sync::{
+        atomic::{Acquire, Atomic, Release},
+        Arc, Mutex,
+    },
+};
+
+use super::{platform::Kernel, replay::Replay, Device};
+use crate::{
+    cache::{
+        discard_log, read_head, recover_from_log, Commit, Errno, Geometry, Install, LogState,
+        LogWriter, Medium, Op, Unusable,
+    },
+    options::Text,
+    refusal::{needs_repair, outcome_of, refuse, ErrnoText, Refusal},
+    store::log::{Condition, LogStore},
+    sys::{
+        block::{bdev::BlockDevice, own},
+        system::random,
+        task::workqueue::with_noio,
+    },
+};
+
+struct Attached {
+    writer: LogWriter<Kernel, LogStore>,
+    /// The path by which the log knows its store.
+    store_name: KVec<u8>,
+}
+
+pub(crate) struct Log {
+    pub(crate) condition: Arc<Condition>,
+    pub(crate) geometry: Geometry,
+    pub(crate) is_file: bool,
+    /// `None` once `log` has been set to `none`. Whoever writes the log holds this meanwhile.
+    attached: Pin<KBox<Mutex<Option<Attached>>>>,
+    /// The same, for those who may not wait.
+    detached: Atomic<bool>,
+    /// Someone is opening or closing it. It is no mutex, because one thread can hand that to another.
+    pub(crate) changing: Atomic<bool>,
+}
+
+impl Log {
+    pub(crate) fn new(medium: LogStore, cache_bytes: u64) -> Result<Self, Refusal> {
+        let (condition, is_file) = (medium.condition.clone(), medium.region().is_some());
+        let geometry = Geometry::fit(medium.size(), cache_bytes)
+            .ok_or_else(|| refusal_for(&condition, Unusable::Short))?;
+        let attached = Attached {
+            writer: LogWriter::new(medium)?,
+            store_name: KVec::new(),
+        };
+        Ok(Self {
+            condition,
+            geometry,
+            is_file,
+            attached: KBox::pin_init(new_mutex!(Some(attached)), GFP_KERNEL)?,
+            detached: Atomic::new(false),
+            changing: Atomic::new(false),
+        })
+    }
+
+    /// `None` if it has been detached.
+    fn with<R>(&self, work: impl FnOnce(&mut Attached) -> R) -> Option<R> {
+        with_noio(|| Option::as_mut(&mut self.attached.lock()).map(work))
+    }
+
+    pub(crate) fn bdev(&self) -> Option<Arc<BlockDevice>> {
+        self.with(|attached| attached.writer.medium.bdev())?
+    }
+
+    /// Lets go of the medium. The log must be closed.
+    pub(crate) fn detach(&self) {
+        self.detached.store(true, Release);
+        let attached = self.attached.lock().take();
+        // Giving up a disk takes its `open_mutex`.
+        drop(attached);
+    }
+
+    /// Marks the medium empty, whatever it holds.
+    pub(crate) fn discard(&self) -> bool {
+        self.with(|attached| discard_log::<Kernel>(&mut attached.writer.medium).is_ok())
+            == Some(true)
+    }
+}
+
+fn refusal_for(condition: &Condition, why: Unusable) -> Refusal {
+    let name = condition.name();
+    let failed = |Errno(errno), what| {
+        let error = Error::from_errno(errno.into());
+        refuse!(error, "log={name}: {what}: {}", ErrnoText(error))
+    };
+    match why {
+        Unusable::Log(errno) => failed(errno, "cannot be read or written"),
+        Unusable::Store(errno) => failed(errno, "cannot be used, because the store has failed"),
+        Unusable::NoMemory => refuse!(ENOMEM, "log={name}: {why}"),
+        Unusable::Head => refuse!(needs_repair(), "log={name}: {why}"),
+        Unusable::Foreign | Unusable::Version(_) | Unusable::Short => {
+            refuse!(EINVAL, "log={name}: {why}")
+        }
+    }
+}
+
+impl Device {
+    /// Its log, unless it has none any more.
+    pub(crate) fn log(&self) -> Option<&Log> {
+        self.log.as_ref().filter(|log| !log.detached.load(Acquire))
+    }
+
+    /// Whether the log has changes that the store may lack, or takes them.
+    pub(crate) fn is_logged(&self) -> bool {
+        self.cache
+            .log_state()
+            .is_some_and(|state| state != LogState::Closed)
+    }
+
+    /// Whether a commit or an install has failed, or is bound to.
+    pub(crate) fn is_log_failing(&self) -> bool {
+        let is_gone = |log: &Log| log.condition.is_gone() && self.is_logged();
+        self.cache.is_log_failing() || self.log().is_some_and(is_gone)
+    }
+
+    /// The committer's work.
+    pub(super) fn write_log(&self, mut commit: Commit<Kernel>) {
+        let write = |log: &Log| log.with(|attached| commit.write_log(&mut attached.writer.medium));
+        let outcome = self.log().and_then(write).unwrap_or(Err(Errno::IO));
+        self.cache.end_commit(commit, outcome, self);
+    }
+
+    /// Waits until every change that has ended is in the log, if there is one.
+    pub(crate) fn commit(&self) -> Result {
+        if self.cache.log_state() == Some(LogState::Stranded) {
+            return Err(EIO);
+        }
+        own::whole(Op::Write, true, |bio| self.cache.commit(bio, self)).map_err(|_| EIO)
+    }
+
+    /// Runs `op`, which flushes the cache, and then frees the log's space up to `install`.
+    pub(super) fn install_trans(&self, install: Install, op: Op, unheard: bool) -> Result {
+        let flushed = outcome_of(self.submit_unlogged(op, unheard));
+        let move_tail = |log: &Log| {
+            log.with(|attached| {
+                self.cache
+                    .install_trans(install, flushed, &mut attached.writer)
+            })
+        };
+        let installed = self.log().and_then(move_tail).unwrap_or(flushed);
+        installed.map_err(|_| EIO)
+    }
+
+    /// Has the log know the store by the path that this has for the caller.
+    pub(crate) fn name_store_in_log(&self) -> Result {
+        let Some(log) = self.log() else {
+            return Ok(());
+        };
+        let mut name = KVec::new();
+        let backend = self.store.backend();
+        backend.with_present_name(|path| Ok(name.extend_from_slice(path, GFP_KERNEL)?))?;
+        log.with(|attached| attached.store_name = name);
+        Ok(())
+    }
+
+    /// Replays the log, and has it take every change from now on. No request may be under way.
+    pub(crate) fn open_log(&self) -> Result<(), Refusal> {
+        let open = |log: &Log| log.with(|attached| self.recover_and_open(attached));
+        self.log().and_then(open).unwrap_or(Ok(()))
+    }
+
+    fn recover_and_open(&self, attached: &mut Attached) -> Result<(), Refusal> {
+        let Attached { writer, store_name } = attached;
+        let (id, condition) = (self.id, writer.medium.condition.clone());
+        let (name, unusable) = (condition.name(), |why| refusal_for(&condition, why));
+        let mut store = Replay {
+            device: self,
+            name: store_name,
+        };
+        let how = self.cache.log_recovery();
+        let report =
+            recover_from_log::<Kernel>(&mut writer.medium, &mut store, how).map_err(unusable)?;
+        if let Some(objection) = report.objection {
+            let head = read_head::<Kernel>(&mut writer.medium).map_err(unusable)?;
+            let (head, block) = head.ok_or(EIO)?;
+            return Err(refuse!(
+                needs_repair(),
+                "log={name}: {objection} (it is the log of {}, offset={} size={})",
+                Text(block.store_name()),
+                head.region.offset,
+                report.region_bytes
+            ));
+        }
+        if report.transactions > 0 {
+            let (commits, bytes) = (report.transactions, report.bytes);
+            pr_info!(
+                "v6blk{id}: replayed {commits} commits with {bytes} bytes from {}\n",
+                format_args!("{name}")
+            );
+        }
+        // The log takes the store for its starting point, so all that is there must be durable.
+        self.submit_unlogged(Op::Write, true)
+            .map_err(|_| unusable(Unusable::Store(Errno::IO)))?;
+        self.cache
+            .open_log(writer, &mut store, random())
+            .map_err(|errno| match condition.is_failing() {
+                true => unusable(Unusable::Log(errno)),
+                false => unusable(Unusable::Store(errno)),
+            })
+    }
+
+    /// Closes the log, if it is empty. No request may be under way.
+    pub(crate) fn close_log(&self) -> Result {
+        let close = |log: &Log| log.with(|attached| self.cache.close_log(&mut attached.writer));
+        match self.log().and_then(close) {
+            Some(false) => Err(EIO),
+            Some(true) | None => Ok(()),
+        }
+    }
+
+    /// Says in the kernel's log what a flush now means.
+    pub(crate) fn announce_commits(&self) {
+        let Some(log) = self.log() else {
+            return;
+        };
+        let (id, name) = (self.id, log.condition.name());
+        match self.cache.settings().commit_ms {
+            0 => pr_info!(
+                "v6blk{id}: a flush ends when its data is in the log {}\n",
+                format_args!("{name}")
+            ),
+            ms => pr_warn!(
+                "v6blk{id}: flushes are deferred: a crash loses up to {ms} ms of writes, even those that were synced; the log {} keeps the rest consistent\n",
+                format_args!("{name}")
+            ),
+        }
+    }
+}
