@@ -45,8 +45,11 @@ impl<P: Platform> Device<P> {
             start: 0,
             end: sectors,
         };
-        let dev = DevState::new(cache.block_size(), whole, settings, daemons.clone())?;
-        let id = cache.attach(&mut Some(dev), &mut Some(Parked::new()?));
+        let dev = DevState::new(cache.block_size(), whole, settings, daemons.clone());
+        let Ok(dev) = &mut dev.map(Some) else {
+            return Err(NoMemory);
+        };
+        let id = cache.attach(dev, &mut Some(Parked::new()?));
         let device = id.map(|id| Self {
             cache,
             sectors: sectors.into(),

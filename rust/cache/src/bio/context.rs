@@ -112,6 +112,7 @@ pub(crate) struct DevState<P: Platform> {
 }
 
 impl<P: Platform> DevState<P> {
+    #[inline(never)]
     pub(crate) fn new(
         size: BlockSize,
         whole: Extent,
