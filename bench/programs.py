@@ -34,7 +34,7 @@ def _timed(vm: VM, script: str) -> float:
 
 
 def _commit(vm: VM) -> float:
-    return float(vm.run("python3 -m bench.commits /mnt/notes 60", timeout=600).stdout)
+    return float(vm.run("python3 -m bench.sqlite /mnt/notes 60", timeout=600).stdout)
 
 
 def _database_mix(vm: VM) -> float:
