@@ -117,7 +117,7 @@ impl Target for Image {
     }
 
     fn name(&self) -> &[u8] {
-        b"/dev/store"
+        b""
     }
 
     fn differs_from_file(&self, _: &[u8]) -> bool {

@@ -192,6 +192,9 @@ impl World {
                 outcome.is_ok() || self.faulty,
                 "a request failed on healthy disks"
             );
+            if let (Err(_), Op::Discard, Some(change)) = (outcome, open.op, open.change) {
+                oracle.fail_discard(change, self.event());
+            }
             if outcome.is_ok() {
                 let (flags, now) = (open.flags, self.event());
                 if let Some(change) = open.change {
@@ -433,7 +436,7 @@ fn recover_in_part(platter: Platter, image: Image, rng: &mut Rng) -> (Platter, I
             self.current.region()
         }
         fn name(&self) -> &[u8] {
-            b"/dev/store"
+            b""
         }
 
         fn differs_from_file(&self, _: &[u8]) -> bool {

@@ -14,6 +14,8 @@ struct Change {
     began: u64,
     /// `NEVER` while it is under way, and if it has failed.
     ended: u64,
+    /// When it failed, if it is a discard. That leaves its sectors with any of their values.
+    spoilt: Option<u64>,
 }
 
 /// Times are counts of events, no two of which are at once.
@@ -42,6 +44,7 @@ impl Oracle {
             value,
             began: now,
             ended: NEVER,
+            spoilt: None,
         });
         self.changes.len() - 1
     }
@@ -50,6 +53,10 @@ impl Oracle {
         self.history.succeed(change + 1, now);
         self.changes[change].ended = now;
         self.durable.extend(durably.then_some(change));
+    }
+
+    pub fn fail_discard(&mut self, change: usize, now: u64) {
+        self.changes[change].spoilt = Some(now);
     }
 
     pub fn make_durable_before(&mut self, time: u64) {
@@ -86,9 +93,10 @@ impl Oracle {
                         .any(|&fua| std::ptr::eq(&self.changes[fua], **change))
             };
             let latest = begun().filter(is_settled).map(|change| change.began).max();
+            let is_current = |change: &Change| Some(change.ended) > latest;
+            let spoilt = begun().any(|change| change.spoilt > latest);
             latest.is_none() && image[sector] == 0
-                || begun()
-                    .any(|change| change.value == image[sector] && Some(change.ended) > latest)
+                || begun().any(|change| change.value == image[sector] && (spoilt || is_current(change)))
         };
         let later = self
             .changes

@@ -173,7 +173,7 @@ impl Target for Sink {
     }
 
     fn name(&self) -> &[u8] {
-        b"/dev/store"
+        b""
     }
 
     fn differs_from_file(&self, _: &[u8]) -> bool {

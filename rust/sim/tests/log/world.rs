@@ -128,7 +128,7 @@ impl Target for &Logged {
     }
 
     fn name(&self) -> &[u8] {
-        b"/dev/store"
+        b""
     }
 
     fn differs_from_file(&self, _: &[u8]) -> bool {
