@@ -7,6 +7,7 @@ import pytest
 
 from tests.inside import files, injection, syscalls
 from tests.support.device import CONTROL, Device
+from tests.support.logged import Logged
 from tests.support.trace import tracing
 from tests.support.units import K, M, blocks, option_line
 
@@ -62,6 +63,22 @@ def test_add(lab, kind):
             assert device.tags(0, 64 * K) == [(1, 64 * K)]
             device.remove()
     lab.unload()
+
+
+@pytest.mark.timeout(1200)
+@pytest.mark.usefixtures("noisy_allocators")
+def test_add_with_a_pending_log(lab):
+    """Up to the allocations for sysfs, which follow the replay."""
+    rig = Logged(lab, nbuf=8)
+    rig.device.write_fua(0, 8 * K, 1)
+    rig.cut_power()
+    line = option_line({"id": 1, **rig.options})
+    for added in each_allocation_failing(lab, files.write, f"{CONTROL}/add", line):
+        if added:
+            Device(lab, 1).remove()
+        if rig.store.tags(0, 8 * K) == [(1, 8 * K)] and not added:
+            break
+    assert rig.add().tags(0, 8 * K) == [(1, 8 * K)]
 
 
 @pytest.mark.usefixtures("noisy_allocators")

@@ -13,7 +13,7 @@ from tests.support.expect import fails, until
 from tests.support.faulty import MappedDisk
 from tests.support.lab import Lab
 from tests.support.load import Exercise
-from tests.support.units import BLOCK, M
+from tests.support.units import BLOCK, NEVER_MS, M
 
 WRITTEN = [(1, M)]
 
@@ -134,3 +134,30 @@ def test_sleep_is_refused_until_the_data_can_be_written(lab, state, module):
         running.advance(5)
         lab.write("/sys/power/state", state)
         running.advance(5)
+
+
+@pytest.mark.debug
+def test_a_log_is_emptied_for_suspend_and_reboot(boot, disks, tmp_path):
+    store, log = disks[0], Disk.create(tmp_path / "log", 4 * M)
+    lab = Lab(boot(disks=[store, log], memory="768M", suspend=True))
+    device = lab.load(backing="/dev/vda", log="/dev/vdb", commit_ms=NEVER_MS)
+    make_dirty(device)
+    lab.write("/sys/power/sync_on_suspend", 0)
+    sleep = lab.vm.start("echo deep >/sys/power/mem_sleep; echo mem >/sys/power/state")
+    lab.vm.wait_suspended()
+    assert (images.tags(store.path, M), is_closed(log)) == (WRITTEN, True)
+
+    lab.vm.wake()
+    sleep.wait()
+    until(lambda: device["log_state"] == "open")
+    device.write_fua(0, M, 2)
+    assert (images.tags(store.path, M), is_closed(log)) == (WRITTEN, False)
+
+    lab.vm.start(["reboot", "-f", "-n"])  # QEMU cannot power off a guest that it has woken
+    assert lab.vm.wait() == Ending.RESET
+    assert (images.tags(store.path, M), is_closed(log)) == ([(2, M)], True)
+
+
+def is_closed(log):
+    """Whether its head says so."""
+    return log.path.read_bytes()[16] == 1

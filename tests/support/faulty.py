@@ -21,11 +21,12 @@ dd if=/dev/zero of=/dev/mapper/thin bs=1M seek=500 count=1 oflag=direct || true
 class MappedDisk(Volume):
     """A device-mapper disk on the start of another. `medium` shows what has reached that."""
 
-    def __init__(self, lab, size=64 * M, medium="/dev/vda"):
-        super().__init__(lab, "/dev/mapper/faulty")
+    def __init__(self, lab, size=64 * M, medium="/dev/vda", name="faulty"):
+        super().__init__(lab, f"/dev/mapper/{name}")
+        self._name = name
         self.medium = lab.volume(medium)
         self._sectors = size // SECTOR
-        lab.vm.run(["dmsetup", "create", "faulty"], stdin=self._linear(0, self._sectors))
+        lab.vm.run(["dmsetup", "create", name], stdin=self._linear(0, self._sectors))
         self._stalled = False
         lab.cleanup.callback(lambda: self._stalled and self.heal())
 
@@ -99,20 +100,21 @@ class MappedDisk(Volume):
 
     def suspend(self):
         """Hold every request until `heal`."""
-        self.lab.sh("dmsetup suspend --nolockfs faulty")
+        self.lab.sh(f"dmsetup suspend --nolockfs {self._name}")
         self._stalled = True
 
     @property
     def held(self):
         """How many requests `stall` is holding."""
-        status = self.lab.vm.run(["dmsetup", "status", "faulty"]).stdout
+        status = self.lab.vm.run(["dmsetup", "status", self._name]).stdout
         return sum(map(int, status.partition("delay")[2].split()))
 
     def _linear(self, start, end):
         return f"{start} {end - start} linear {self.medium} {start}\n" if start < end else ""
 
     def _load(self, table):
-        self.lab.vm.run("dmsetup load faulty; dmsetup resume --nolockfs faulty", stdin=table)
+        name = self._name
+        self.lab.vm.run(f"dmsetup load {name}; dmsetup resume --nolockfs {name}", stdin=table)
 
 
 class ScsiDisk(Volume):
