@@ -61,8 +61,8 @@ def dm_linear(vm: VM, disk: str, mebibytes: int) -> Peer:
     return _mapped(vm, "linear", f"linear {disk} 0", mebibytes << 11)
 
 
-def dm_writecache(vm: VM, disk: str, ram: str) -> Peer:
-    return _mapped(vm, "writecache", f"writecache s {disk} {ram} 4096 0")
+def dm_writecache(vm: VM, disk: str, ram: str, mebibytes: int = DISK_BYTES >> 20) -> Peer:
+    return _mapped(vm, "writecache", f"writecache s {disk} {ram} 4096 0", mebibytes << 11)
 
 
 def dm_cache(vm: VM, disk: str, ram: str, metadata: str) -> Peer:
