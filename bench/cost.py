@@ -29,13 +29,15 @@ class Workload:
     job: fio.Job
     requests: int
     hits: bool = False
+    request_kib: int = 4
     options: dict[str, object] = field(default_factory=dict)  # if any, it is for v6blk alone
 
     def jobs(self, device: str) -> list[fio.Job]:
         """One that fills the cache, and then the one to count."""
         common = {**_EXACT, "filename": device}
         fill = {**common, "rw": "read", "bs": "1m"}
-        counted = {**common, "bs": "4k", "io_size": self.requests * 4096, **self.job}
+        size = {"bs": f"{self.request_kib}k", "io_size": f"{self.requests * self.request_kib}k"}
+        counted = {**common, **size, **self.job}
         if not self.hits:
             # The final flush charges a writer for all the write-back that it causes.
             return [
@@ -52,6 +54,8 @@ ROWS = {
     "write-hit": Workload("random write, hit", {"rw": "randwrite"}, 8192, hits=True),
     "seq-read": Workload("sequential read", {"rw": "read"}, 16384),
     "seq-write": Workload("sequential write", {"rw": "write"}, 16384),
+    "stream-read": Workload("sequential 1M read", {"rw": "read"}, 128, request_kib=1024),
+    "stream-write": Workload("sequential 1M write", {"rw": "write"}, 128, request_kib=1024),
     "read-miss": Workload("random read, miss", {"rw": "randread"}, 8192),
     "write-miss": Workload("random write, miss", {"rw": "randwrite"}, 16384),
     "write-sync": Workload("random write and fdatasync", {"rw": "randwrite", "fdatasync": 1}, 4096),

@@ -63,6 +63,7 @@ def by_symbol(vm: VM, span: Span, cost: float, title: str) -> Table:
         **dict(zip(_readable(list(shown)), shown.values(), strict=True)),
         "(the rest)": total - sum(shown.values()),
         "(all of v6blk)": sum(count for name, count in counts.items() if name.endswith("[v6blk]")),
+        "(all but the copies)": sum(n for name, n in counts.items() if "memcpy" not in name),
     }
     rows = [
         Row(name, None, {"instructions": [round(cost * n / total)]}, {"share": f"{n / total:.1%}"})

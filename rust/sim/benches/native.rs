@@ -20,6 +20,8 @@ use divan::Bencher;
 use v6blk_cache::*;
 
 const NBUF: u32 = 65_536;
+/// The sizes of cache, in MiB, at which a miss is timed.
+const SIZES: [u32; 2] = [32, 4096];
 const BLOCKS: u64 = 1 << 28;
 /// One, and as many as there are CPUs.
 const THREADS: &[usize] = &[1, 0];
@@ -191,8 +193,8 @@ impl Store<Native> for Bed {
 
 impl Bed {
     /// A cache that is full of the blocks that `full` gives.
-    fn new(policy: Policy, full: impl Fn(u64) -> u64) -> Self {
-        let cache = Arc::new(Cache::binit(BlockSize::DEFAULT, NBUF).unwrap());
+    fn new(nbuf: u32, policy: Policy, full: impl Fn(u64) -> u64) -> Self {
+        let cache = Arc::new(Cache::binit(BlockSize::DEFAULT, nbuf).unwrap());
         let (worker, settings) = (
             Worker::default(),
             Settings {
@@ -205,7 +207,7 @@ impl Bed {
             device: device.unwrap().unwrap(),
             worker,
         };
-        (0..NBUF.into()).for_each(|number| bed.read(full(number)));
+        (0..nbuf.into()).for_each(|number| bed.read(full(number)));
         bed
     }
 
@@ -226,13 +228,19 @@ impl Bed {
 
 #[divan::bench(args = Policy::ALL, threads = THREADS, sample_size = 20_000)]
 fn hit(bencher: Bencher, policy: Policy) {
-    let bed = Bed::new(policy, |number| number % (u64::from(NBUF) / 2));
+    let bed = Bed::new(NBUF, policy, |number| number % (u64::from(NBUF) / 2));
     bencher.bench(|| bed.read(fastrand::u64(..u64::from(NBUF) / 2)));
 }
 
 #[divan::bench(args = Policy::ALL, threads = THREADS, sample_size = 2000)]
 fn miss(bencher: Bencher, policy: Policy) {
-    let bed = Bed::new(policy, |_| fastrand::u64(..BLOCKS));
+    let bed = Bed::new(NBUF, policy, |_| fastrand::u64(..BLOCKS));
+    bencher.bench(|| bed.read(fastrand::u64(..BLOCKS)));
+}
+
+#[divan::bench(args = SIZES, threads = THREADS, sample_size = 10_000, sample_count = 40)]
+fn miss_by_size(bencher: Bencher, mib: u32) {
+    let bed = Bed::new(mib << 8, Policy::Lru, |_| fastrand::u64(..BLOCKS));
     bencher.bench(|| bed.read(fastrand::u64(..BLOCKS)));
 }
 
