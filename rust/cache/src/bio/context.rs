@@ -4,6 +4,8 @@
 //!
 //! The fields are private to `bio`. The layers above it see the methods of [`Locked`] alone.
 
+use core::ops::Range;
+
 use super::{
     base::{
         heap::NoMemory,
@@ -26,7 +28,7 @@ use super::{
         dirty::Dirty,
         epochs::Epochs,
         flush::StoreFlush,
-        index::Index,
+        index::{Index, Step},
         io::Io,
         meter::Meter,
         order::{Ghosts, Order, Pool, Rules},
@@ -76,7 +78,7 @@ pub(crate) struct DevState<P: Platform> {
     /// How many holds the locked side has given out, and how many of them to writers.
     pub(super) held: u32,
     pub(super) held_for_writing: u32,
-    pub(super) index: Index,
+    pub(super) index: Index<P>,
     pub(super) order: Order,
     pub(super) streams: Streams,
     pub(super) warming: Warming<P>,
@@ -126,7 +128,7 @@ impl<P: Platform> DevState<P> {
             failing: false,
             held: 0,
             held_for_writing: 0,
-            index: Index::default(),
+            index: Index::new(size.block_after(whole))?,
             order: Order::default(),
             streams: Streams::default(),
             warming: Warming::new()?,
@@ -250,9 +252,20 @@ impl<'a, P: Platform> Locked<'a, P> {
         buf.key().dev() == self.id
     }
 
-    /// The first buffer with data, or about to have some, at or after `block`.
-    pub(crate) fn next_incore(&self, block: Block) -> Option<Buf<'a>> {
-        self.dev.index.next(self.table(), self.key(block))
+    /// Takes some of `blocks` off their front, up to the first whose buffer has data or is about
+    /// to. Gives that buffer, unless it is too far to reach in one step.
+    pub(crate) fn walk(&mut self, blocks: &mut Range<Block>) -> Option<Buf<'a>> {
+        let (table, keys) = (self.table(), self.key(blocks.start)..self.key(blocks.end));
+        let buf;
+        (buf, blocks.start) = match self.dev.index.step(table, keys) {
+            Step::Buffer(buf) => (Some(buf), buf.block().next()),
+            Step::Skip(block) => (None, block),
+        };
+        buf
+    }
+
+    pub(crate) fn has_dirty(&self) -> bool {
+        self.dev.dirty.count() > 0
     }
 
     /// How many buffers hold the device's blocks.

@@ -21,6 +21,9 @@ use super::{
     Locked,
 };
 
+/// How many blocks are looked up in one hold of the lock, where nothing is done with them.
+const MOST_PROBES: u32 = 8 * STRETCH;
+
 /// What a reader's first look at a block found.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Found {
@@ -88,18 +91,24 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// How far into `blocks` the store is known to be current.
     pub(crate) fn end_of_clean(&self, blocks: Range<Block>) -> Block {
-        let mut block = blocks.start;
-        for _ in 0..=STRETCH {
-            match self
-                .next_incore(block)
-                .filter(|buf| buf.block() < blocks.end)
-            {
-                None => return blocks.end,
-                Some(buf) if buf.state.get().is_dirty() => return buf.block(),
-                Some(buf) => block = buf.block().next(),
-            }
+        let delayed = self
+            .dev
+            .index
+            .next_delayed(self.table(), self.key(blocks.start));
+        let end = delayed.map_or(blocks.end, |buf| buf.block().min(blocks.end));
+        if self.dev.dirty.count() == self.dev.dirty.delayed() {
+            return end;
         }
-        block
+        // Those that are being written, or have failed, are in no order.
+        let end = end.min(blocks.start.plus(MOST_PROBES));
+        let is_dirty = |&block: &Block| {
+            self.incore(block)
+                .is_some_and(|buf| buf.state.get().is_dirty())
+        };
+        (blocks.start.0..end.0)
+            .map(Block)
+            .find(is_dirty)
+            .unwrap_or(end)
     }
 
     /// Does a small write's `getblk` and `bdwrite` at once, if it need not wait. The caller has the

@@ -27,12 +27,15 @@ impl<P: Platform> Locked<'_, P> {
         // At each stretch, since a request can end between two of them.
         self.dev.epochs.next_generation();
         for _ in 0..STRETCH {
-            let Some(buf) = self.next_incore(*next) else {
+            let mut blocks = *next..self.block_size().block_after(self.dev.whole);
+            if blocks.is_empty() {
                 rewrite.lost = self.dev.epochs.store_replaced();
                 self.dev.bdflush.retry_now();
                 return false;
-            };
-            *next = buf.block().next();
+            }
+            let buf = self.walk(&mut blocks);
+            *next = blocks.start;
+            let Some(buf) = buf else { continue };
             // A write that is under way may have replaced one that the old store has lost.
             if buf.state.get().is_dirty() && !self.dev.rounds.has(buf) {
                 self.dev.rounds.enter(buf);

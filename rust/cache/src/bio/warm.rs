@@ -79,14 +79,13 @@ impl<P: Platform> Locked<'_, P> {
     pub(crate) fn promote_some(&mut self, blocks: &mut Range<Block>) {
         blocks.end = self.end_within_device(blocks);
         for _ in 0..STRETCH {
-            let next = (!blocks.is_empty()).then(|| self.next_incore(blocks.start));
-            let Some(buf) = next.flatten().filter(|buf| buf.block() < blocks.end) else {
-                blocks.start = blocks.end;
+            if blocks.is_empty() {
                 return;
-            };
-            self.dev.order.promote(self.table(), buf, self.rules());
-            self.dev.order.tick(1);
-            blocks.start = buf.block().next();
+            }
+            if let Some(buf) = self.walk(blocks) {
+                self.dev.order.promote(self.table(), buf, self.rules());
+                self.dev.order.tick(1);
+            }
         }
     }
 }

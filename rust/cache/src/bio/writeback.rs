@@ -23,7 +23,7 @@ use super::{
     parts::{
         batch::Batch,
         dirty::{self, age_at, has_failed, status, Status},
-        index::{next_in_run, Set},
+        index::{DelayedRun, Set},
         io::WriteQueue,
         meter::Urgency,
         order::{place, Place},
@@ -253,19 +253,21 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// Writes up to `reach` adjacent buffers, and returns their number.
     fn write_cluster(&mut self, first: Buf<'a>, reach: u32, cause: Cause) -> u32 {
-        let (table, mut buf) = (self.table(), Some(first));
-        let written = if has_failed(first) {
-            let blocks = (0..reach).map(|offset| first.block().plus(offset));
-            blocks
-                .map_while(|block| self.neighbour(first, block))
-                .count() as u32
+        let (table, mut written) = (self.table(), 0);
+        if has_failed(first) {
+            while let Some(buf) = self
+                .neighbour(first, first.block().plus(written))
+                .filter(|_| written < reach)
+            {
+                self.start_write(buf, cause, WriteQueue::WriteBack);
+                written += 1;
+            }
         } else {
-            self.dev.index.undelay_run(table, first, reach)
-        };
-        for left in (0..written).rev() {
-            let Some(this) = buf else { break };
-            buf = (left > 0).then(|| next_in_run(table, this)).flatten();
-            self.start_write(this, cause, WriteQueue::WriteBack);
+            let mut run = DelayedRun::new(first, reach);
+            while let Some(buf) = self.dev.index.undelay_next(table, &mut run) {
+                self.make_due(buf, cause, WriteQueue::WriteBack);
+                written += 1;
+            }
         }
         self.dev.writeback.behind &= self.dev.dirty.delayed() > 0;
         written
@@ -279,13 +281,18 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Makes a delayed buffer due, and queues its write or has the release of its holder do that.
-    #[inline]
     pub(super) fn start_write(&mut self, buf: Buf<'a>, cause: Cause, queue: WriteQueue) {
-        let table = self.table();
-        if !self.dev.dirty.make_due(table, buf, cause) {
-            return;
+        if status(buf) == Status::Delayed {
+            self.dev.index.file(self.table(), buf, Some(Set::Other));
+            self.make_due(buf, cause, queue);
         }
-        self.dev.index.file(table, buf, Some(Set::Other));
+    }
+
+    /// The same, but for the index.
+    #[inline(always)]
+    fn make_due(&mut self, buf: Buf<'a>, cause: Cause, queue: WriteQueue) {
+        let table = self.table();
+        self.dev.dirty.make_due(table, buf, cause);
         self.dev.order.end_reclaim(table, buf);
         if !self.write_if_due(buf, queue) {
             buf.state.set_wanted();

@@ -10,20 +10,36 @@
 //! a digital search tree: the bits of a block's number, from the top, say which way to go, and a
 //! node sits at the first free place on its way. That needs no balancing and no memory, and is
 //! never deeper than a block's number has bits.
+//!
+//! Write-back needs its buffers in order all the time. The others need an order only when a range
+//! is walked, and most are evicted before that. So they begin *unsorted*, on a list for their
+//! *region* of the device, and a walk sorts one of them for each block that it looks up there. A
+//! walk thus pays for no region outside its range, and in each of the others for its blocks or for
+//! its buffers, whichever are fewer.
+
+use core::ops::Range;
 
 use super::{
     base::{
+        heap::{Heap, NoMemory},
         invariant::{broken, decrement},
         list::Guarded,
-        units::{BufId, Key},
+        units::{Block, BufId, Key},
     },
     buffer::header::{Buf, Headers},
 };
 
-// `Header::index_links` are a head's two children, each plus 1. The first also has these.
+// `Header::index_links` are a head's two children, or the buffers before and after an unsorted one,
+// each plus 1. The first also has these.
 const CHILD: u32 = (1 << 29) - 1;
 const HEAD: u32 = 1 << 29;
 const SET_SHIFT: u32 = 30;
+/// In place of [`Set::Other`], for one that is in no tree.
+const UNSORTED: u32 = 3 << SET_SHIFT;
+
+const REGIONS: usize = if cfg!(loom) { 2 } else { 4096 };
+/// A region has at least 2 to this power of blocks.
+const SMALLEST_REGION: u32 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Set {
@@ -47,36 +63,35 @@ pub(crate) fn set_of(buf: Buf<'_>) -> Option<Set> {
 }
 
 #[inline(always)]
-fn member(bufs: &impl Headers, key: Key, set: Set) -> Option<Buf<'_>> {
-    bufs.find(key).filter(|&buf| set_of(buf) == Some(set))
+fn is_unsorted(buf: Buf<'_>) -> bool {
+    marks(buf) >= UNSORTED
 }
 
-/// The indexed buffer of the block `step` from that of `buf`, which is 1 or -1.
+#[inline(always)]
+fn is_sorted_in(buf: Buf<'_>, set: Set) -> bool {
+    marks(buf) >> SET_SHIFT == set as u32
+}
+
+#[inline(always)]
+fn member(bufs: &impl Headers, key: Key, set: Set) -> Option<Buf<'_>> {
+    bufs.find(key).filter(|&buf| is_sorted_in(buf, set))
+}
+
+/// The sorted buffer of `set` whose block is `step` from that of `buf`, which is 1 or -1.
 ///
 /// A stream's blocks mostly have adjacent buffers too, and looking there is cheaper than hashing.
 #[inline(always)]
-fn neighbour<'a>(bufs: &'a impl Headers, buf: Buf<'_>, step: i32) -> Option<Buf<'a>> {
+fn neighbour<'a>(bufs: &'a impl Headers, buf: Buf<'_>, step: i32, set: Set) -> Option<Buf<'a>> {
     let key = buf.key().step(step);
-    let is_indexed = |&buf: &Buf<'_>| set_of(buf).is_some();
     let near = bufs.get(BufId(buf.id.0.wrapping_add_signed(step)));
-    let near = near.filter(|near| near.key() == key && is_indexed(near));
-    near.or_else(|| bufs.find(key).filter(is_indexed))
-}
-
-#[inline(always)]
-fn is_in(buf: Option<Buf<'_>>, set: Set) -> bool {
-    buf.is_some_and(|buf| set_of(buf) == Some(set))
-}
-
-/// The buffer after `buf` in its run.
-#[inline(always)]
-pub(crate) fn next_in_run<'a>(bufs: &'a impl Headers, buf: Buf<'_>) -> Option<Buf<'a>> {
-    neighbour(bufs, buf, 1).filter(|&next| set_of(next) == set_of(buf))
+    let near = near.filter(|&near| near.key() == key && is_sorted_in(near, set));
+    near.or_else(|| member(bufs, key, set))
 }
 
 #[inline(always)]
 fn follow<'a>(bufs: &'a impl Headers, link: &Guarded) -> Option<Buf<'a>> {
-    bufs.get(BufId((link.get() & CHILD).checked_sub(1)?))
+    // No buffer has the index that 0 gives.
+    bufs.get(BufId((link.get() & CHILD).wrapping_sub(1)))
 }
 
 fn point(link: &Guarded, to: Option<Buf<'_>>) {
@@ -197,57 +212,157 @@ fn take_leaf<'a: 'b, 'b>(bufs: &'a impl Headers, mut link: &'b Guarded) -> Optio
     Some(node)
 }
 
-#[derive(Default)]
-pub(crate) struct Index {
-    delayed: Tree,
-    other: Tree,
+/// The unsorted buffers. If the device grows, its new regions share the lists of the old ones.
+struct Regions<H: Heap> {
+    /// The first buffer of each list, plus 1.
+    firsts: H::Slice<u32>,
+    /// A region has 2 to this power of blocks.
+    shift: u32,
 }
 
-impl Index {
+impl<H: Heap> Regions<H> {
+    #[inline(always)]
+    fn of(&self, block: Block) -> u64 {
+        block.0.wrapping_shr(self.shift)
+    }
+
+    fn first<'a>(&self, bufs: &'a impl Headers, region: u64) -> Option<Buf<'a>> {
+        let first = self.firsts.get(region as usize % REGIONS)?;
+        bufs.get(BufId(first.checked_sub(1)?))
+    }
+
+    /// Makes `first` begin the list of `buf`, and returns what did.
+    #[inline(always)]
+    fn replace_first(&mut self, buf: Buf<'_>, first: u32) -> u32 {
+        let list = self.of(buf.block()) as usize % REGIONS;
+        let list = self.firsts.get_mut(list);
+        list.map_or(0, |list| core::mem::replace(list, first))
+    }
+
+    #[inline(always)]
+    fn push(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
+        let (link, [before, after]) = (buf.id.0.wrapping_add(1), &buf.index_links);
+        before.set(UNSORTED);
+        after.set(self.replace_first(buf, link));
+        if let Some(next) = follow(bufs, after) {
+            next.index_links[0].set(UNSORTED | link);
+        }
+    }
+
+    #[inline(always)]
+    fn remove(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
+        let [before, after] = &buf.index_links;
+        match follow(bufs, before) {
+            Some(previous) => previous.index_links[1].set(after.get()),
+            None => _ = self.replace_first(buf, after.get()),
+        }
+        if let Some(next) = follow(bufs, after) {
+            next.index_links[0].set(before.get());
+        }
+    }
+}
+
+/// A step of a walk over a range of blocks.
+pub(crate) enum Step<'a> {
+    /// The next buffer.
+    Buffer(Buf<'a>),
+    /// There is none before this block, which is further on.
+    Skip(Block),
+}
+
+/// Delayed buffers on their way to the other set. [`Index::undelay_next`] must be called to the end.
+pub(crate) struct DelayedRun<'a> {
+    first: Buf<'a>,
+    next: Option<Buf<'a>>,
+    left: u32,
+}
+
+impl<'a> DelayedRun<'a> {
+    /// Up to `most`, which is at least 1, from `first` on.
+    pub(crate) fn new(first: Buf<'a>, most: u32) -> Self {
+        Self {
+            first,
+            next: Some(first),
+            left: most,
+        }
+    }
+}
+
+pub(crate) struct Index<H: Heap> {
+    delayed: Tree,
+    other: Tree,
+    unsorted: Regions<H>,
+}
+
+impl<H: Heap> Index<H> {
+    /// For a device whose blocks come before `end`.
+    pub(crate) fn new(end: Block) -> Result<Self, NoMemory> {
+        let region = end.0.div_ceil(REGIONS as u64).next_power_of_two();
+        Ok(Self {
+            delayed: Tree::default(),
+            other: Tree::default(),
+            unsorted: Regions {
+                firsts: H::slice(REGIONS, || 0)?,
+                shift: region.trailing_zeros().max(SMALLEST_REGION),
+            },
+        })
+    }
+
     /// Moves a buffer into a set, or out of both. It must be in neither when it changes its block.
     #[inline(always)]
     pub(crate) fn file(&mut self, bufs: &impl Headers, buf: Buf<'_>, to: Option<Set>) {
-        if set_of(buf) != to {
-            self.refile(bufs, buf, neighbour(bufs, buf, 1), to);
+        match set_of(buf) {
+            from if from == to => return,
+            _ if is_unsorted(buf) => self.unsorted.remove(bufs, buf),
+            Some(from) => self.cut(bufs, buf, neighbour(bufs, buf, 1, from), from),
+            None => (),
+        }
+        match to {
+            Some(Set::Delayed) => self.sort(bufs, buf, Set::Delayed),
+            Some(Set::Other) => self.unsorted.push(bufs, buf),
+            None => buf.index_links[0].set(0),
         }
     }
 
-    /// Moves up to `most` buffers of a delayed run to the other set, and returns their number.
-    pub(crate) fn undelay_run(&mut self, bufs: &impl Headers, first: Buf<'_>, most: u32) -> u32 {
-        let (mut after, mut moved) = (neighbour(bufs, first, 1), 1);
-        while let Some(buf) = after.filter(|_| moved < most && is_in(after, Set::Delayed)) {
-            buf.index_links[0].set((Set::Other as u32) << SET_SHIFT);
-            (after, moved) = (neighbour(bufs, buf, 1), moved + 1);
-        }
-        self.refile(bufs, first, after, Some(Set::Other));
-        moved
-    }
-
-    /// Moves `buf`, and with it the buffers up to `after`, none of which is a head.
-    #[inline]
-    fn refile(
+    /// The next buffer of a run. When there is none, all of them are in the other set.
+    #[inline(always)]
+    pub(crate) fn undelay_next<'a>(
         &mut self,
-        bufs: &impl Headers,
-        buf: Buf<'_>,
-        after: Option<Buf<'_>>,
-        to: Option<Set>,
-    ) {
-        if let Some(from) = set_of(buf) {
-            let heir = after.filter(|_| is_in(after, from));
-            if marks(buf) & HEAD != 0 {
-                self.tree(from).remove(bufs, buf, heir);
-            } else if let Some(heir) = heir {
-                self.tree(from).insert(bufs, heir);
-            }
+        bufs: &'a impl Headers,
+        run: &mut DelayedRun<'a>,
+    ) -> Option<Buf<'a>> {
+        let Some((buf, left)) = run.next.zip(run.left.checked_sub(1)) else {
+            self.cut(bufs, run.first, run.next, Set::Delayed);
+            self.unsorted.push(bufs, run.first);
+            return None;
+        };
+        (run.next, run.left) = (neighbour(bufs, buf, 1, Set::Delayed), left);
+        if buf.id != run.first.id {
+            self.unsorted.push(bufs, buf);
         }
-        buf.index_links[0].set(to.map_or(0, |set| (set as u32) << SET_SHIFT));
-        if let Some(to) = to {
-            if let Some(after) = after.filter(|_| is_in(after, to)) {
-                self.tree(to).remove(bufs, after, None);
-            }
-            if !is_in(neighbour(bufs, buf, -1), to) {
-                self.tree(to).insert(bufs, buf);
-            }
+        Some(buf)
+    }
+
+    /// Takes a sorted buffer out of its run, which goes on at the `heir`, if at all.
+    #[inline(never)]
+    fn cut(&mut self, bufs: &impl Headers, buf: Buf<'_>, heir: Option<Buf<'_>>, set: Set) {
+        if marks(buf) & HEAD != 0 {
+            self.tree(set).remove(bufs, buf, heir);
+        } else if let Some(heir) = heir {
+            self.tree(set).insert(bufs, heir);
+        }
+    }
+
+    /// Puts a buffer that is on no list and in no run into one.
+    #[inline(always)]
+    fn sort(&mut self, bufs: &impl Headers, buf: Buf<'_>, set: Set) {
+        buf.index_links[0].set((set as u32) << SET_SHIFT);
+        buf.index_links[1].set(0);
+        if let Some(after) = member(bufs, buf.key().step(1), set) {
+            self.tree(set).remove(bufs, after, None);
+        }
+        if neighbour(bufs, buf, -1, set).is_none() {
+            self.tree(set).insert(bufs, buf);
         }
     }
 
@@ -256,13 +371,27 @@ impl Index {
         member(bufs, from, Set::Delayed).or_else(|| self.delayed.next(bufs, from.block().0))
     }
 
-    /// The first buffer of either set at or after `from`.
-    pub(crate) fn next<'a>(&self, bufs: &'a impl Headers, from: Key) -> Option<Buf<'a>> {
-        let here = bufs.find(from).filter(|&buf| set_of(buf).is_some());
-        here.or_else(|| {
-            let heads = [&self.delayed, &self.other].map(|tree| tree.next(bufs, from.block().0));
-            heads.into_iter().flatten().min_by_key(|buf| buf.block())
-        })
+    /// A step towards the first buffer of either set among `keys`, which are some of one device's.
+    pub(crate) fn step<'a>(&mut self, bufs: &'a impl Headers, keys: Range<Key>) -> Step<'a> {
+        let (from, end) = (keys.start.block(), keys.end.block());
+        if let Some(buf) = bufs.find(keys.start).filter(|&buf| set_of(buf).is_some()) {
+            return Step::Buffer(buf);
+        }
+        let region = self.unsorted.of(from);
+        if let Some(buf) = self.unsorted.first(bufs, region) {
+            self.unsorted.remove(bufs, buf);
+            self.sort(bufs, buf, Set::Other);
+            return Step::Skip(from.next());
+        }
+        let heads = [&self.delayed, &self.other].map(|tree| tree.next(bufs, from.0));
+        let head = heads.into_iter().flatten().min_by_key(|buf| buf.block());
+        let head = head.filter(|buf| buf.block() < end);
+        let last = self.unsorted.of(head.map_or(end, |buf| buf.block()));
+        let mut between = (region + 1..last + 1).take(REGIONS);
+        match between.find(|&region| self.unsorted.first(bufs, region).is_some()) {
+            Some(region) => Step::Skip(Block(region << self.unsorted.shift)),
+            None => head.map_or(Step::Skip(end), Step::Buffer),
+        }
     }
 
     /// How many runs the delayed buffers make.
@@ -277,9 +406,17 @@ impl Index {
         }
     }
 
-    /// Whether a buffer is in its set's tree exactly if it begins a run.
+    /// Whether a buffer is linked to its list, or else is in its set's tree exactly if it begins a run.
     #[cfg(feature = "audit")]
     pub(crate) fn is_sound(&self, bufs: &impl Headers, buf: Buf<'_>) -> bool {
+        if is_unsorted(buf) {
+            let [before, after] = buf.index_links.each_ref().map(|link| follow(bufs, link));
+            let here = match before {
+                Some(before) if is_unsorted(before) => follow(bufs, &before.index_links[1]),
+                _ => self.unsorted.first(bufs, self.unsorted.of(buf.block())),
+            };
+            return here.is_some_and(|here| here.id == buf.id) && after.is_none_or(is_unsorted);
+        }
         set_of(buf).is_none_or(|set| {
             let tree = if set == Set::Delayed {
                 &self.delayed
@@ -298,12 +435,27 @@ impl Index {
 
 #[cfg(test)]
 mod tests {
-    use super::{super::buffer::header::TestTable, *};
+    use super::{
+        super::{base::heap::TestHeap, buffer::header::TestTable},
+        *,
+    };
+
+    const NBUF: u64 = 200;
+
+    /// The first block from `from` on that has a buffer.
+    fn walk(index: &mut Index<TestHeap>, bufs: &TestTable, mut from: u64) -> Option<u64> {
+        while from < NBUF {
+            match index.step(bufs, Key(from)..Key(NBUF)) {
+                Step::Buffer(buf) => return Some(buf.block().0),
+                Step::Skip(to) => from = to.0,
+            }
+        }
+        None
+    }
 
     #[test]
     fn it_agrees_with_a_plain_list_through_any_changes() {
-        const NBUF: u64 = 200;
-        let (bufs, mut index) = (TestTable::new(NBUF), Index::default());
+        let (bufs, mut index) = (TestTable::new(NBUF), Index::new(Block(NBUF)).unwrap());
         let mut model = [None; NBUF as usize];
         for step in 0..20_000 {
             // Low blocks come first, so that the trees have to grow.
@@ -313,13 +465,14 @@ mod tests {
             index.file(&bufs, bufs.buf(block as u32), to);
             model[block as usize] = to;
             if to == Some(Set::Delayed) && step % 7 == 0 {
-                let moved = index.undelay_run(&bufs, bufs.buf(block as u32), 3);
+                let mut run = DelayedRun::new(bufs.buf(block as u32), 3);
+                let moved = core::iter::from_fn(|| index.undelay_next(&bufs, &mut run)).count();
                 let run = model[block as usize..]
                     .iter_mut()
                     .take_while(|set| **set == to);
                 assert_eq!(
                     run.take(3).map(|set| *set = Some(Set::Other)).count(),
-                    moved as usize
+                    moved
                 );
             }
 
@@ -327,10 +480,7 @@ mod tests {
                 |test: fn(Option<Set>) -> bool| (from..NBUF).find(|&n| test(model[n as usize]));
             let found = |buf: Option<Buf<'_>>| buf.map(|buf| buf.block().0);
             let delayed = |set| set == Some(Set::Delayed);
-            assert_eq!(
-                found(index.next(&bufs, Key(from))),
-                first(|set| set.is_some())
-            );
+            assert_eq!(walk(&mut index, &bufs, from), first(|set| set.is_some()));
             assert_eq!(found(index.next_delayed(&bufs, Key(from))), first(delayed));
             let runs = model.chunk_by(|a, b| a == b).filter(|run| delayed(run[0]));
             assert_eq!(index.delayed_runs() as usize, runs.count());

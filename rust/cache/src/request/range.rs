@@ -20,17 +20,17 @@ use super::{
 impl<P: Platform> Request<P> {
     /// A buffer assigned behind the walk belongs to a concurrent request, which may come second.
     pub(super) fn walk_range(&mut self, cache: &mut Locked<'_, P>, stage: Stage) -> Progress {
-        let size = cache.block_size();
-        let end = size.block_after(self.range);
-        self.cursor = self.cursor.max(size.block_of(self.range.start));
+        let mut blocks = cache.block_size().blocks_of(self.range);
+        blocks.start = blocks.start.max(self.cursor);
+        let only_dirty = matches!(stage, Stage::StartWrites | Stage::AwaitWrites);
         for _ in 0..STRETCH {
-            let next = (self.cursor < end).then(|| cache.next_incore(self.cursor));
-            let Some(buf) = next.flatten().filter(|buf| buf.block() < end) else {
+            if blocks.is_empty() || (only_dirty && !cache.has_dirty()) {
                 self.cursor = Block(0);
                 return Progress::Finished;
-            };
-            self.cursor = buf.block().next();
-            if !self.visit(cache, buf, stage) {
+            }
+            let buf = cache.walk(&mut blocks);
+            self.cursor = blocks.start;
+            if buf.is_some_and(|buf| !self.visit(cache, buf, stage)) {
                 return Progress::Asleep;
             }
         }
