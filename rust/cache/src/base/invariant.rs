@@ -18,7 +18,7 @@ pub(crate) fn broken(invariant: &'static str) {
 }
 
 /// Lowers a count that cannot be 0.
-#[inline]
+#[inline(always)]
 pub(crate) fn decrement(count: &mut u32, what: &'static str) {
     match count.checked_sub(1) {
         Some(less) => *count = less,

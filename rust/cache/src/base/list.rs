@@ -113,7 +113,34 @@ impl List {
 
     #[inline]
     pub(crate) fn push_back<'a, L: Link + 'a>(&mut self, index: u32, links: impl Links<'a, L>) {
-        self.link_between(self.last, index, NIL, links);
+        if let Some(link) = links(index) {
+            self.append(index, link, links);
+        }
+    }
+
+    /// The same, for a caller that has the element's `link` at hand.
+    #[inline(always)]
+    pub(crate) fn append<'a, L: Link + 'a>(
+        &mut self,
+        index: u32,
+        link: &L,
+        links: impl Links<'a, L>,
+    ) {
+        let last = core::mem::replace(&mut self.last, index);
+        link.set_prev(last);
+        link.next().set(NIL);
+        self.set_next(last, index, links);
+        self.len = self.len.wrapping_add(1);
+    }
+
+    /// Takes `count` elements off the front of a queue, after which comes `next`.
+    #[inline(always)]
+    pub(crate) fn skip_to(&mut self, next: u32, count: u32) {
+        self.first = next;
+        if next == NIL {
+            self.last = NIL;
+        }
+        self.len -= count;
     }
 
     #[inline]
@@ -130,7 +157,7 @@ impl List {
     }
 
     /// Takes out the element that has `link`, which must be on this list.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn remove<'a>(&mut self, link: &TwoWay, links: impl Links<'a>) {
         self.join(link.prev.get(), link.next.get(), links);
         decrement(&mut self.len, "a list's length");

@@ -145,7 +145,11 @@ impl BlockSize {
 
     /// The size in bytes.
     pub fn bytes(self) -> u32 {
-        (SECTOR_SIZE as u32) << self.shift
+        (SECTOR_SIZE as u32).wrapping_shl(self.shift.into())
+    }
+
+    pub(crate) fn sectors(self) -> u64 {
+        1u64.wrapping_shl(self.shift.into())
     }
 
     /// The most blocks in one transfer.
@@ -155,20 +159,20 @@ impl BlockSize {
 
     /// How many whole blocks `bytes` make.
     pub(crate) fn fitting(self, bytes: u64) -> u64 {
-        (bytes / SECTOR_SIZE as u64) >> self.shift
+        (bytes / SECTOR_SIZE as u64).wrapping_shr(self.shift.into())
     }
 
     pub(crate) fn block_of(self, sector: u64) -> Block {
-        Block(sector >> self.shift)
+        Block(sector.wrapping_shr(self.shift.into()))
     }
 
     pub(crate) fn start_of(self, block: Block) -> u64 {
-        block.0 << self.shift
+        block.0.wrapping_shl(self.shift.into())
     }
 
     /// The block after the last one that `extent` touches.
     pub(crate) fn block_after(self, extent: Extent) -> Block {
-        Block(extent.end.div_ceil(1 << self.shift))
+        self.block_of(extent.end.saturating_add(self.sectors() - 1))
     }
 
     pub(crate) fn blocks_of(self, extent: Extent) -> core::ops::Range<Block> {
@@ -187,7 +191,7 @@ impl BlockSize {
     /// The sectors of `block` that lie in `extent`.
     #[inline(always)]
     pub(crate) fn mask(self, block: Block, extent: Extent) -> Mask {
-        let (start, sectors) = (self.start_of(block), 1 << self.shift);
+        let (start, sectors) = (self.start_of(block), self.sectors());
         if extent.start <= start && start.wrapping_add(sectors) <= extent.end {
             return self.all();
         }
@@ -206,7 +210,7 @@ impl BlockSize {
     #[inline(always)]
     pub(crate) fn first_run(self, block: Block, mask: Mask) -> Extent {
         let (first, len) = if mask == self.all {
-            (0, 1 << self.shift)
+            (0, self.sectors() as u32)
         } else {
             mask.first_run()
         };

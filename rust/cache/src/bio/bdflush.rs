@@ -158,11 +158,15 @@ impl<P: Platform> Locked<'_, P> {
             .time_to_write_ms(runs + more_runs, bytes.saturating_add(more_bytes))
     }
 
+    #[inline(always)]
+    pub(super) fn has_failures(&self) -> bool {
+        self.dev.dirty.failed() > 0 || self.dev.store_flush.has_failed()
+    }
+
     /// Tells the daemons when the store begins or ceases to fail.
     #[inline(always)]
     pub(super) fn review_health(&mut self) {
-        let dev = &mut *self.dev;
-        let failing = dev.dirty.failed() > 0 || dev.store_flush.has_failed();
+        let (failing, dev) = (self.has_failures(), &mut *self.dev);
         if failing != dev.failing {
             dev.failing = failing;
             dev.daemons.set_failing(failing);

@@ -13,10 +13,11 @@ use super::{
     base::{
         limits::STRETCH,
         ops::Event,
+        settings::Policy,
         stats::Stat,
         units::{Block, DevId},
     },
-    buffer::{header::Buf, platform::Platform},
+    buffer::{header::Buf, platform::Platform, state::State},
     parts::{
         dirty::{self, Status},
         order::{place, Next, Place, Searcher},
@@ -39,13 +40,46 @@ enum Search<'a> {
 
 impl<'a, P: Platform> Locked<'a, P> {
     /// Gives `block` an empty buffer, unless that means waiting or jumping the queue.
-    #[inline]
+    #[inline(always)]
     pub(super) fn recycle(&mut self, block: Block, write: bool) -> Option<Buf<'a>> {
         let write = write && !self.hurried;
         // Writers that wait have been offered every buffer that they would take.
         if !self.dev.free_readers.is_empty() || (write && self.has_free_waiters()) {
             return None;
         }
+        self.reassign_oldest(block)
+            .or_else(|| self.search_and_assign(block, write))
+    }
+
+    /// All that a search comes to in a full cache of one device under LRU, if the oldest buffer can
+    /// be had. It stays the device's, and moves in the order as if it had been used.
+    #[inline(always)]
+    fn reassign_oldest(&mut self, block: Block) -> Option<Buf<'a>> {
+        let (table, rules, pool) = (self.table(), self.rules(), &*self.pool);
+        if pool.free() > 0
+            || pool.devices() > 1
+            || rules.policy != Policy::Lru
+            || self.is_out_of_time()
+        {
+            return None;
+        }
+        let buf = self
+            .dev
+            .order
+            .oldest(table)
+            .filter(|&buf| !has_waiters(buf))?;
+        let evicted = buf.block();
+        self.try_unhash(buf)?;
+        self.note_evicted(evicted);
+        self.earn_shrink_credit();
+        table.hash(buf, self.key(block));
+        dirty::mark_durable(buf);
+        self.dev.order.touch(table, buf, false, rules);
+        Some(buf)
+    }
+
+    #[inline(never)]
+    fn search_and_assign(&mut self, block: Block, write: bool) -> Option<Buf<'a>> {
         match self.search(write) {
             Search::Found(buf) => Some(self.assign(buf, block)),
             Search::Exhausted | Search::CutShort => None,
@@ -70,9 +104,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Serves the requests that wait for a free buffer, in order, as far as possible.
-    #[inline]
     pub(super) fn serve_free_waiters(&mut self) {
-        self.dev.searching = false;
         while self.has_free_waiters() && !self.dev.searching {
             let first = self.dev.writers_next;
             if !(self.serve_free_waiter(first) || self.serve_free_waiter(!first)) {
@@ -220,7 +252,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         while self.budget > 0 {
             match self.dev.order.next(table, searcher, rules) {
                 Next::Victim(buf) if self.evict_or_skip(buf) => {
-                    self.dev.shrink_credit = (self.dev.shrink_credit + 1).min(self.pool.excess());
+                    self.earn_shrink_credit();
                     return Search::Found(buf);
                 }
                 Next::Victim(_) | Next::Spared => (),
@@ -229,6 +261,11 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.budget -= 1;
         }
         Search::CutShort
+    }
+
+    #[inline(always)]
+    fn earn_shrink_credit(&mut self) {
+        self.dev.shrink_credit = (self.dev.shrink_credit + 1).min(self.pool.excess());
     }
 
     /// Evicts the buffer whose turn it is. If it is in use or dirty, takes it out of the order
@@ -266,42 +303,46 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     #[inline(always)]
     fn try_evict(&mut self, buf: Buf<'a>) -> bool {
-        let (key, unused) = (buf.key(), buf.state.get().is_ahead());
-        if !self.try_unassign(buf) {
+        let key = buf.key();
+        let Some(before) = self.try_unhash(buf) else {
             return false;
-        }
-        if !unused {
+        };
+        self.dev.order.remove(self.table(), buf);
+        if !before.is_ahead() {
             self.dev
                 .order
                 .remember(buf, key, self.rules(), &mut self.history.ghosts);
         }
-        self.count(Stat::Evictions);
-        self.trace(Event::Evict { block: key.block() });
+        self.note_evicted(key.block());
         true
     }
 
-    /// Parts a buffer from its block and from this device, if it is clean and unused.
     #[inline(always)]
-    fn try_unassign(&mut self, buf: Buf<'a>) -> bool {
-        let Some(before) = buf.state.try_claim() else {
-            return false;
-        };
+    fn note_evicted(&mut self, block: Block) {
+        self.count(Stat::Evictions);
+        self.trace(Event::Evict { block });
+    }
+
+    /// Parts a buffer from its block, if it is clean and unused. Returns its state before.
+    #[inline(always)]
+    fn try_unhash(&mut self, buf: Buf<'a>) -> Option<State> {
+        let before = buf.state.try_claim()?;
         if before.is_ahead() {
             self.count(Stat::ReadaheadWasted);
         }
         if !before.valid().is_empty() {
-            self.note_uncached(buf);
+            self.dev.epochs.note_uncached(dirty::written_in(buf));
         }
-        self.dev.order.remove(self.table(), buf);
         self.dev.index.file(self.table(), buf, None);
         self.table().unhash(buf);
-        true
+        Some(before)
     }
 
     /// Returns a buffer that is of no use to its block to the pool.
     pub(super) fn try_free(&mut self, buf: Buf<'a>) -> bool {
-        let freed = self.try_unassign(buf);
+        let freed = self.try_unhash(buf).is_some();
         if freed {
+            self.dev.order.remove(self.table(), buf);
             self.pool.give_back(self.table(), buf);
         }
         freed

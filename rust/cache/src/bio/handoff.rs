@@ -27,6 +27,7 @@ const PATIENCE: u32 = 64;
 
 impl<'a, P: Platform> Locked<'a, P> {
     /// Whether a newcomer may use `buf` without jumping a queue.
+    #[inline(always)]
     pub(super) fn is_next_in_line(&mut self, buf: Buf<'a>, access: Access) -> bool {
         let state = buf.state.get();
         if !access.write && state.awaits_store() && state.valid().covers(access.sectors) {
@@ -41,18 +42,21 @@ impl<'a, P: Platform> Locked<'a, P> {
         true
     }
 
+    #[inline(always)]
     pub(super) fn try_hold(&mut self, buf: Buf<'a>, access: Access) -> Option<Held> {
         buf.state
             .try_hold(access)
             .then(|| self.count_hold(buf, access))
     }
 
+    #[inline(always)]
     pub(super) fn count_hold(&mut self, buf: Buf<'a>, access: Access) -> Held {
         self.dev.held += 1;
         self.dev.held_for_writing += u32::from(access.write);
         Held { id: buf.id, access }
     }
 
+    #[inline(always)]
     pub(super) fn uncount_hold(&mut self, access: Access) {
         decrement(&mut self.dev.held, "the count of holds");
         if access.write {
@@ -123,7 +127,11 @@ impl<'a, P: Platform> Locked<'a, P> {
         waiters.with_queue(buf, |waiters, queue| waiters.push(queue, id));
         // From here on every release is reported. One that came before is noticed by `pass_on`.
         buf.state.set_wanted();
-        self.pass_on(buf);
+        // Only `iodone` can give anyone the sectors that are on their way.
+        let (state, want) = (buf.state.get(), self.dev.waiters[id].want);
+        if !(matches!(want, Want::Hold(_)) && state.is_filling() && state.valid().is_empty()) {
+            self.pass_on(buf);
+        }
     }
 
     /// Passes a buffer on: to its write if that is due, then to its first waiter, and failing
@@ -249,6 +257,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Whether this use of `buf` would prolong a wait for a free buffer that is too long already.
+    #[inline(always)]
     fn must_give_way(&self, buf: Buf<'a>, access: Access) -> bool {
         if self.dev.overtaken <= PATIENCE {
             return false;

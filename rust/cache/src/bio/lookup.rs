@@ -63,6 +63,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// Looks up a block for a reader, and starts its read if it is missing. The reader has yet
     /// to copy `pending` blocks before it, and some of them may have `missed`. A block that can have
     /// no buffer is left for later, uncounted, unless it is the one to be copied next.
+    #[inline(always)]
     pub(crate) fn prefetch(
         &mut self,
         block: Block,
@@ -137,6 +138,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Accounts for a request's first look at a block, and says whether it is a hit.
+    #[inline(always)]
     pub(crate) fn note_lookup(
         &mut self,
         found: Option<Buf<'a>>,

@@ -91,17 +91,23 @@ enum IoResult {
 
 impl<'a, P: Platform> Locked<'a, P> {
     /// The buffer of `block`, if it has one. Takes nothing.
+    #[inline(always)]
     pub(crate) fn incore(&self, block: Block) -> Option<Buf<'a>> {
         self.table().find(self.key(block))
     }
 
-    /// A hold on the one buffer of `block`. If there is none, the least recently used is recycled.
+    /// A hold on the one buffer of `block`, which `incore` has `found`. If there is none, the least
+    /// recently used is recycled.
     ///
     /// `None` if the buffer is busy, if others wait for it already, or if none is free.
-    pub(crate) fn getblk(&mut self, block: Block, access: Access) -> Option<Held> {
-        let buf = self
-            .incore(block)
-            .or_else(|| self.recycle(block, access.write))?;
+    #[inline(always)]
+    pub(crate) fn getblk(
+        &mut self,
+        found: Option<Buf<'a>>,
+        block: Block,
+        access: Access,
+    ) -> Option<Held> {
+        let buf = found.or_else(|| self.recycle(block, access.write))?;
         if !self.is_next_in_line(buf, access) {
             return None;
         }
@@ -110,9 +116,15 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// A hold on the buffer of `block`, with `sectors` valid. If they are not, starts their read.
-    pub(crate) fn bread(&mut self, block: Block, sectors: Mask) -> Option<Held> {
+    #[inline(always)]
+    pub(crate) fn bread(
+        &mut self,
+        found: Option<Buf<'a>>,
+        block: Block,
+        sectors: Mask,
+    ) -> Option<Held> {
         let access = Access::read(sectors);
-        let held = self.getblk(block, access);
+        let held = self.getblk(found, block, access);
         if held.is_none() {
             self.read_if_next_in_line(self.incore(block)?, access);
         }
@@ -120,6 +132,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Starts reading some of the blocks `ahead`, and leaves the rest in it. It never waits.
+    #[inline(never)]
     pub(crate) fn breada(&mut self, ahead: &mut ReadAhead) {
         let blocks = &mut ahead.blocks;
         let (block, end) = (blocks.start, blocks.end.min(blocks.start.plus(STRETCH)));
@@ -138,16 +151,24 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Ends a hold, and passes the buffer to its first waiter. It keeps its block.
+    #[inline(always)]
     pub(crate) fn brelse(&mut self, held: Held) {
         let Some(buf) = self.buf(held.id) else {
             return;
         };
+        self.end_hold(buf, held);
+        self.pass_on(buf);
+    }
+
+    /// Returns whether the holder has made a clean buffer dirty.
+    #[inline(always)]
+    fn end_hold(&mut self, buf: Buf<'a>, held: Held) -> bool {
         self.uncount_hold(held.access);
-        let was_dirty = buf.state.release(held.access).is_dirty();
-        if held.access.write && !was_dirty {
+        let dirtied = !buf.state.release(held.access).is_dirty() && held.access.write;
+        if dirtied {
             self.bdwrite(buf);
         }
-        self.pass_on(buf);
+        dirtied
     }
 
     /// The same for a writer that will wait for the store. The write goes into its `plug`.
@@ -158,18 +179,14 @@ impl<'a, P: Platform> Locked<'a, P> {
         let Some(buf) = self.buf(held.id).filter(|&buf| !has_waiters(buf)) else {
             return self.brelse(held);
         };
-        self.uncount_hold(held.access);
         // This keeps other writers out until its write has been queued.
         buf.state.set_wanted();
-        let was_dirty = buf.state.release(held.access).is_dirty();
-        if !was_dirty {
-            self.bdwrite(buf);
-        }
+        let dirtied = self.end_hold(buf, held);
         self.dev.io.swap_plug(plug);
         self.bawrite(buf, cause);
         self.write_if_due(buf, WriteQueue::Direct);
         self.dev.io.swap_plug(plug);
-        if !was_dirty && buf.state.get().is_cleaning() {
+        if dirtied && buf.state.get().is_cleaning() {
             self.dev.rounds.leave(buf);
         }
         self.pass_on(buf);

@@ -17,15 +17,26 @@ use super::{
 
 impl<P: Platform> Locked<'_, P> {
     /// Does whatever has become possible.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn schedule(&mut self) {
         self.unblock();
         self.wake_worker_if_needed();
     }
 
     /// The first half, for a thread that may do some of the worker's work itself.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn unblock(&mut self) {
+        self.dev.searching = false;
+        let dev = &*self.dev;
+        let waiting =
+            self.has_free_waiters() || dev.throttle.has_waiters() || !dev.rounds.is_idle();
+        if waiting || dev.failing || self.has_failures() {
+            self.serve_waiters();
+        }
+    }
+
+    #[inline(never)]
+    fn serve_waiters(&mut self) {
         self.serve_free_waiters();
         self.serve_throttled_writers();
         if !self.dev.rounds.is_idle() {
@@ -53,6 +64,7 @@ impl<P: Platform> Locked<'_, P> {
         }
     }
 
+    #[inline(always)]
     pub(super) fn wake_worker_if_needed(&mut self) {
         if !self.dev.working && self.has_work() {
             self.dev.working = true;
@@ -71,12 +83,14 @@ impl<P: Platform> Locked<'_, P> {
     }
 
     /// Gives a new bio a slot, or leaves it in the backlog.
+    #[inline(always)]
     pub(crate) fn admit(&mut self, bio: P::Bio) -> Option<(ReqId, P::Bio)> {
         let class = Class::of(bio.op(), bio.flags());
         let bio = self.dev.admission.admit(bio, class)?;
         self.occupy(bio)
     }
 
+    #[inline(always)]
     fn occupy(&mut self, bio: P::Bio) -> Option<(ReqId, P::Bio)> {
         let id = self.dev.waiters.occupy()?;
         self.dev.waiters.set_flags(id, bio.flags());
@@ -100,6 +114,7 @@ impl<P: Platform> Locked<'_, P> {
     }
 
     /// Frees the slot of a request that is over.
+    #[inline(always)]
     pub(crate) fn retire_request(&mut self, id: ReqId, bio: &P::Bio) {
         self.dev.waiters.vacate(id);
         self.dev.admission.release(Class::of(bio.op(), bio.flags()));
@@ -118,6 +133,7 @@ impl<P: Platform> Locked<'_, P> {
         self.dev.waiters.first_ready()
     }
 
+    #[inline(always)]
     pub(crate) fn next_ready(&mut self) -> Option<(ReqId, Wake)> {
         self.dev.waiters.next_ready()
     }

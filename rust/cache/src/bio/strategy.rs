@@ -85,6 +85,7 @@ impl Dispatch {
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
+    #[inline(always)]
     pub(super) fn queue_read(&mut self, buf: Buf<'a>, kind: ReadKind, bridges: bool) {
         let state = buf.state.get();
         if state.payer() != self.payer && !(state.is_dirty() || state.is_filling()) {
@@ -229,7 +230,6 @@ impl<'a, P: Platform> Locked<'a, P> {
         } else {
             Load::Read
         };
-        let run = *run;
         Some(self.transfer((index, run), load))
     }
 
@@ -336,8 +336,9 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Acts on the store's answer to a transfer.
+    #[inline(never)]
     pub(crate) fn transfer_done(&mut self, index: usize, outcome: Outcome) {
-        let (table, size) = (self.table(), self.block_size());
+        let table = self.table();
         let Some(run) = self.dev.io.complete(index) else {
             return;
         };
@@ -348,8 +349,31 @@ impl<'a, P: Platform> Locked<'a, P> {
         if outcome == Err(Errno::AGAIN) && (run.eager || self.dev.io.has_gaps(table, run)) {
             return self.dev.io.requeue(table, run);
         }
+        let op = if run.write { Op::Write } else { Op::Read };
+        self.account(op, run.extent, run.fua, outcome);
+        match (run.whole && outcome.is_ok(), run.write) {
+            (true, false) => self.whole_run_done(run, IoResult::Read),
+            (true, true) => {
+                self.dev.io.trust_store();
+                self.whole_run_done(run, IoResult::Written { durable: run.fua });
+            }
+            (false, _) => self.parts_done(run, outcome),
+        }
+    }
+
+    #[inline(always)]
+    fn whole_run_done(&mut self, run: Run, result: IoResult) {
+        for buf in run.bufs(self.table()) {
+            self.dev.io.finish_whole(buf, run.write);
+            self.iodone(buf, result);
+        }
+    }
+
+    /// The same for a run that has failed, or has parts of buffers. Their I/O may have to go on.
+    #[inline(never)]
+    fn parts_done(&mut self, run: Run, outcome: Outcome) {
+        let (table, size) = (self.table(), self.block_size());
         if run.write {
-            self.account(Op::Write, run.extent, run.fua, outcome);
             let last_chance = self.is_last_chance();
             let answer = self.dev.io.judge_write(table, run, outcome, last_chance);
             for part in run.parts(table, size) {
@@ -367,7 +391,6 @@ impl<'a, P: Platform> Locked<'a, P> {
                 }
             }
         } else {
-            self.account(Op::Read, run.extent, false, outcome);
             let surely = outcome.is_err() && run.buffers == 1 && !self.dev.io.has_gaps(table, run);
             for part in run.parts(table, size) {
                 let result = match outcome {

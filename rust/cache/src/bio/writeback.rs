@@ -301,7 +301,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn write_if_due(&mut self, buf: Buf<'a>, queue: WriteQueue) -> bool {
         let started =
             status(buf) == Status::Due && self.dev.io.queue_write(self.table(), buf, queue);
@@ -316,6 +316,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         started
     }
 
+    #[inline(always)]
     pub(super) fn note_written(&mut self, buf: Buf<'a>, durable: bool) {
         self.count(dirty::cause(buf).into());
         if buf.state.get().is_orphan() {
@@ -328,6 +329,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Accounts for a buffer whose last dirty sector has been written or dropped.
+    #[inline(always)]
     pub(super) fn mark_clean(&mut self, buf: Buf<'a>) {
         let (table, epoch) = (self.table(), self.dev.epochs.current());
         if status(buf) == Status::Delayed && !has_failed(buf) {

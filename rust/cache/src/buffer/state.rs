@@ -135,6 +135,11 @@ impl State {
         ((self.0 & ROUND) >> ROUND_SHIFT) as u8
     }
 
+    /// Whether it has the same sectors valid and dirty as `other`, and the same payer.
+    pub(crate) fn is_like(self, other: Self) -> bool {
+        (self.0 ^ other.0) & (0xffff_ffff | PAYER) == 0
+    }
+
     fn with_masks(self, valid: Mask, dirty: Mask) -> u64 {
         (self.0 & !0xffff_ffff) | u64::from(valid.0) | (u64::from(dirty.0) << DIRTY_SHIFT)
     }
@@ -160,6 +165,7 @@ impl StateWord {
     }
 
     /// Applies `change` unless it gives `None`, and returns the state before it.
+    #[inline(always)]
     fn try_change(&self, change: impl Fn(State) -> Option<u64>) -> Option<State> {
         let before = self
             .0
@@ -167,6 +173,7 @@ impl StateWord {
         before.ok().map(State)
     }
 
+    #[inline(always)]
     fn change(&self, change: impl Fn(State) -> u64) -> State {
         let before = self.try_change(|state| Some(change(state)));
         before.unwrap_or(State(0))
@@ -186,11 +193,13 @@ impl StateWord {
         })
     }
 
+    #[inline(always)]
     pub(crate) fn try_hold(&self, access: Access) -> bool {
         self.try_change(|state| state.held(access)).is_some()
     }
 
     /// Ends a hold. A writer's sectors become valid and dirty. Returns the state before.
+    #[inline(always)]
     pub(crate) fn release(&self, access: Access) -> State {
         if !access.write {
             return State(self.0.fetch_sub(READER, AcqRel));
@@ -257,6 +266,7 @@ impl StateWord {
     }
 
     /// Records that `sectors` are now the same here and on the store, and ends the I/O if `last`.
+    #[inline(always)]
     pub(crate) fn mark_synced(&self, sectors: Mask, last: bool) {
         let ended = if last { FILLING | CLEANING } else { 0 };
         self.change(|s| s.with_masks(s.valid() | sectors, s.dirty() - sectors) & !ended);
@@ -333,6 +343,7 @@ impl StateWord {
         self.release(Access { write, sectors });
     }
 
+    #[inline(always)]
     fn take(&self, bit: u64) -> bool {
         self.try_change(|state| state.any(bit).then_some(state.0 & !bit))
             .is_some()

@@ -44,6 +44,8 @@ pub(crate) struct Run {
     pub(crate) fua: bool,
     /// A read that may take long, and that others do not wait for.
     pub(crate) background: bool,
+    /// It covers all of each of its buffers, and nothing else.
+    pub(crate) whole: bool,
     pub(crate) payer: Payer,
     /// The round of `bflush` in which it began.
     pub(crate) round: u8,
@@ -62,6 +64,7 @@ impl Run {
             eager,
             fua: false,
             background: false,
+            whole: true,
             payer: first.state.get().payer(),
             round: 0,
             first: first.id,
@@ -71,20 +74,28 @@ impl Run {
         }
     }
 
-    /// Each buffer, and its sectors in the run. A buffer's link is read before it is given out.
+    /// Its buffers. A buffer's link is read before it is given out.
+    #[inline(always)]
+    pub(crate) fn bufs(self, bufs: &impl Headers) -> impl Iterator<Item = Buf<'_>> {
+        let mut next = self.first;
+        (0..self.buffers).map_while(move |_| {
+            let buf = bufs.get(next)?;
+            next = BufId(buf.io_link.successor());
+            Some(buf)
+        })
+    }
+
+    /// The same, each with its sectors in the run.
     #[inline(always)]
     pub(crate) fn parts(
         self,
         bufs: &impl Headers,
         size: BlockSize,
     ) -> impl Iterator<Item = (Buf<'_>, Mask)> {
-        let mut next = self.first;
-        (0..self.buffers).map_while(move |_| {
-            let buf = bufs.get(next)?;
-            next = BufId(buf.io_link.successor());
+        self.bufs(bufs).map(move |buf| {
             let sectors = size.mask(buf.block(), self.extent);
             let valid = buf.state.get().valid();
-            Some((buf, if self.write { sectors } else { sectors - valid }))
+            (buf, if self.write { sectors } else { sectors - valid })
         })
     }
 }
@@ -154,6 +165,31 @@ impl<P: Platform> Transfer<P> {
     /// Calls `each` with its memory, in order, until that fails. It is valid until `iodone`.
     #[inline]
     pub fn try_segments<E>(
+        &self,
+        mut each: impl FnMut(Segment<'_, P::Chunk>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        if !self.run.whole {
+            return self.try_pieces(each);
+        }
+        let (table, bytes) = (&*self.table, self.table.block_size.bytes() as usize);
+        let (mut first, mut len) = (self.run.first, 0);
+        for (buf, left) in self.run.bufs(table).zip((0..self.run.buffers).rev()) {
+            // Neighbours in memory make one segment.
+            let next = buf.io_link.successor();
+            len += bytes;
+            if left == 0 || next != buf.id.0.wrapping_add(1) || next as usize % CHUNK_BUFFERS == 0 {
+                if let Some((chunk, offset)) = table.data(first) {
+                    each(Segment::Buffer(chunk, offset, len))?;
+                }
+                (first, len) = (BufId(next), 0);
+            }
+        }
+        Ok(())
+    }
+
+    /// The same for a run that has gaps, or parts of buffers.
+    #[inline(never)]
+    fn try_pieces<E>(
         &self,
         mut each: impl FnMut(Segment<'_, P::Chunk>) -> Result<(), E>,
     ) -> Result<(), E> {

@@ -41,6 +41,7 @@ impl<P: Platform> Headers for Table<P> {
         self.search(key, usize::MAX)
     }
 
+    #[inline(always)]
     fn get(&self, id: BufId) -> Option<Buf<'_>> {
         let index = id.0 as usize;
         let chunk = self.chunks.get(index / CHUNK_BUFFERS)?;
@@ -114,6 +115,7 @@ impl<P: Platform> Table<P> {
     }
 
     /// The head of the chain that `key` belongs on.
+    #[inline(always)]
     fn bucket(&self, key: Key) -> Option<&AtomicU32> {
         // Neighbouring blocks get neighbouring buckets, which keeps a stream within a few pages
         // of headers however large the cache is. Runs of 256 blocks are scattered.
@@ -151,6 +153,7 @@ impl<P: Platform> Table<P> {
         self.search(key, UNLOCKED_STEPS)
     }
 
+    #[inline(always)]
     pub(crate) fn hash(&self, buf: Buf<'_>, key: Key) {
         buf.set_key(key);
         if let Some(head) = self.bucket(key) {
@@ -159,12 +162,14 @@ impl<P: Platform> Table<P> {
         }
     }
 
+    #[inline(always)]
     pub(crate) fn unhash(&self, buf: Buf<'_>) {
         self.unlink(buf);
         buf.set_key(Key::NONE);
     }
 
     /// Keeps a buffer from being found, if it could be. It keeps its key.
+    #[inline(always)]
     pub(crate) fn unlink(&self, buf: Buf<'_>) {
         let mut link = self.bucket(buf.key());
         while let Some(here) = link {

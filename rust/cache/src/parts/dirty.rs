@@ -150,13 +150,14 @@ impl Dirty {
     }
 
     /// Takes in a buffer that has just become dirty, as a delayed one.
+    #[inline(always)]
     pub(crate) fn insert(&mut self, bufs: &impl Headers, buf: Buf<'_>, partial: bool, now_ms: u64) {
-        buf.dirty_marks.set(PARTIAL, partial.into());
+        let marks = Status::Delayed as u8 | if partial { PARTIAL } else { 0 };
+        buf.dirty_marks.set(STATUS | PARTIAL, marks);
         self.partial += u32::from(partial);
         buf.dirty_stamp.set(now_ms as u32);
         self.count += 1;
-        set_status(buf, Status::Delayed);
-        self.delayed.push_back(buf.id.0, links(bufs));
+        self.delayed.append(buf.id.0, &buf.dirty_link, links(bufs));
     }
 
     /// Marks a buffer that a FUA write holds.
@@ -179,18 +180,16 @@ impl Dirty {
         old.dirty_marks.move_to(&new.dirty_marks);
     }
 
-    /// Makes a delayed buffer due. Returns `false` for any other.
-    pub(crate) fn make_due(&mut self, bufs: &impl Headers, buf: Buf<'_>, cause: Cause) -> bool {
-        let delayed = status(buf) == Status::Delayed;
-        if delayed {
-            self.list_of(buf).remove(&buf.dirty_link, links(bufs));
-            set_status(buf, Status::Due);
-            buf.dirty_marks.set(CAUSE, cause as u8);
-        }
-        delayed
+    /// Makes a buffer due, which must be delayed.
+    #[inline(always)]
+    pub(crate) fn make_due(&mut self, bufs: &impl Headers, buf: Buf<'_>, cause: Cause) {
+        self.list_of(buf).remove(&buf.dirty_link, links(bufs));
+        let marks = Status::Due as u8 | (cause as u8) << CAUSE.trailing_zeros();
+        buf.dirty_marks.set(STATUS | CAUSE, marks);
     }
 
     /// Lets go of a buffer whose last dirty sector has been written, or dropped, in `epoch`.
+    #[inline(always)]
     pub(crate) fn remove(&mut self, bufs: &impl Headers, buf: Buf<'_>, epoch: Epoch) {
         if status(buf) == Status::Delayed {
             self.list_of(buf).remove(&buf.dirty_link, links(bufs));
@@ -251,8 +250,8 @@ mod tests {
         let (bufs, mut dirty) = (TestTable::new(1), Dirty::default());
         let buf = bufs.buf(0);
         dirty.insert(&bufs, buf, false, u64::from(u32::MAX));
-        assert!(dirty.make_due(&bufs, buf, Cause::Flush));
-        assert!(!dirty.make_due(&bufs, buf, Cause::Age));
+        dirty.make_due(&bufs, buf, Cause::Flush);
+        assert_eq!((status(buf), cause(buf)), (Status::Due, Cause::Flush));
         dirty.write_failed(&bufs, buf, false);
         assert_eq!((dirty.retries(), age_at(buf, 1 << 32)), (1, 1));
     }

@@ -213,6 +213,7 @@ impl<H: Heap> Io<H> {
     }
 
     /// Queues the read of a buffer's missing sectors, unless it is being changed or is under I/O.
+    #[inline(always)]
     pub(crate) fn queue_read(
         &mut self,
         bufs: &impl Headers,
@@ -223,17 +224,21 @@ impl<H: Heap> Io<H> {
         if !buf.state.try_start_filling(kind == ReadKind::Ahead) {
             return;
         }
-        if self.unread(buf).is_empty() {
+        if !buf.state.get().valid().is_empty() && self.unread(buf).is_empty() {
             // A lock-free writer supplied the last of them a moment ago.
             return buf.state.mark_synced(Mask::NONE, true);
         }
-        buf.io_marks.set(READ_KIND, kind as u8);
-        buf.io_marks.set(BRIDGES, bridges.into());
+        let bridges = if bridges { BRIDGES } else { 0 };
+        buf.io_marks.set(
+            u8::MAX,
+            (kind as u8) << READ_KIND.trailing_zeros() | bridges,
+        );
         self.filling += 1;
-        self.reads.push_back(buf.id.0, links(bufs));
+        self.reads.append(buf.id.0, &buf.io_link, links(bufs));
     }
 
     /// Queues the write of a buffer's dirty sectors, with the same exceptions.
+    #[inline(always)]
     pub(crate) fn queue_write(
         &mut self,
         bufs: &impl Headers,
@@ -267,11 +272,12 @@ impl<H: Heap> Io<H> {
         eager: bool,
         wanted: impl Fn(Buf<'_>) -> Mask,
         is_background: impl FnOnce(Buf<'_>) -> bool,
-    ) -> Option<(usize, &mut Run)> {
+    ) -> Option<(usize, Run)> {
         let first = self.next_read(bufs)?;
         let mut run = Run::new(first, false, eager);
         run.background = is_background(first);
-        while let Some(buf) = self.next_read(bufs) {
+        let mut next = Some(first);
+        while let Some(buf) = next {
             let (part, pages) = self.span_to_read(buf, &wanted);
             if run.buffers == 0 {
                 run.extent = part;
@@ -292,18 +298,44 @@ impl<H: Heap> Io<H> {
                 }
                 run.extent.end = part.end;
                 run.pages += gap_pages;
+                run.whole &= gap == 0;
             }
             run.pages += pages;
             run.buffers += 1;
-            self.reads.pop_front(links(bufs));
+            self.reads.skip_to(buf.io_link.successor(), 1);
+            let whole =
+                buf.state.get().valid().is_empty() && part.end - part.start == self.size.sectors();
+            run.whole &= whole;
+            if whole
+                && self.has_reads()
+                && read_kind(buf) == read_kind(first)
+                && read_kind(buf) != ReadKind::Alone
+            {
+                let on_device = self.size.block_of(self.whole.end).since(buf.block().next());
+                let room = (MAX_CLUSTER - run.pages) / self.pages_a_buffer();
+                let more = take_alike(
+                    bufs,
+                    &mut self.reads,
+                    buf,
+                    on_device.min(room.into()) as u32,
+                );
+                run.pages += more * self.pages_a_buffer();
+                self.lengthen(&mut run, more);
+            }
+            next = self.next_read(bufs);
         }
         self.reads_in_flight += 1;
         self.background_reads += u32::from(run.background);
-        self.launch(run)
+        self.launch(run).map(|(index, _)| (index, run))
+    }
+
+    fn lengthen(&self, run: &mut Run, buffers: u32) {
+        run.buffers += buffers;
+        run.extent.end += u64::from(buffers) * self.size.sectors();
     }
 
     /// From a buffer's first missing sector to its last, and the pages that may take.
-    #[inline]
+    #[inline(always)]
     fn span_to_read(&self, buf: Buf<'_>, wanted: impl Fn(Buf<'_>) -> Mask) -> (Extent, u32) {
         let mut unread = self.unread(buf);
         // One that is read alone has had a failure, which any other sector may have caused.
@@ -367,6 +399,7 @@ impl<H: Heap> Io<H> {
                 break;
             }
             run.buffers += 1;
+            run.whole &= sectors == self.size.all();
             if how == Split::Whole && sectors != self.size.all() {
                 let rest = sectors - self.size.mask(buf.block(), part);
                 if unsent.take().is_none() {
@@ -377,11 +410,20 @@ impl<H: Heap> Io<H> {
                     break;
                 }
             }
-            queue.pop_front(links(bufs));
+            queue.skip_to(buf.io_link.successor(), 1);
+            if how == Split::Whole
+                && !queue.is_empty()
+                && buf.state.get().dirty() == sectors
+                && sectors == self.size.all()
+            {
+                let more = take_alike(bufs, &mut queue, buf, most - run.buffers);
+                self.lengthen(&mut run, more);
+            }
         }
         run.pages = run.buffers * self.pages_a_buffer();
         if matches!(how, Split::Sectors { .. }) {
             run.extent.end = run.extent.end.min(run.extent.start + cutting.smallest);
+            run.whole = false;
         }
         *self.writes(from) = Writes { queue, unsent };
         self.writes_in_flight += 1;
@@ -451,6 +493,18 @@ impl<H: Heap> Io<H> {
         last
     }
 
+    /// Ends the I/O of a buffer in a whole run that has succeeded.
+    #[inline(always)]
+    pub(crate) fn finish_whole(&mut self, buf: Buf<'_>, write: bool) {
+        buf.state.mark_synced(self.size.all(), true);
+        let count = if write {
+            &mut self.cleaning
+        } else {
+            &mut self.filling
+        };
+        decrement(count, "the count of buffers under I/O");
+    }
+
     /// Decides whether a write that failed is split and tried again.
     pub(crate) fn judge_write(
         &mut self,
@@ -500,11 +554,15 @@ impl<H: Heap> Io<H> {
         Some(clean)
     }
 
+    #[inline(always)]
     fn push_write(&mut self, bufs: &impl Headers, buf: Buf<'_>, split: Split, queue: WriteQueue) {
         buf.io_marks.set(SPLIT | LATER_ANSWERS, split.into());
-        self.writes(queue).queue.push_back(buf.id.0, links(bufs));
+        self.writes(queue)
+            .queue
+            .append(buf.id.0, &buf.io_link, links(bufs));
     }
 
+    #[inline(always)]
     fn writes(&mut self, queue: WriteQueue) -> &mut Writes {
         let [direct, write_back, paced] = &mut self.writes;
         match queue {
@@ -523,6 +581,26 @@ impl<H: Heap> Io<H> {
     fn unread(&self, buf: Buf<'_>) -> Mask {
         self.size.mask(buf.block(), self.whole) - buf.state.get().valid()
     }
+}
+
+/// Takes up to `most` buffers off a queue, while they follow on from `last` and are like it in all
+/// else. Returns their number. This is all that most buffers of a stream cost a transfer.
+#[inline(never)]
+fn take_alike(bufs: &impl Headers, queue: &mut List, last: Buf<'_>, most: u32) -> u32 {
+    let (state, marks) = (last.state.get(), last.io_marks.get(!BRIDGES));
+    let (mut next, mut key, mut count) = (queue.first(), last.key(), 0);
+    while let Some(buf) = bufs.get(BufId(next)).filter(|_| count < most) {
+        key = key.step(1);
+        if buf.key() != key
+            || !buf.state.get().is_like(state)
+            || buf.io_marks.get(!BRIDGES) != marks
+        {
+            break;
+        }
+        (next, count) = (buf.io_link.successor(), count + 1);
+    }
+    queue.skip_to(next, count);
+    count
 }
 
 /// Counts an answer to one of a buffer's writes, and says whether no other is to come.

@@ -102,6 +102,7 @@ impl<H: Heap> Rounds<H> {
         self.put(buf, self.open);
     }
 
+    #[inline(always)]
     fn put(&mut self, buf: Buf<'_>, index: u8) {
         buf.state.set_round(index);
         if let Some(round) = self.ring.get_mut(usize::from(index)) {
@@ -111,6 +112,7 @@ impl<H: Heap> Rounds<H> {
     }
 
     /// Takes a dirty buffer out of its round, if it has one.
+    #[inline(always)]
     pub(crate) fn leave(&mut self, buf: Buf<'_>) {
         if let Some(round) = self.ring.get_mut(usize::from(buf.state.get().round())) {
             decrement(&mut round.buffers, "the count of a round's buffers");

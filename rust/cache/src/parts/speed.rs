@@ -28,7 +28,8 @@ impl Average {
     pub(super) fn add(&mut self, sample: u64) {
         self.0 = match self.0 {
             0 => sample.max(1),
-            old => (old * 7 + sample).div_ceil(8),
+            // Samples are far below 2^60.
+            old => old.wrapping_mul(7).wrapping_add(sample).wrapping_add(7) / 8,
         };
     }
 }

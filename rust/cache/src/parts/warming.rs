@@ -74,10 +74,7 @@ impl<H: Heap> Warming<H> {
             _ if self.rested_at == Some(asked) => true,
             others => others == 0 && asked.wrapping_sub(self.served_at) >= SHARE,
         };
-        self.runs
-            .get(self.first)
-            .filter(|_| self.len > 0 && has_turn())
-            .cloned()
+        (self.len > 0 && has_turn()).then(|| self.runs.get(self.first).cloned())?
     }
 
     /// Notes that the next run has been dealt with up to `block`.

@@ -42,6 +42,7 @@ impl<P: Platform> Holds<P> {
     }
 
     /// Adds a hold, for which there must be room.
+    #[inline(always)]
     pub(super) fn push(&mut self, cache: &Locked<'_, P>, held: Held) {
         self.table.get_or_insert_with(|| cache.shared_table());
         if let Some(entry) = self.held.get_mut(self.len) {
@@ -103,6 +104,7 @@ impl<P: Platform> Request<P> {
         }
     }
 
+    #[inline(always)]
     fn access(&self, cache: &Locked<'_, P>, block: Block) -> Access {
         Access {
             write: self.bio.op() == Op::Write,
@@ -139,6 +141,7 @@ impl<P: Platform> Request<P> {
         no_room && cache.end_of_clean(blocks.clone()) == blocks.end
     }
 
+    #[inline(never)]
     fn hold_to_write(
         &mut self,
         cache: &mut Locked<'_, P>,
@@ -171,7 +174,7 @@ impl<P: Platform> Request<P> {
                 cache.wait_for_room(self.id, blocks);
                 return Progress::Asleep;
             }
-            match cache.getblk(block, access) {
+            match cache.getblk(found, block, access) {
                 Some(held) => holds.push(cache, held),
                 None if waits && found.is_none() && holds.len == 0 && !cache.is_out_of_time() => {
                     self.stages.write_around();
@@ -183,6 +186,7 @@ impl<P: Platform> Request<P> {
         self.copy_or_sleep(cache, holds, blocks.start)
     }
 
+    #[inline(never)]
     fn hold_to_read(
         &mut self,
         cache: &mut Locked<'_, P>,
@@ -238,10 +242,11 @@ impl<P: Platform> Request<P> {
             return self.copy_or_sleep(cache, holds, first);
         }
         while let Some(block) = holds.next_of(&(first..self.seen)) {
-            if block > first && cache.incore(block).is_none() {
+            let found = cache.incore(block);
+            if block > first && found.is_none() {
                 break;
             }
-            match cache.bread(block, self.access(cache, block).sectors) {
+            match cache.bread(found, block, self.access(cache, block).sectors) {
                 Some(held) => holds.push(cache, held),
                 None => break,
             }
@@ -251,6 +256,7 @@ impl<P: Platform> Request<P> {
 
     /// Copies the blocks that are cached. From the first that is not, it hands the store all
     /// up to the next dirty one, so it never waits for a write.
+    #[inline(never)]
     fn read_around(
         &mut self,
         cache: &mut Locked<'_, P>,
@@ -274,7 +280,7 @@ impl<P: Platform> Request<P> {
                 self.seen = block.next();
                 cache.note_lookup(found, block, access);
             }
-            match found.and_then(|_| cache.bread(block, access.sectors)) {
+            match found.and_then(|_| cache.bread(found, block, access.sectors)) {
                 Some(held) => holds.push(cache, held),
                 None => break,
             }

@@ -143,11 +143,20 @@ impl Order {
     ) -> Next<'a> {
         let first = |list: super::List| bufs.get(BufId(list.first()));
         if rules.policy == Policy::Lru {
-            return first(self.cold)
-                .or_else(|| first(self.hot))
-                .map_or(Next::Nothing, Next::Victim);
+            return self.oldest(bufs).map_or(Next::Nothing, Next::Victim);
         }
         self.next_of(bufs, first(self.cold), first(self.hot), searcher, rules)
+    }
+
+    /// Whose turn it is under LRU.
+    #[inline(always)]
+    pub(crate) fn oldest<'a>(&self, bufs: &'a impl Headers) -> Option<Buf<'a>> {
+        let list = if self.cold.is_empty() {
+            &self.hot
+        } else {
+            &self.cold
+        };
+        bufs.get(BufId(list.first()))
     }
 
     /// The same under the other two, given the oldest of each list.
@@ -207,7 +216,7 @@ impl Order {
     fn append(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
         buf.used_at.set(self.clock);
         buf.order_marks.set(PLACE | VICTIM, Place::Hot as u8);
-        self.hot.push_back(buf.id.0, links(bufs));
+        self.hot.append(buf.id.0, &buf.order_link, links(bufs));
     }
 
     fn enter(&mut self, bufs: &impl Headers, buf: Buf<'_>, hot: bool, rules: Rules) {

@@ -182,11 +182,11 @@ impl Streams {
         for direction in [Direction::Forward, Direction::Backward] {
             let lane = self.lane(limits.dev, false, direction);
             let place = direction.orient(trigger.0..trigger.next().0).start;
-            let Some(trail) = trails.take(lane, place, |t| t.place == place && t.lead > 0) else {
+            let Some(trail) = trails.take(lane, place, place..place + 1, |t| t.lead > 0) else {
                 continue;
             };
             let frontier = place + u64::from(trail.lead);
-            trails.take(lane, frontier, |t| t.place == frontier && t.lead == 0);
+            trails.take(lane, frontier, frontier..frontier + 1, |t| t.lead == 0);
             let places = direction.orient(blocks.start.0..blocks.end.0);
             if let Route::Cached(ahead) = self.go_on(trails, trail, places, direction, limits) {
                 return ahead;
@@ -200,6 +200,7 @@ impl Streams {
     }
 
     /// Takes the trail of the stream that a request continues.
+    #[inline(always)]
     fn pick_up<H: Heap>(
         &self,
         trails: &mut Trails<H>,
@@ -208,48 +209,28 @@ impl Streams {
         dev: DevId,
         cached: impl Fn(Block) -> bool,
     ) -> Option<(Trail, Direction)> {
-        for direction in [Direction::Forward, Direction::Backward] {
-            let (lane, places) = (
-                self.lane(dev, write, direction),
-                direction.orient(blocks.clone()),
-            );
-            // It may begin in the block where the last one ended, or after blocks that were hit.
-            let continues = |trail: &Trail| {
-                let gap = places.start.saturating_sub(trail.place);
-                let hit = || {
-                    direction
-                        .orient(trail.place..places.start)
-                        .map(Block)
-                        .all(&cached)
-                };
-                (trail.place.saturating_sub(1)..trail.place + REACH).contains(&places.start)
-                    && trail.place < places.end
-                    && trail.lead == 0
-                    && (gap == 0 || (trail.score > 0 && hit()))
-            };
-            let expected = self.expected.get(direction as usize) > Some(&0);
-            let next = places.start + 1;
-            let sets = match direction {
-                _ if expected => 2,
-                Direction::Forward => 1 + usize::from(next % REACH == 0),
-                Direction::Backward => 0,
-            };
-            for place in [next, next.saturating_sub(REACH)].into_iter().take(sets) {
-                if let Some(trail) = trails.take(lane, place, continues) {
-                    return Some((trail, direction));
-                }
+        let (forward, backward) = (Direction::Forward, Direction::Backward);
+        let [expects_forward, expects_backward] = self.expected.map(|left| left > 0);
+        let (lane, wide) = (
+            self.lane(dev, write, forward),
+            expects_forward || (blocks.start + 1) % REACH == 0,
+        );
+        if let Some(trail) = continued(trails, lane, forward, blocks.clone(), wide, &cached) {
+            return Some((trail, forward));
+        }
+        if expects_backward {
+            let lane = self.lane(dev, write, backward);
+            if let Some(trail) = continued(trails, lane, backward, blocks.clone(), true, &cached) {
+                return Some((trail, backward));
             }
         }
         // A lone request leaves only a forward trail. Going backward, this one is as long.
-        let (lane, len) = (
-            self.lane(dev, write, Direction::Forward),
-            blocks.end - blocks.start,
-        );
+        let place = blocks.end + (blocks.end - blocks.start);
         let precedes = |trail: &Trail| {
             let start = trail.place - u64::from(trail.length).min(trail.place);
             trail.score == 0 && (start..=start + 1).contains(&blocks.end) && blocks.start < start
         };
-        let lone = trails.take(lane, blocks.end + len, precedes)?;
+        let lone = trails.take(lane, place, blocks.start..place + REACH, precedes)?;
         let trail = Trail {
             lane: self.lane(dev, write, Direction::Backward),
             place: Direction::Backward.orient(blocks).start,
@@ -259,6 +240,7 @@ impl Streams {
     }
 
     /// Takes a stream from its last trail to the end of a request, and leaves new ones.
+    #[inline(always)]
     fn go_on<H: Heap>(
         &mut self,
         trails: &mut Trails<H>,
@@ -324,6 +306,32 @@ impl Streams {
             trigger: trigger.map(|place| Block(direction.orient(place..place + 1).start)),
         })
     }
+}
+
+/// Takes the trail that a request for `blocks` follows on from. It looks in the set before as well,
+/// if told to look `wide`.
+#[inline(always)]
+fn continued<H: Heap>(
+    trails: &mut Trails<H>,
+    lane: u32,
+    direction: Direction,
+    blocks: Range<u64>,
+    wide: bool,
+    cached: impl Fn(Block) -> bool,
+) -> Option<Trail> {
+    let places = direction.orient(blocks);
+    let (start, next) = (places.start, places.start + 1);
+    // It may begin in the block where the last one ended, or after blocks that were hit.
+    let within = next.saturating_sub(REACH)..places.end.min(next + 1);
+    let continues = |trail: &Trail| {
+        let hit = || direction.orient(trail.place..start).map(Block).all(&cached);
+        trail.lead == 0 && (trail.place >= start || (trail.score > 0 && hit()))
+    };
+    let found = trails.take(lane, next, within.clone(), continues);
+    if found.is_some() || !wide {
+        return found;
+    }
+    trails.take(lane, within.start, within, continues)
 }
 
 #[cfg(test)]

@@ -2,6 +2,8 @@
 
 //! Where streams are expected to go on: a hash table that grows with the cache, and forgets.
 
+use core::ops::Range;
+
 use super::base::heap::{Heap, NoMemory};
 
 const WAYS: usize = 4;
@@ -37,35 +39,57 @@ impl<H: Heap> Trails<H> {
         H::slice(sets, Default::default).map(Self)
     }
 
-    #[inline]
+    #[inline(always)]
     fn set(&mut self, lane: u32, place: u64) -> Option<&mut [Trail; WAYS]> {
         let hash = ((place / REACH) ^ (u64::from(lane) << 24)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let index = ((hash >> 32) * self.0.len() as u64) >> 32;
         self.0.get_mut(index as usize)
     }
 
-    /// Removes the longest trail of `lane` that is in the set of `place` and passes `test`.
-    #[inline]
+    /// Removes the longest trail of `lane` that is in the set of `place`, lies `within` these places
+    /// and passes `test`.
+    #[inline(always)]
     pub(super) fn take(
         &mut self,
         lane: u32,
         place: u64,
+        within: Range<u64>,
         test: impl Fn(&Trail) -> bool,
     ) -> Option<Trail> {
-        let mut ways = self.set(lane, place)?.iter_mut();
-        let fits = |trail: &&mut Trail| trail.lane == lane && trail.length > 0 && test(trail);
-        let first = ways.find(fits)?;
-        let longer = ways.filter(|other| other.length > first.length && fits(other));
-        let way = longer.max_by_key(|trail| trail.length).unwrap_or(first);
-        Some(core::mem::take(way))
+        let (set, width) = (
+            self.set(lane, place)?,
+            within.end.saturating_sub(within.start),
+        );
+        let is_near = move |trail: &Trail| trail.place.wrapping_sub(within.start) < width;
+        // A random request gets no further than this.
+        if !set.iter().any(is_near) {
+            return None;
+        }
+        take_longest(set, |trail| {
+            is_near(trail) && trail.lane == lane && test(trail)
+        })
     }
 
     /// Adds a trail in an empty place, or else in that of the oldest. Noise goes before any stream.
     pub(super) fn put(&mut self, trail: Trail) {
-        let ways = self.set(trail.lane, trail.place).into_iter().flatten();
+        let Some(set) = self.set(trail.lane, trail.place) else {
+            return;
+        };
         let youth = |old: &Trail| u32::from(!trail.request.wrapping_sub(old.request));
         let worth = |old: &Trail| 1 + youth(old) + (u32::from(old.score > 0) << 16);
-        let least = ways.min_by_key(|old| if old.length > 0 { worth(old) } else { 0 });
+        let least = set
+            .iter_mut()
+            .min_by_key(|old| if old.length > 0 { worth(old) } else { 0 });
         least.into_iter().for_each(|way| *way = trail);
     }
+}
+
+#[inline(never)]
+fn take_longest(set: &mut [Trail; WAYS], test: impl Fn(&Trail) -> bool) -> Option<Trail> {
+    let mut ways = set.iter_mut();
+    let fits = |trail: &&mut Trail| trail.length > 0 && test(trail);
+    let first = ways.find(fits)?;
+    let longer = ways.filter(|other| other.length > first.length && fits(other));
+    let way = longer.max_by_key(|trail| trail.length).unwrap_or(first);
+    Some(core::mem::take(way))
 }
