@@ -7,8 +7,8 @@
 
 use super::{
     bio::{Command, Locked},
-    parts::tags::Tagged,
-    request::{Holds, Parked, Request, Turn},
+    parts::{tags::Tagged, waiters::ReqId},
+    request::{Holds, Parked, Turn},
     Bio, Device, Errno, Op, Outcome, Platform, Store, Tag,
 };
 
@@ -26,6 +26,36 @@ pub enum Context {
     Completion,
     /// In a soft interrupt, which must also be brief.
     Interrupt,
+}
+
+/// What a thread has of the request that it runs.
+struct Running<P: Platform> {
+    bio: Option<P::Bio>,
+    holds: Holds<P>,
+    turn: Turn,
+}
+
+impl<P: Platform> Running<P> {
+    #[inline(always)]
+    fn new(bio: Option<P::Bio>) -> Self {
+        Self {
+            bio,
+            holds: Holds::new(),
+            turn: Turn::Again,
+        }
+    }
+
+    #[inline(always)]
+    fn begin(
+        &mut self,
+        cache: &mut Locked<'_, P>,
+        parked: &mut Parked<P>,
+        (id, bio): (ReqId, P::Bio),
+        start: u64,
+    ) -> ReqId {
+        parked.begin(cache, id, self.bio.insert(bio), start);
+        id
+    }
 }
 
 impl<P: Platform> Device<P> {
@@ -53,10 +83,10 @@ impl<P: Platform> Device<P> {
         let read = bio.op() == Op::Read;
         self.run(
             store,
-            |cache, _, _| {
-                cache
-                    .admit(bio)
-                    .map(|admitted| Request::new(cache, admitted, start))
+            &mut Running::new(Some(bio)),
+            |cache, parked, running| {
+                let admitted = cache.admit(running.bio.take()?)?;
+                Some(running.begin(cache, parked, admitted, start))
             },
             |cache| {
                 cache.unblock();
@@ -79,7 +109,8 @@ impl<P: Platform> Device<P> {
         let eager = context == Context::Thread && outcome.is_ok();
         self.run(
             store,
-            |cache, parked, holds| {
+            &mut Running::new(None),
+            |cache, parked, running| {
                 match tag.into() {
                     Tagged::Transfer(index) => cache.transfer_done(index, outcome),
                     Tagged::Flush => cache.flush_done(outcome),
@@ -87,9 +118,9 @@ impl<P: Platform> Device<P> {
                 }
                 cache.unblock();
                 parked
-                    .get(cache.first_ready()?)
+                    .request(cache.first_ready()?)
                     .filter(|next| next.is_short(most))?;
-                Self::next_ready(cache, parked, holds)
+                Self::next_ready(cache, parked, running)
             },
             |cache| eager.then(|| cache.eager_flush())?,
         );
@@ -104,21 +135,29 @@ impl<P: Platform> Device<P> {
 
     /// One round of [`Device::work`]. Returns whether another is needed.
     pub fn work_once(&self, store: &impl Store<P>) -> bool {
-        let Some((commands, ready, backlog)) = self.run_and_schedule(|cache, _| {
+        let mut commands = [const { None }; 4];
+        let Some((ready, backlog)) = self.run_and_schedule(|cache, _| {
             let (ready, backlog) = (cache.any_ready(), cache.can_take_backlog());
-            let goes_on = cache.worker_goes_on();
-            goes_on.then(|| (cache.next_commands(), ready, backlog))
+            cache.worker_goes_on().then(|| {
+                cache.next_commands(&mut commands);
+                (ready, backlog)
+            })
         }) else {
             return false;
         };
-        for command in commands.into_iter().flatten() {
+        for command in commands.iter().flatten() {
             self.issue(command, store);
         }
         if ready {
-            self.run(store, Self::next_ready, |_| None);
+            self.run(store, &mut Running::new(None), Self::next_ready, |_| None);
         }
         if backlog {
-            self.run(store, Self::next_from_backlog, |_| None);
+            self.run(
+                store,
+                &mut Running::new(None),
+                Self::next_from_backlog,
+                |_| None,
+            );
         }
         true
     }
@@ -129,69 +168,76 @@ impl<P: Platform> Device<P> {
     fn run(
         &self,
         store: &impl Store<P>,
-        pick: impl FnOnce(&mut Locked<'_, P>, &mut Parked<P>, &mut Holds<P>) -> Option<Request<P>>,
+        running: &mut Running<P>,
+        pick: impl FnOnce(&mut Locked<'_, P>, &mut Parked<P>, &mut Running<P>) -> Option<ReqId>,
         eager: impl Fn(&mut Locked<'_, P>) -> Option<Command<P>>,
     ) {
-        // A request is large, so it stays here from turn to turn.
-        let (mut running, mut holds, mut command) = (None, Holds::new(), None);
-        let mut pick = Some(pick);
-        loop {
+        let (mut pick, mut picked, mut command) = (Some(pick), None, None);
+        while running.turn == Turn::Again {
             let turn = self.run_and_schedule(|cache, parked| {
-                match (pick.take(), &running) {
-                    (Some(pick), _) => running = pick(cache, parked, &mut holds),
-                    (None, request) => holds.release(cache, request.as_ref()?),
+                match pick.take() {
+                    Some(pick) => picked = pick(cache, parked, running),
+                    None => running.holds.release(cache, parked.request(picked?)?),
                 }
-                let turn = running.as_mut()?.advance(cache, &mut holds);
+                let (id, bio) = (picked?, running.bio.as_ref()?);
+                let turn = parked.request(id)?.advance(cache, bio, &mut running.holds);
                 if turn == Turn::Waits {
-                    parked.put(cache, running.take()?);
-                    command = store.takes_eager().then(|| eager(cache)).flatten();
+                    parked.put(cache, id, running.bio.take());
+                    if store.takes_eager() {
+                        command = eager(cache);
+                    }
                 }
                 Some(turn)
             });
-            match (turn, &mut running) {
-                (Some(Turn::Again), Some(request)) => holds.copy(request),
-                _ => break,
+            running.turn = turn.unwrap_or(Turn::Waits);
+            if let (Turn::Again, Some(bio)) = (running.turn, &mut running.bio) {
+                running.holds.copy(bio);
             }
         }
-        if let Some(request) = running {
-            request.end();
+        if let Turn::Over(outcome) = running.turn {
+            if let Some(bio) = running.bio.take() {
+                bio.end(outcome);
+            }
         }
-        if let Some(command) = command {
+        if let Some(command) = &command {
             self.issue(command, store);
         }
     }
 
     /// Takes the first ready request, with the hold that it was handed, if any.
+    #[inline(always)]
     fn next_ready(
         cache: &mut Locked<'_, P>,
         parked: &mut Parked<P>,
-        holds: &mut Holds<P>,
-    ) -> Option<Request<P>> {
+        running: &mut Running<P>,
+    ) -> Option<ReqId> {
         let (id, wake) = cache.next_ready()?;
-        let mut request = parked.take(id)?;
-        request.resume(cache, wake, holds);
-        Some(request)
+        running.bio = parked.take(id);
+        parked.request(id)?.resume(cache, wake, &mut running.holds);
+        Some(id)
     }
 
     fn next_from_backlog(
         cache: &mut Locked<'_, P>,
-        _: &mut Parked<P>,
-        _: &mut Holds<P>,
-    ) -> Option<Request<P>> {
+        parked: &mut Parked<P>,
+        running: &mut Running<P>,
+    ) -> Option<ReqId> {
         let admitted = cache.take_backlog()?;
         let start = admitted.1.extent().start;
-        Some(Request::new(cache, admitted, start))
+        Some(running.begin(cache, parked, admitted, start))
     }
 
-    fn issue(&self, command: Command<P>, store: &impl Store<P>) {
-        match command {
-            Command::Transfer(tag, transfer) => store.transfer(tag, &transfer),
+    fn issue(&self, command: &Command<P>, store: &impl Store<P>) {
+        match *command {
+            Command::Transfer(tag, ref transfer) => store.transfer(tag, transfer),
             Command::Flush { eager } => store.flush(Tagged::Flush.into(), eager),
             Command::Forward(id) => {
-                if let Some(request) = self.run_and_schedule(|_, parked| parked.take(id)) {
-                    let tag = Tagged::Forward(request.id()).into();
-                    store.forward(tag, request.bio(), request.to_forward());
-                    self.run_and_schedule(|cache, parked| parked.put(cache, request));
+                let taken = self.run_and_schedule(|_, parked| {
+                    Some((parked.request(id)?.to_forward(), parked.take(id)?))
+                });
+                if let Some((extent, bio)) = taken {
+                    store.forward(Tagged::Forward(id).into(), &bio, extent);
+                    self.run_and_schedule(|cache, parked| parked.put(cache, id, Some(bio)));
                 }
             }
         }

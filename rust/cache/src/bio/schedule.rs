@@ -6,7 +6,7 @@
 //! the lock calls [`schedule`](Locked::schedule) last, and no wake-up can be lost.
 
 use super::{
-    base::ops::{Op, Payer},
+    base::ops::{Flags, Op, Payer},
     buffer::platform::{Bio, Daemons, Platform},
     parts::{
         admission::Class,
@@ -115,9 +115,9 @@ impl<P: Platform> Locked<'_, P> {
 
     /// Frees the slot of a request that is over.
     #[inline(always)]
-    pub(crate) fn retire_request(&mut self, id: ReqId, bio: &P::Bio) {
+    pub(crate) fn retire_request(&mut self, id: ReqId, op: Op, flags: Flags) {
         self.dev.waiters.vacate(id);
-        self.dev.admission.release(Class::of(bio.op(), bio.flags()));
+        self.dev.admission.release(Class::of(op, flags));
     }
 
     /// Has the worker carry on with a request that is on no queue.

@@ -175,17 +175,28 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// The next command of each kind, so that no kind can starve another.
-    pub(crate) fn next_commands(&mut self) -> [Option<Command<P>>; 4] {
+    pub(crate) fn next_commands(
+        &mut self,
+        [read, write, forward, flush]: &mut [Option<Command<P>>; 4],
+    ) {
         if self.dev.dispatch.paused {
-            return [None, None, None, None];
+            return;
         }
-        self.warm_next();
-        [
-            self.can_read().then(|| self.next_read(false)).flatten(),
-            self.can_write().then(|| self.next_write(false)).flatten(),
-            self.next_forward(),
-            self.next_flush(false),
-        ]
+        if self.due_to_warm().is_some() {
+            self.warm_next();
+        }
+        if self.can_read() {
+            *read = self.next_read(false);
+        }
+        if self.can_write() {
+            *write = self.next_write(false);
+        }
+        if !self.dev.dispatch.forwards.is_empty() {
+            *forward = self.next_forward();
+        }
+        if self.dev.store_flush.is_wanted() {
+            *flush = self.next_flush(false);
+        }
     }
 
     /// The next read, as an eager transfer.
@@ -278,6 +289,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         picked.then_some(WriteQueue::WriteBack).or(paced)
     }
 
+    #[inline(always)]
     fn transfer(&mut self, (index, run): (usize, Run), load: Load) -> Command<P> {
         let tag = Tagged::Transfer(index).into();
         let near = run.extent.start.wrapping_sub(self.dev.dispatch.last.0) < NEAR_SECTORS;
@@ -447,6 +459,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.make_ready(id);
     }
 
+    #[inline(always)]
     fn time(&mut self, tagged: Tagged, outcome: Outcome) {
         self.dev
             .meter
@@ -454,6 +467,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Counts and reports something that the store has finished.
+    #[inline(always)]
     fn account(&mut self, op: Op, extent: Extent, fua: bool, outcome: Outcome) {
         self.trace(Event::Iodone {
             op: Some(op),

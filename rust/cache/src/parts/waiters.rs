@@ -189,6 +189,7 @@ impl<H: Heap> Waiters<H> {
     }
 
     /// Lends a buffer's queue to `change`.
+    #[inline(always)]
     pub(crate) fn with_queue<R>(
         &mut self,
         buf: Buf<'_>,

@@ -12,11 +12,7 @@ use super::{
         units::Block,
     },
     bio::{Found, Held, Locked},
-    buffer::{
-        platform::{Bio, Platform},
-        state::Access,
-        table::Table,
-    },
+    buffer::{platform::Platform, state::Access, table::Table},
     parts::{io::Plug, waiters::Want},
     Progress, Request,
 };
@@ -58,16 +54,16 @@ impl<P: Platform> Holds<P> {
     }
 
     /// Needs no lock, and must have none: it may free a table that a resize has left behind.
-    pub(crate) fn copy(&mut self, request: &mut Request<P>) {
+    pub(crate) fn copy(&mut self, bio: &mut P::Bio) {
         if let Some(table) = self.table.take() {
             for held in self.held.iter().take(self.len).flatten() {
-                table.copy(held.id, held.access, &mut request.bio);
+                table.copy(held.id, held.access, bio);
             }
         }
     }
 
     pub(crate) fn release(&mut self, cache: &mut Locked<'_, P>, request: &Request<P>) {
-        cache.set_payer(request.bio.flags().payer);
+        cache.set_payer(request.flags.payer);
         let entries = self.held.iter_mut().take(core::mem::take(&mut self.len));
         for held in entries.filter_map(Option::take) {
             if request.fua {
@@ -86,19 +82,26 @@ impl<P: Platform> Holds<P> {
 
 impl<P: Platform> Request<P> {
     /// Takes holds on its next blocks, or sleeps on the first of them.
+    #[inline(always)]
     pub(super) fn hold_next(
         &mut self,
         cache: &mut Locked<'_, P>,
         holds: &mut Holds<P>,
     ) -> Progress {
-        let extent = self.bio.extent();
+        let extent = self.rest;
         if extent.is_empty() {
             return Progress::Finished;
         }
         let size = cache.block_size();
         let blocks = size.blocks_of(extent);
-        if self.bio.op() == Op::Write {
+        if self.op == Op::Write {
             self.hold_to_write(cache, holds, blocks)
+        } else if holds.next_of(&blocks).is_none()
+            && self.seen >= blocks.end
+            && self.ahead.blocks.is_empty()
+        {
+            // It was woken with the one block that it had left.
+            Progress::Unlock
         } else {
             self.hold_to_read(cache, holds, blocks)
         }
@@ -107,19 +110,19 @@ impl<P: Platform> Request<P> {
     #[inline(always)]
     fn access(&self, cache: &Locked<'_, P>, block: Block) -> Access {
         Access {
-            write: self.bio.op() == Op::Write,
-            sectors: cache.block_size().mask(block, self.bio.extent()),
+            write: self.op == Op::Write,
+            sectors: cache.block_size().mask(block, self.rest),
         }
     }
 
     /// Why a write may not be delayed.
     fn why_through(&self, cache: &mut Locked<'_, P>) -> Option<Cause> {
-        let flags = self.bio.flags();
+        let flags = self.flags;
         if flags.fua || flags.postflush {
             Some(Cause::Flush)
         } else if flags.undelayed || cache.settings().mode == Mode::WriteThrough {
             Some(Cause::Mode)
-        } else if cache.would_slow_flush(self.bio.extent()) {
+        } else if cache.would_slow_flush(self.rest) {
             cache.write_behind();
             Some(Cause::Pressure)
         } else {
@@ -129,14 +132,14 @@ impl<P: Platform> Request<P> {
 
     /// Whether it is a write that only `flush_ms` keeps from being delayed, and nobody waits for.
     pub(super) fn is_paced(&self) -> bool {
-        self.through == Some(Cause::Pressure) && self.bio.flags().background
+        self.through == Some(Cause::Pressure) && self.flags.background
     }
 
     /// Whether a write that has yet to take a buffer should do without.
     fn is_better_around(&self, cache: &Locked<'_, P>, blocks: Range<Block>) -> bool {
         let no_room = cache
             .is_too_dirty_to_write(blocks.end.since(blocks.start), self.through.is_some())
-            || !self.bio.flags().background && cache.is_clogged_by_background();
+            || !self.flags.background && cache.is_clogged_by_background();
         // Around dirty blocks of its own range it would have to wait for their writes.
         no_room && cache.end_of_clean(blocks.clone()) == blocks.end
     }
@@ -152,7 +155,7 @@ impl<P: Platform> Request<P> {
         self.through = self.through.or_else(|| self.why_through(cache));
         let waits = self.through.is_some();
         cache.set_hurried(waits);
-        if self.seen <= blocks.start && self.bio.extent() == self.range {
+        if self.seen <= blocks.start && self.rest == self.range {
             if self.is_better_around(cache, blocks.clone()) {
                 self.stages.write_around();
                 return Progress::Unlock;
@@ -288,6 +291,7 @@ impl<P: Platform> Request<P> {
         self.copy_or_sleep(cache, holds, blocks.start)
     }
 
+    #[inline(always)]
     fn copy_or_sleep(&self, cache: &mut Locked<'_, P>, holds: &Holds<P>, first: Block) -> Progress {
         if holds.len > 0 {
             Progress::Unlock

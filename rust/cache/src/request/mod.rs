@@ -10,13 +10,13 @@ mod parked;
 mod range;
 mod stages;
 
-use core::ops::Range;
+use core::{marker::PhantomData, ops::Range};
 
 use self::stages::{Stage, Stages};
 pub(crate) use self::{copy::Holds, parked::Parked};
 use super::{
     base::{
-        ops::{Cause, Errno, Op, Outcome},
+        ops::{Cause, Errno, Flags, Op, Outcome},
         settings::Mode,
         stats::Stat,
         units::{Block, Extent},
@@ -29,9 +29,13 @@ use super::{
     },
 };
 
+/// It stays in its slot from beginning to end. Only its bio is taken out, by the thread that runs it.
 pub(crate) struct Request<P: Platform> {
     id: ReqId,
-    bio: P::Bio,
+    op: Op,
+    flags: Flags,
+    /// The sectors that its bio has yet to copy.
+    rest: Extent,
     /// The sectors that the hit path left to do.
     range: Extent,
     stages: Stages,
@@ -62,6 +66,7 @@ pub(crate) struct Request<P: Platform> {
     missed: Range<Block>,
     /// The blocks that it has yet to have read ahead.
     ahead: ReadAhead,
+    platform: PhantomData<fn() -> P>,
 }
 
 /// How far a stage got in one turn.
@@ -83,12 +88,13 @@ pub(crate) enum Turn {
     /// The caller must park it before it releases the lock.
     Waits,
     /// The caller ends it.
-    Over,
+    Over(Outcome),
 }
 
 impl<P: Platform> Request<P> {
     /// `start` is the bio's first sector, from before the hit path had it.
-    pub(crate) fn new(cache: &mut Locked<'_, P>, (id, bio): (ReqId, P::Bio), start: u64) -> Self {
+    #[inline(always)]
+    fn new(cache: &mut Locked<'_, P>, id: ReqId, bio: &P::Bio, start: u64) -> Self {
         let (op, flags) = (bio.op(), bio.flags());
         let range = match op {
             Op::Drop | Op::Abandon => cache.whole(),
@@ -120,7 +126,9 @@ impl<P: Platform> Request<P> {
         }
         Self {
             id,
-            bio,
+            op,
+            flags,
+            rest: bio.extent(),
             range,
             stages,
             outcome: Ok(()),
@@ -137,15 +145,8 @@ impl<P: Platform> Request<P> {
             window_end: Block(0),
             missed: Range::default(),
             ahead,
+            platform: PhantomData,
         }
-    }
-
-    pub(crate) fn id(&self) -> ReqId {
-        self.id
-    }
-
-    pub(crate) fn bio(&self) -> &P::Bio {
-        &self.bio
     }
 
     /// Whether what is left of it is so little that any thread can afford to do it.
@@ -156,25 +157,22 @@ impl<P: Platform> Request<P> {
     /// What it hands to the store.
     pub(crate) fn to_forward(&self) -> Extent {
         Extent {
-            start: self.bio.extent().start,
+            start: self.rest.start,
             end: self.forward_end,
         }
     }
 
-    pub(crate) fn end(self) {
-        self.bio.end(self.outcome);
-    }
-
     /// Takes what it was woken with.
+    #[inline(always)]
     pub(crate) fn resume(&mut self, cache: &Locked<'_, P>, wake: Wake, holds: &mut Holds<P>) {
         match wake {
             Wake::Done => (),
             Wake::Holding(id, access) => holds.push(cache, Held { id, access }),
-            Wake::Uncached if self.bio.op() == Op::Read => self.around = true,
+            Wake::Uncached if self.op == Op::Read => self.around = true,
             Wake::Uncached => {
                 self.stages.write_around();
             }
-            Wake::Failed(_) if self.bio.op() == Op::Abandon => (),
+            Wake::Failed(_) if self.op == Op::Abandon => (),
             Wake::Failed(errno) => {
                 // The cache has tried again already, and its submitter should not.
                 self.outcome = Err(if errno == Errno::AGAIN {
@@ -188,7 +186,13 @@ impl<P: Platform> Request<P> {
     }
 
     /// Takes it as far as it can go without the lock being released.
-    pub(crate) fn advance(&mut self, cache: &mut Locked<'_, P>, holds: &mut Holds<P>) -> Turn {
+    pub(crate) fn advance(
+        &mut self,
+        cache: &mut Locked<'_, P>,
+        bio: &P::Bio,
+        holds: &mut Holds<P>,
+    ) -> Turn {
+        self.rest = bio.extent();
         let turn = self.run_stages(cache, holds);
         if self.through.is_some() && turn != Turn::Again {
             cache.unplug_writes(&mut holds.plug, self.is_paced());
@@ -198,7 +202,7 @@ impl<P: Platform> Request<P> {
 
     #[inline(always)]
     fn run_stages(&mut self, cache: &mut Locked<'_, P>, holds: &mut Holds<P>) -> Turn {
-        cache.set_payer(self.bio.flags().payer);
+        cache.set_payer(self.flags.payer);
         while let Some(stage) = self.next_stage(cache) {
             let progress = match stage {
                 Stage::Copy => self.hold_next(cache, holds),
@@ -210,7 +214,7 @@ impl<P: Platform> Request<P> {
                     Progress::Finished
                 }
                 Stage::Forward => {
-                    cache.forward(self.id, self.bio.op(), self.to_forward());
+                    cache.forward(self.id, self.op, self.to_forward());
                     Progress::Asleep
                 }
                 Stage::Preflush | Stage::Postflush => self.wait_once(cache.bflush(self.id)),
@@ -227,7 +231,7 @@ impl<P: Platform> Request<P> {
                 }
                 Progress::Asleep => {
                     cache.end_turn(self.id);
-                    if self.bio.op() == Op::Read {
+                    if self.op == Op::Read {
                         self.waiting_since_ns.get_or_insert_with(P::now_ns);
                     }
                     return Turn::Waits;
@@ -238,13 +242,13 @@ impl<P: Platform> Request<P> {
             cache.note_read_wait(P::now_ns().saturating_sub(since));
         }
         cache.end_turn(self.id);
-        cache.retire_request(self.id, &self.bio);
-        Turn::Over
+        cache.retire_request(self.id, self.op, self.flags);
+        Turn::Over(self.outcome)
     }
 
     /// Acts on the store's answer to it, after it went around the cache.
-    fn forwarded(&mut self, cache: &mut Locked<'_, P>, outcome: Outcome) {
-        let (op, extent) = (self.bio.op(), self.to_forward());
+    fn forwarded(&mut self, cache: &mut Locked<'_, P>, bio: &mut P::Bio, outcome: Outcome) {
+        let (op, extent) = (self.op, self.to_forward());
         cache.forward_done(self.id, op, extent, self.fua, outcome);
         self.outcome = outcome;
         if op == Op::Read {
@@ -252,7 +256,7 @@ impl<P: Platform> Request<P> {
             // read passed them by, and are dirty again, so then it starts on these once more.
             let generation = cache.store_generation();
             if core::mem::replace(&mut self.generation, generation) == generation {
-                self.bio.skip(extent.bytes() as usize);
+                bio.skip(extent.bytes() as usize);
             }
         } else {
             self.changed_store = true;
@@ -269,7 +273,7 @@ impl<P: Platform> Request<P> {
         if self.stages.current().is_some() || self.outcome.is_err() {
             return self.stages.current();
         }
-        let (op, flags) = (self.bio.op(), self.bio.flags());
+        let (op, flags) = (self.op, self.flags);
         let flushed = flags.preflush || flags.postflush || op == Op::Drop;
         if self.generation != cache.store_generation() {
             self.generation = cache.store_generation();
@@ -299,9 +303,9 @@ impl<P: Platform> Request<P> {
     /// the writes that are under way.
     fn finish(&mut self, cache: &mut Locked<'_, P>, stage: Stage) {
         self.stages.finish_current();
-        let (flags, settings) = (self.bio.flags(), cache.settings());
+        let (flags, settings) = (self.flags, cache.settings());
         let flush_for_fua = flags.fua && !self.fua;
-        match (stage, self.bio.op()) {
+        match (stage, self.op) {
             (Stage::Copy, Op::Write) => {
                 self.stages
                     .after_copy(settings.mode, self.through.is_some());

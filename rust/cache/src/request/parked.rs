@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where a device's requests are kept while they wait. One that runs belongs to its thread.
+//! Where a device's requests are kept. One that runs belongs to the thread that has its bio.
 
 use super::{
     base::{heap::NoMemory, limits::SLOTS, ops::Outcome},
@@ -10,56 +10,70 @@ use super::{
     Request,
 };
 
-enum Slot<P: Platform> {
-    Empty,
-    Waiting(Request<P>),
+struct Slot<P: Platform> {
+    request: Option<Request<P>>,
+    /// It is here while the request waits.
+    bio: Option<P::Bio>,
     /// The store has answered a request that its thread is still handing over.
-    Answered(Outcome),
+    answered: Option<Outcome>,
 }
 
 pub(crate) struct Parked<P: Platform>(P::Array<Slot<P>>);
 
 impl<P: Platform> Parked<P> {
     pub(crate) fn new() -> Result<Self, NoMemory> {
-        P::array(SLOTS.into(), |_| Ok(Slot::Empty)).map(Self)
+        let slot = |_| {
+            Ok(Slot {
+                request: None,
+                bio: None,
+                answered: None,
+            })
+        };
+        P::array(SLOTS.into(), slot).map(Self)
     }
 
-    #[inline]
-    pub(crate) fn put(&mut self, cache: &mut Locked<'_, P>, request: Request<P>) {
-        let id = request.id;
-        if let Some(slot) = self.0.get_mut(usize::from(id.0)) {
-            let early = match slot {
-                Slot::Answered(outcome) => Some(*outcome),
-                _ => None,
-            };
-            *slot = Slot::Waiting(request);
-            early
-                .into_iter()
-                .for_each(|outcome| self.forwarded(cache, id, outcome));
+    #[inline(always)]
+    fn slot(&mut self, id: ReqId) -> Option<&mut Slot<P>> {
+        self.0.get_mut(usize::from(id.0))
+    }
+
+    /// Makes the request for a bio that has been admitted. `start` is its first sector, from before
+    /// the hit path had it.
+    #[inline(never)]
+    pub(crate) fn begin(&mut self, cache: &mut Locked<'_, P>, id: ReqId, bio: &P::Bio, start: u64) {
+        if let Some(slot) = self.slot(id) {
+            slot.request = Some(Request::new(cache, id, bio, start));
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn request(&mut self, id: ReqId) -> Option<&mut Request<P>> {
+        self.slot(id)?.request.as_mut()
+    }
+
+    /// Parks a request, by taking its bio.
+    #[inline(always)]
+    pub(crate) fn put(&mut self, cache: &mut Locked<'_, P>, id: ReqId, bio: Option<P::Bio>) {
+        if let Some(slot) = self.slot(id) {
+            slot.bio = bio;
+            if let Some(outcome) = slot.answered.take() {
+                self.forwarded(cache, id, outcome);
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn take(&mut self, id: ReqId) -> Option<P::Bio> {
+        self.slot(id)?.bio.take()
     }
 
     /// Gives a request the store's answer, now or when it is back.
     pub(crate) fn forwarded(&mut self, cache: &mut Locked<'_, P>, id: ReqId, outcome: Outcome) {
-        match self.0.get_mut(usize::from(id.0)) {
-            Some(Slot::Waiting(request)) => request.forwarded(cache, outcome),
-            Some(slot) => *slot = Slot::Answered(outcome),
-            None => (),
-        }
-    }
-
-    pub(crate) fn get(&self, id: ReqId) -> Option<&Request<P>> {
-        match self.0.get(usize::from(id.0))? {
-            Slot::Waiting(request) => Some(request),
-            _ => None,
-        }
-    }
-
-    #[inline]
-    pub(crate) fn take(&mut self, id: ReqId) -> Option<Request<P>> {
-        match core::mem::replace(self.0.get_mut(usize::from(id.0))?, Slot::Empty) {
-            Slot::Waiting(request) => Some(request),
-            _ => None,
+        if let Some(slot) = self.slot(id) {
+            match (&mut slot.request, &mut slot.bio) {
+                (Some(request), Some(bio)) => request.forwarded(cache, bio, outcome),
+                _ => slot.answered = Some(outcome),
+            }
         }
     }
 }

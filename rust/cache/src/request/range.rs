@@ -9,16 +9,14 @@ use super::{
         units::Block,
     },
     bio::Locked,
-    buffer::{
-        header::Buf,
-        platform::{Bio, Platform},
-    },
+    buffer::{header::Buf, platform::Platform},
     parts::waiters::{has_waiters, Want},
     Progress, Request, Stage,
 };
 
 impl<P: Platform> Request<P> {
     /// A buffer assigned behind the walk belongs to a concurrent request, which may come second.
+    #[inline(never)]
     pub(super) fn walk_range(&mut self, cache: &mut Locked<'_, P>, stage: Stage) -> Progress {
         let mut blocks = cache.block_size().blocks_of(self.range);
         blocks.start = blocks.start.max(self.cursor);
@@ -39,7 +37,7 @@ impl<P: Platform> Request<P> {
 
     /// Why it has a buffer written.
     fn cause(&self) -> Cause {
-        let copied = self.bio.op() == Op::Write && self.bio.extent().is_empty();
+        let copied = self.op == Op::Write && self.rest.is_empty();
         if copied {
             self.through.unwrap_or(Cause::Mode)
         } else {

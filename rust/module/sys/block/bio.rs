@@ -237,7 +237,7 @@ impl Bio {
     #[inline]
     pub(crate) fn note_reader(&mut self) {
         // SAFETY: By the type's invariants.
-        if unsafe { (*self.raw).bi_opf } & (REQ_RAHEAD | REQ_META) != 0 {
+        if self.op == Op::Read && unsafe { (*self.raw).bi_opf } & (REQ_RAHEAD | REQ_META) != 0 {
             self.flags.reader = (kernel::current!().pid() as u16).max(1);
         }
     }
