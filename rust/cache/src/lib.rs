@@ -25,8 +25,8 @@
 //! V6 sleeps in `getblk` and `iowait`. A Linux block driver may not, so a request here is a small
 //! state machine (`request`). Where V6 would sleep, it is parked on a queue (`waiters`); where V6
 //! would wake it, it moves to the ready queue, and whoever woke it or the device's worker carries on
-//! with it (`run`). The worker also talks to the backing store (`strategy`), except that a request
-//! that is alone starts its own I/O.
+//! with it (`run`). A submitter starts its own I/O if it can, and the worker starts the rest
+//! (`strategy`).
 //!
 //! # Two paths
 //!

@@ -2,7 +2,7 @@
 
 //! The three kinds of thread that run requests: submitters, the store's answers, and the worker.
 //!
-//! The first two do what is short and cannot sleep, so that a lone request needs no other thread.
+//! The first two do what is short and cannot sleep, so that most requests need no other thread.
 //! Whatever they leave, the scheduler wakes the worker for.
 
 use super::{
@@ -88,13 +88,9 @@ impl<P: Platform> Device<P> {
                 let admitted = cache.admit(running.bio.take()?)?;
                 Some(running.begin(cache, parked, admitted, start))
             },
-            |cache| {
+            |cache, id| {
                 cache.unblock();
-                if read {
-                    cache.eager_read()
-                } else {
-                    cache.eager_write()
-                }
+                cache.eager_command(id, read)
             },
         );
     }
@@ -122,7 +118,7 @@ impl<P: Platform> Device<P> {
                     .filter(|next| next.is_short(most))?;
                 Self::next_ready(cache, parked, running)
             },
-            |cache| eager.then(|| cache.eager_flush())?,
+            |cache, _| eager.then(|| cache.eager_flush())?,
         );
     }
 
@@ -149,14 +145,16 @@ impl<P: Platform> Device<P> {
             self.issue(command, store);
         }
         if ready {
-            self.run(store, &mut Running::new(None), Self::next_ready, |_| None);
+            self.run(store, &mut Running::new(None), Self::next_ready, |_, _| {
+                None
+            });
         }
         if backlog {
             self.run(
                 store,
                 &mut Running::new(None),
                 Self::next_from_backlog,
-                |_| None,
+                |_, _| None,
             );
         }
         true
@@ -170,7 +168,7 @@ impl<P: Platform> Device<P> {
         store: &impl Store<P>,
         running: &mut Running<P>,
         pick: impl FnOnce(&mut Locked<'_, P>, &mut Parked<P>, &mut Running<P>) -> Option<ReqId>,
-        eager: impl Fn(&mut Locked<'_, P>) -> Option<Command<P>>,
+        eager: impl Fn(&mut Locked<'_, P>, ReqId) -> Option<Command<P>>,
     ) {
         let (mut pick, mut picked, mut command) = (Some(pick), None, None);
         while running.turn == Turn::Again {
@@ -184,7 +182,7 @@ impl<P: Platform> Device<P> {
                 if turn == Turn::Waits {
                     parked.put(cache, id, running.bio.take());
                     if store.takes_eager() {
-                        command = eager(cache);
+                        command = eager(cache, id);
                     }
                 }
                 Some(turn)
@@ -231,12 +229,16 @@ impl<P: Platform> Device<P> {
         match *command {
             Command::Transfer(tag, ref transfer) => store.transfer(tag, transfer),
             Command::Flush { eager } => store.flush(Tagged::Flush.into(), eager),
-            Command::Forward(id) => {
+            Command::Forward { id, eager } => {
                 let taken = self.run_and_schedule(|_, parked| {
-                    Some((parked.request(id)?.to_forward(), parked.take(id)?))
+                    Some((parked.request(id)?.start_forward(eager), parked.take(id)?))
                 });
                 if let Some((extent, bio)) = taken {
-                    store.forward(Tagged::Forward(id).into(), &bio, extent);
+                    store.forward(
+                        Tag::from(Tagged::Forward(id)).with_eager(eager),
+                        &bio,
+                        extent,
+                    );
                     self.run_and_schedule(|cache, parked| parked.put(cache, id, Some(bio)));
                 }
             }

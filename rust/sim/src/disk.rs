@@ -219,7 +219,7 @@ impl Store<Host> for Disk {
     fn forward(&self, tag: Tag, bio: &Request, extent: Extent) {
         assert_eq!(extent.start, bio.extent().start);
         let how = How {
-            eager: false,
+            eager: tag.is_eager(),
             fua: bio.flags().fua && self.state().takes_fua,
         };
         let part = bio.done()..bio.done() + extent.sectors() as usize;

@@ -5,11 +5,11 @@
 //! Reads, and writes that a request waits for, go to the store at once, as they would without the
 //! cache. Write-back goes only as far as the `meter` says that there is room.
 //!
-//! Starting a buffer's I/O only queues it. The worker takes runs of adjacent buffers off the
-//! queues, and each run is one transfer. To save waking the worker, a request that is alone starts
-//! the first of its own, and a thread of ours that ends a flush's last write starts the store's
-//! flush. Such an *eager* command may not sleep, so the store can turn it down, and then it goes
-//! back on the queue.
+//! Starting a buffer's I/O only queues it. Runs of adjacent buffers are taken off the queues, and
+//! each run is one transfer. A submitter starts the first of its own, unless others are queued
+//! before it, and a thread of ours that ends a flush's last write starts the store's flush. Such an
+//! *eager* command may not sleep, so the store can turn it down, and then it goes back on the
+//! queue. The worker starts the rest.
 
 use super::{
     base::{
@@ -45,7 +45,10 @@ const NEAR_SECTORS: u64 = 1024;
 pub(crate) enum Command<P: Platform> {
     Transfer(Tag, Transfer<P>),
     /// Hand this request to the store.
-    Forward(ReqId),
+    Forward {
+        id: ReqId,
+        eager: bool,
+    },
     Flush {
         eager: bool,
     },
@@ -192,27 +195,44 @@ impl<'a, P: Platform> Locked<'a, P> {
             *write = self.next_write(false);
         }
         if !self.dev.dispatch.forwards.is_empty() {
-            *forward = self.next_forward();
+            *forward = self.next_forward(false);
         }
         if self.dev.store_flush.is_wanted() {
             *flush = self.next_flush(false);
         }
     }
 
-    /// The next read, as an eager transfer.
-    ///
-    /// Not while another is in flight: with a deep queue, it is faster to have the worker start
-    /// reads on its CPU while the submitter makes the next request.
-    pub(crate) fn eager_read(&mut self) -> Option<Command<P>> {
-        let alone = !self.dev.dispatch.paused && self.dev.io.foreground_reads() == 0;
-        (alone && self.can_read()).then(|| self.next_read(true))?
+    /// What the submitter of a request that waits can ask of the store itself.
+    #[inline(always)]
+    pub(crate) fn eager_command(&mut self, id: ReqId, read: bool) -> Option<Command<P>> {
+        let dev = &*self.dev;
+        if dev.dispatch.paused {
+            None
+        } else if dev.dispatch.forwards.first() == Some(id) {
+            let moves_data = matches!(dev.waiters[id].want, Want::Forward(Op::Read | Op::Write, _));
+            (moves_data && !dev.waiters.flags(id).limited).then(|| self.next_forward(true))?
+        } else if read {
+            self.eager_read(id)
+        } else {
+            self.eager_write(id)
+        }
+    }
+
+    /// The next read, if it is this request's or the store has no other.
+    #[inline(always)]
+    fn eager_read(&mut self, id: ReqId) -> Option<Command<P>> {
+        let io = &self.dev.io;
+        let own = io.foreground_reads() == 0
+            || io.next_read(self.table()).and_then(first_waiter) == Some(id);
+        (own && self.can_read()).then(|| self.next_read(true))?
     }
 
     /// The same for a write that a request waits for, or else for a flush.
-    pub(crate) fn eager_write(&mut self) -> Option<Command<P>> {
-        let awaited = self.dev.io.has_writes(WriteQueue::Direct) || self.dev.rounds.is_flushing();
-        let alone = !self.dev.dispatch.paused && self.dev.io.writes_in_flight() == 0;
-        if awaited && alone && self.can_write() {
+    fn eager_write(&mut self, id: ReqId) -> Option<Command<P>> {
+        let io = &self.dev.io;
+        let next = io.next_direct_write(self.table());
+        let alone = io.writes_in_flight() == 0 && (next.is_some() || self.dev.rounds.is_flushing());
+        if (alone || next.and_then(first_waiter) == Some(id)) && self.can_write() {
             self.next_write(true)
         } else {
             self.eager_flush()
@@ -313,7 +333,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
     }
 
-    fn next_forward(&mut self) -> Option<Command<P>> {
+    fn next_forward(&mut self, eager: bool) -> Option<Command<P>> {
         let id = self.dev.waiters.pop(&mut self.dev.dispatch.forwards)?;
         let (load, bytes) = match self.dev.waiters[id].want {
             _ if self.dev.waiters.flags(id).limited => (Load::Background, 0),
@@ -325,7 +345,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.dev
             .meter
             .start(Tagged::Forward(id).into(), load, bytes, true, P::now_ns());
-        Some(Command::Forward(id))
+        Some(Command::Forward { id, eager })
     }
 
     fn next_flush(&mut self, eager: bool) -> Option<Command<P>> {
@@ -439,7 +459,13 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
     }
 
-    /// The same for a request that went around the cache, which is then ready.
+    /// Leaves to the worker a request whose eager way around the cache the store has turned down.
+    pub(crate) fn forward_refused(&mut self, id: ReqId) {
+        self.time(Tagged::Forward(id), Err(Errno::AGAIN));
+        self.dev.waiters.push(&mut self.dev.dispatch.forwards, id);
+    }
+
+    /// Acts on the answer to a request that went around the cache, which is then ready.
     pub(crate) fn forward_done(
         &mut self,
         id: ReqId,

@@ -17,9 +17,22 @@ use super::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tag(pub(crate) usize);
 
+impl Tag {
+    const EAGER: usize = 1 << 31;
+
+    /// For [`Store::forward`], what [`Transfer::is_eager`] is for a transfer.
+    pub fn is_eager(self) -> bool {
+        self.0 & Self::EAGER != 0
+    }
+
+    pub(crate) fn with_eager(self, eager: bool) -> Self {
+        Self(self.0 & !Self::EAGER | if eager { Self::EAGER } else { 0 })
+    }
+}
+
 /// The backing store. Each call is answered by one `Device::iodone` with
-/// its tag, before or after it returns. No lock is held, and the caller is the worker unless a
-/// transfer [is eager](Transfer::is_eager).
+/// its tag, before or after it returns. No lock is held, and the caller is the worker unless the
+/// call [is eager](Transfer::is_eager).
 pub trait Store<P: Platform> {
     /// Whether it can start something without sleeping.
     fn takes_eager(&self) -> bool;
@@ -29,7 +42,8 @@ pub trait Store<P: Platform> {
     /// its payer but does not hold it back.
     fn transfer(&self, tag: Tag, transfer: &Transfer<P>);
     /// Carries out the next sectors of a request, which are `extent`, on the request's own memory.
-    /// It honours the request's FUA flag if `Settings::store_fua` is set, and no other flag.
+    /// It honours the request's FUA flag if `Settings::store_fua` is set, and no other flag. Its tag
+    /// says whether it is eager.
     fn forward(&self, tag: Tag, bio: &P::Bio, extent: Extent);
     /// Makes every completed write durable. `eager` is as for a transfer.
     fn flush(&self, tag: Tag, eager: bool);

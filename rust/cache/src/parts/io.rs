@@ -207,6 +207,11 @@ impl<H: Heap> Io<H> {
         bufs.get(BufId(self.reads.first()))
     }
 
+    pub(crate) fn next_direct_write<'a>(&self, bufs: &'a impl Headers) -> Option<Buf<'a>> {
+        let [direct, ..] = &self.writes;
+        bufs.get(BufId(direct.queue.first()))
+    }
+
     /// Gives the store the benefit of the doubt again.
     pub(crate) fn trust_store(&mut self) {
         self.splitter.reset();

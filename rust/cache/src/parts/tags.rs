@@ -25,6 +25,7 @@ impl From<Tagged> for Tag {
 
 impl From<Tag> for Tagged {
     fn from(tag: Tag) -> Self {
+        let tag = tag.with_eager(false);
         match tag.0.checked_sub(TRANSFERS) {
             None => Self::Transfer(tag.0),
             Some(0) => Self::Flush,

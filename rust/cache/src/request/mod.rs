@@ -56,6 +56,8 @@ pub(crate) struct Request<P: Platform> {
     fua: bool,
     /// The sector after the last that it has handed to the store.
     forward_end: u64,
+    /// That was eager, so the store may turn it down.
+    eager: bool,
     /// When a read first had to wait.
     waiting_since_ns: Option<u64>,
     /// Blocks before this one have been counted as a hit or a miss.
@@ -140,6 +142,7 @@ impl<P: Platform> Request<P> {
             plugged: false,
             fua: op == Op::Write && flags.fua && cache.settings().store_fua,
             forward_end: range.end,
+            eager: false,
             waiting_since_ns: None,
             seen: Block(0),
             window_end: Block(0),
@@ -154,8 +157,14 @@ impl<P: Platform> Request<P> {
         self.range.bytes() <= most_bytes && self.ahead.blocks.is_empty()
     }
 
+    /// Notes that it is being handed to the store, and gives the sectors.
+    pub(crate) fn start_forward(&mut self, eager: bool) -> Extent {
+        self.eager = eager;
+        self.to_forward()
+    }
+
     /// What it hands to the store.
-    pub(crate) fn to_forward(&self) -> Extent {
+    fn to_forward(&self) -> Extent {
         Extent {
             start: self.rest.start,
             end: self.forward_end,
@@ -248,6 +257,10 @@ impl<P: Platform> Request<P> {
 
     /// Acts on the store's answer to it, after it went around the cache.
     fn forwarded(&mut self, cache: &mut Locked<'_, P>, bio: &mut P::Bio, outcome: Outcome) {
+        if self.eager && outcome == Err(Errno::AGAIN) {
+            // Part of a write may have reached the store, and all of it will.
+            return cache.forward_refused(self.id);
+        }
         let (op, extent) = (self.op, self.to_forward());
         cache.forward_done(self.id, op, extent, self.fua, outcome);
         self.outcome = outcome;

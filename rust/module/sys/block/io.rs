@@ -71,11 +71,19 @@ impl IoDesc {
             tag,
             op: Some(bio.op()),
             extent,
-            eager: false,
+            eager: tag.is_eager(),
             fua: bio.op() == Op::Write && bio.flags().fua,
             priority: bio.flags().priority,
             payer: bio.flags().payer,
             limited: None,
+        }
+    }
+
+    fn gfp(self) -> bindings::gfp_t {
+        if self.eager {
+            bindings::GFP_NOWAIT
+        } else {
+            V6BLK_GFP_NOIO
         }
     }
 
@@ -213,15 +221,10 @@ impl IoPool {
 
     /// A flush, or a read or write to which `segments` pieces of memory can be added.
     pub(crate) fn request(&self, desc: IoDesc, segments: u32) -> Result<Io> {
-        let gfp = if desc.eager {
-            bindings::GFP_NOWAIT
-        } else {
-            V6BLK_GFP_NOIO
-        };
         let segments = segments.min(bindings::BIO_MAX_VECS) as u16;
         // SAFETY: The set is initialised, and has vectors for up to `BIO_MAX_VECS` segments.
         self.make(desc, null_mut(), |set| unsafe {
-            bindings::bio_alloc_bioset(null_mut(), segments, desc.opf(), gfp, set)
+            bindings::bio_alloc_bioset(null_mut(), segments, desc.opf(), desc.gfp(), set)
         })
     }
 
@@ -231,7 +234,7 @@ impl IoPool {
         // SAFETY: `origin` is valid, the clone is ours, and `copied` is within both. The extra
         // completion that `origin` now needs comes from `finish`.
         self.make(desc, origin, |set| unsafe {
-            let raw = bindings::bio_alloc_clone(null_mut(), origin, V6BLK_GFP_NOIO, set);
+            let raw = bindings::bio_alloc_clone(null_mut(), origin, desc.gfp(), set);
             if !raw.is_null() {
                 (*raw).bi_opf = desc.opf() | ((*raw).bi_opf & (REQ_SWAP | REQ_META | REQ_NOUNMAP));
                 // That was for our disk, and would exempt it from the store's limit.

@@ -38,12 +38,32 @@ fn a_miss_starts_its_own_read_and_the_worker_repeats_one_that_is_turned_down() {
 }
 
 #[test]
-fn a_miss_is_left_to_the_worker_while_another_read_is_in_flight() {
+fn submitters_start_their_own_io_however_much_is_in_flight() {
+    for mode in [Mode::WriteThrough, Mode::WriteAround] {
+        let rig = Rig::new(16, 16, Settings { mode, ..plain() });
+        let _readers = [1, 5].map(|n| rig.start_read(block(n)));
+        let writers = [9, 13].map(|n| rig.start_write(block(n), 7));
+        assert_eq!(rig.disk.pending(), 4);
+        assert!(!answer(&rig.bells.worker));
+
+        rig.refuse(3);
+        writers
+            .into_iter()
+            .for_each(|write| drop(rig.complete(write)));
+        assert_eq!(rig.disk.state().current[104..112], [7; 8]);
+        assert_eq!(rig.stat(Stat::WriteErrors), 0);
+    }
+}
+
+#[test]
+fn a_miss_does_not_pass_one_that_the_store_has_turned_down() {
     let rig = Rig::new(8, 8, plain());
-    let _readers = [1, 5].map(|n| rig.start_read(block(n)));
+    let _readers = [1, 3].map(|n| rig.start_read(block(n)));
+    rig.refuse(1);
+    let _last = rig.start_read(block(5));
     assert_eq!(rig.disk.pending(), 1);
     rig.work();
-    assert_eq!(rig.disk.pending(), 2);
+    assert_eq!(rig.disk.pending(), 3);
 }
 
 #[test]
