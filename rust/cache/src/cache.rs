@@ -9,6 +9,7 @@ use super::{
     },
     bio::{Common, DevState, History, Locked},
     buffer::{header::Headers, table::Table},
+    detour::Congestion,
     hit::Lanes,
     parts::order::Pool,
     request::Parked,
@@ -63,6 +64,7 @@ impl<P: Platform> Core<P> {
 pub struct Cache<P: Platform> {
     pub(super) core: P::Lock<Core<P>>,
     pub(super) lanes: Lanes<P>,
+    pub(super) congestion: Congestion<P>,
     block_size: BlockSize,
 }
 
@@ -80,9 +82,11 @@ impl<P: Platform> Cache<P> {
             devs: P::array(MAX_DEVICES, |_| Ok(None))?,
             parked: P::array(MAX_DEVICES, |_| Ok(None))?,
         };
+        let lanes = Lanes::new(&table)?;
         let cache = Self {
             core: P::lock(LockClass::Cache, core)?,
-            lanes: Lanes::new(&table)?,
+            congestion: Congestion::new(lanes.len())?,
+            lanes,
             block_size,
         };
         cache.set_nbuf(0..nbuf, nbuf);

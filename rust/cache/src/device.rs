@@ -9,6 +9,7 @@ use core::{
 
 use super::{
     bio::{DevState, Locked},
+    detour::Detours,
     hit::Hitter,
     parts::curve::Curve,
     request::Parked,
@@ -26,6 +27,7 @@ pub struct Device<P: Platform> {
     pub(super) cache: P::Shared<Cache<P>>,
     sectors: AtomicU64,
     pub(super) hitter: Hitter<P>,
+    pub(super) detours: Detours<P>,
 }
 
 impl<P: Platform> Device<P> {
@@ -42,11 +44,13 @@ impl<P: Platform> Device<P> {
             end: sectors,
         };
         let dev = DevState::new(cache.block_size(), whole, settings, daemons.clone())?;
+        let detours = Detours::new(cache.lanes.len(), cache.block_size(), dev.stripes())?;
         let id = cache.attach(&mut Some(dev), &mut Some(Parked::new()?));
         let device = id.map(|id| Self {
             cache,
             sectors: sectors.into(),
             hitter: Hitter::new(id, daemons),
+            detours,
         });
         Ok(device.inspect(|device| device.configure(|_| ())))
     }
@@ -119,12 +123,14 @@ impl<P: Platform> Device<P> {
     pub fn stat(&self, stat: Stat) -> u64 {
         self.cache.apply_all_hits();
         self.inspect(|cache| cache.stat(stat))
+            .wrapping_add(self.detours.stat(stat))
     }
 
     /// Zeroes the counters and the curve.
     pub fn reset_stats(&self) {
         self.cache.apply_all_hits();
         self.run_and_schedule(|cache, _| cache.reset_stats());
+        self.detours.reset_stats();
     }
 
     /// Starts afresh, or stops, estimating the hit ratio around the cache's present size.
@@ -198,11 +204,12 @@ impl<P: Platform> Device<P> {
     /// Starts nothing more at the store. Requests that need it wait.
     pub fn pause_store(&self) {
         self.run_and_schedule(|cache, _| cache.set_paused(true));
+        self.detours.set_paused(true);
     }
 
     /// Whether the store has answered all that it was asked.
     pub fn is_store_idle(&self) -> bool {
-        self.inspect(|cache| cache.is_store_idle())
+        self.detours.is_idle() && self.inspect(|cache| cache.is_store_idle())
     }
 
     /// Says that another store, with the same data, has taken the place of one that is paused and
@@ -219,11 +226,13 @@ impl<P: Platform> Device<P> {
     /// Undoes [`Device::pause_store`].
     pub fn resume_store(&self) {
         self.run_and_schedule(|cache, _| cache.set_paused(false));
+        self.detours.set_paused(false);
     }
 
     /// Whether it has neither a request nor I/O in progress.
     pub fn is_idle(&self) -> bool {
-        self.inspect(|cache| cache.is_idle())
+        // In this order: a detour that fails becomes a request.
+        self.detours.is_idle() && self.inspect(|cache| cache.is_idle())
     }
 }
 

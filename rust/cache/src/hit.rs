@@ -50,7 +50,7 @@ pub(super) struct Hitter<P: Platform> {
 
 /// On a cache line of its own.
 #[repr(align(64))]
-struct Apart<T>(T);
+pub(super) struct Apart<T>(pub(super) T);
 
 impl<P: Platform> Hitter<P> {
     pub(super) fn new(id: DevId, daemons: P::Daemons) -> Self {
@@ -138,6 +138,16 @@ impl<P: Platform> Lanes<P> {
             pending: AtomicU64::new(0),
             crowded_until_ms: AtomicU64::new(0),
         })
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.lanes.len()
+    }
+
+    /// Whether a block seems to have a buffer.
+    pub(super) fn has(&self, mine: usize, key: Key) -> bool {
+        let lane = self.lanes.get(mine);
+        lane.is_none_or(|lane| lane.log.lock().table.guess(key).is_some())
     }
 
     /// The index of the caller's lane.

@@ -36,13 +36,15 @@
 //! in batches. Whenever the locked side needs to hear of a release it sets `WANTED` in that word,
 //! which also keeps new lock-free holders out.
 //!
+//! While that lock is saturated, some read misses do without it too (`detour`).
+//!
 //! # Lock order
 //!
 //! 1. One lane of `hit`.
 //! 2. The cache's lock.
 //!
-//! [`Device::iodone`] takes the cache's lock, so on a platform that calls it from soft interrupts
-//! that lock must keep them out.
+//! A lane of `detour` is held with neither. [`Device::iodone`] takes that and the cache's lock, so on
+//! a platform that calls it from soft interrupts these two must keep them out.
 
 #![cfg_attr(not(test), no_std)]
 #![forbid(unsafe_code)]
@@ -69,6 +71,7 @@ mod request;
 mod audit;
 #[allow(clippy::module_inception)]
 mod cache;
+mod detour;
 mod device;
 mod hit;
 mod resize;

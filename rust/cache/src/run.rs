@@ -6,10 +6,11 @@
 //! Whatever they leave, the scheduler wakes the worker for.
 
 use super::{
+    base::units::Key,
     bio::{Command, Locked},
     parts::{tags::Tagged, waiters::ReqId},
     request::{Holds, Parked, Turn},
-    Bio, Device, Errno, Op, Outcome, Platform, Store, Tag,
+    Bio, Daemons, Device, Errno, Event, Op, Outcome, Platform, Store, Tag,
 };
 
 /// The longest request that is finished in an interrupt.
@@ -45,6 +46,18 @@ impl<P: Platform> Running<P> {
         }
     }
 
+    /// Gives its bio a slot, or leaves it in the backlog.
+    #[inline(always)]
+    fn admit(
+        &mut self,
+        cache: &mut Locked<'_, P>,
+        parked: &mut Parked<P>,
+        start: u64,
+    ) -> Option<ReqId> {
+        let admitted = cache.admit(self.bio.take()?)?;
+        Some(self.begin(cache, parked, admitted, start))
+    }
+
     #[inline(always)]
     fn begin(
         &mut self,
@@ -73,21 +86,23 @@ impl<P: Platform> Device<P> {
         } else if self.cache.hit(lane, &self.hitter, &mut bio, store) {
             return bio.end(Ok(()));
         }
-        self.miss(bio, extent.start, store);
+        self.miss(bio, lane, extent.start, store);
     }
 
     /// Apart, so that a hit does not pay for its stack frame.
     #[inline(never)]
-    fn miss(&self, mut bio: P::Bio, start: u64, store: &impl Store<P>) {
+    fn miss(&self, mut bio: P::Bio, lane: usize, start: u64, store: &impl Store<P>) {
         store.identify(&mut bio);
-        let read = bio.op() == Op::Read;
+        let (read, cache) = (bio.op() == Op::Read, &*self.cache);
+        if read && cache.congestion.turns_away(lane, &cache.core) {
+            if let Some(index) = self.begin_detour(&bio, lane, store) {
+                return self.take_detour(index, bio, store);
+            }
+        }
         self.run(
             store,
             &mut Running::new(Some(bio)),
-            |cache, parked, running| {
-                let admitted = cache.admit(running.bio.take()?)?;
-                Some(running.begin(cache, parked, admitted, start))
-            },
+            |cache, parked, running| running.admit(cache, parked, start),
             |cache, id| {
                 cache.unblock();
                 cache.eager_command(id, read)
@@ -95,9 +110,65 @@ impl<P: Platform> Device<P> {
         );
     }
 
+    /// A block that has a buffer may be on its way, or call for read-ahead, so it takes no detour.
+    #[inline(never)]
+    fn begin_detour(&self, bio: &P::Bio, lane: usize, store: &impl Store<P>) -> Option<usize> {
+        let extent = bio.extent();
+        let first = Key::new(
+            self.hitter.id,
+            self.cache.block_size().block_of(extent.start),
+        );
+        let suits = self.hitter.may_hit(bio)
+            && !bio.flags().limited
+            && (1..=INTERRUPT_BYTES).contains(&extent.bytes())
+            && !self.cache.lanes.has(lane, first);
+        (suits && store.takes_eager()).then(|| self.detours.begin(lane, extent))?
+    }
+
+    #[inline(never)]
+    fn take_detour(&self, index: usize, bio: P::Bio, store: &impl Store<P>) {
+        self.issue(&Command::Detour(index, &bio), store);
+        if let Some(answered) = self.detours.put(index, bio) {
+            self.end_detour(index, answered, store);
+        }
+    }
+
+    /// Ends the read, or else starts it again on the locked side.
+    #[inline(never)]
+    fn end_detour(&self, index: usize, (bio, outcome): (P::Bio, Outcome), store: &impl Store<P>) {
+        let (op, extent) = (Some(Op::Read), bio.extent());
+        if outcome != Err(Errno::AGAIN) {
+            self.hitter.daemons.trace(Event::Iodone {
+                op,
+                extent,
+                outcome,
+            });
+        }
+        let mut running = Running::new(Some(bio));
+        if outcome.is_ok() {
+            running.turn = Turn::Over(outcome);
+        }
+        self.run(
+            store,
+            &mut running,
+            |cache, parked, running| running.admit(cache, parked, extent.start),
+            |_, _| None,
+        );
+        if outcome.is_err() {
+            self.detours.end(index);
+        }
+    }
+
     /// Reports that the store has finished what `tag` stands for, and carries on with the first
     /// request that is ready then.
     pub fn iodone(&self, tag: Tag, outcome: Outcome, context: Context, store: &impl Store<P>) {
+        let tagged = tag.into();
+        if let Tagged::Detour(index) = tagged {
+            if let Some(answered) = self.detours.answer(index, outcome) {
+                self.end_detour(index, answered, store);
+            }
+            return;
+        }
         let most = match context {
             Context::Thread | Context::Completion => u64::MAX,
             Context::Interrupt => INTERRUPT_BYTES,
@@ -107,10 +178,11 @@ impl<P: Platform> Device<P> {
             store,
             &mut Running::new(None),
             |cache, parked, running| {
-                match tag.into() {
+                match tagged {
                     Tagged::Transfer(index) => cache.transfer_done(index, outcome),
                     Tagged::Flush => cache.flush_done(outcome),
                     Tagged::Forward(id) => parked.forwarded(cache, id, outcome),
+                    Tagged::Detour(_) => (),
                 }
                 cache.unblock();
                 parked
@@ -168,7 +240,7 @@ impl<P: Platform> Device<P> {
         store: &impl Store<P>,
         running: &mut Running<P>,
         pick: impl FnOnce(&mut Locked<'_, P>, &mut Parked<P>, &mut Running<P>) -> Option<ReqId>,
-        eager: impl Fn(&mut Locked<'_, P>, ReqId) -> Option<Command<P>>,
+        eager: impl Fn(&mut Locked<'_, P>, ReqId) -> Option<Command<'static, P>>,
     ) {
         let (mut pick, mut picked, mut command) = (Some(pick), None, None);
         while running.turn == Turn::Again {
@@ -225,10 +297,14 @@ impl<P: Platform> Device<P> {
         Some(running.begin(cache, parked, admitted, start))
     }
 
-    fn issue(&self, command: &Command<P>, store: &impl Store<P>) {
+    fn issue(&self, command: &Command<'_, P>, store: &impl Store<P>) {
         match *command {
             Command::Transfer(tag, ref transfer) => store.transfer(tag, transfer),
             Command::Flush { eager } => store.flush(Tagged::Flush.into(), eager),
+            Command::Detour(index, bio) => {
+                let tag = Tag::from(Tagged::Detour(index)).with_eager(true);
+                store.forward(tag, bio, bio.extent());
+            }
             Command::Forward { id, eager } => {
                 let taken = self.run_and_schedule(|_, parked| {
                     Some((parked.request(id)?.start_forward(eager), parked.take(id)?))

@@ -61,6 +61,7 @@ impl cache::Platform for Kernel {
         let spinlock = match class {
             LockClass::Lane => KBox::pin_init(new_spinlock!(value, "v6blk lane"), gfp()),
             LockClass::Cache => KBox::pin_init(new_spinlock!(value, "v6blk cache"), gfp()),
+            LockClass::Detour => KBox::pin_init(new_spinlock!(value, "v6blk detour"), gfp()),
         };
         Ok(Lock {
             spinlock: spinlock.map_err(|_| NoMemory)?,
@@ -103,10 +104,15 @@ struct Guard<'a, T> {
 impl<T: Unpin> cache::Lock<T> for Lock<T> {
     #[inline(always)]
     fn lock(&self) -> impl DerefMut<Target = T> {
-        // A disk's answers take the cache's lock in soft interrupts.
-        let _bh = matches!(self.class, LockClass::Cache).then(BhDisabled::new);
+        // A disk's answers take the other two in soft interrupts.
+        let _bh = (!matches!(self.class, LockClass::Lane)).then(BhDisabled::new);
         let held = self.spinlock.lock();
         Guard { held, _bh }
+    }
+
+    fn is_locked(&self) -> bool {
+        let _bh = BhDisabled::new();
+        self.spinlock.try_lock().is_none()
     }
 }
 

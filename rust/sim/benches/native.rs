@@ -89,6 +89,10 @@ impl<T> Lock<T> for Spin<T> {
     fn lock(&self) -> impl DerefMut<Target = T> {
         self.0.lock()
     }
+
+    fn is_locked(&self) -> bool {
+        self.0.is_locked()
+    }
 }
 
 #[derive(Clone)]
@@ -241,7 +245,10 @@ fn miss(bencher: Bencher, policy: Policy) {
 #[divan::bench(args = SIZES, threads = THREADS, sample_size = 10_000, sample_count = 40)]
 fn miss_by_size(bencher: Bencher, mib: u32) {
     let bed = Bed::new(mib << 8, Policy::Lru, |_| fastrand::u64(..BLOCKS));
+    bed.device.reset_stats();
     bencher.bench(|| bed.read(fastrand::u64(..BLOCKS)));
+    let [around, all] = [Stat::Bypassed, Stat::BackingReads].map(|stat| bed.device.stat(stat));
+    eprintln!("{around} of {all} went around the cache");
 }
 
 fn main() {

@@ -35,6 +35,8 @@ thread_local! {
 std::thread_local! {
     /// Runs in the middle of every copy, where other CPUs would.
     pub static MID_COPY: RefCell<Option<Rc<dyn Fn()>>> = const { RefCell::new(None) };
+    /// Whoever asks is told that other CPUs have a lock.
+    pub static CONTENDED: Cell<bool> = const { Cell::new(false) };
 }
 
 pub struct Host;
@@ -102,6 +104,10 @@ impl<T> Lock<T> for HostLock<T> {
         };
         let _hold = matches!(self.1, LockClass::Cache).then(work::Hold::begin);
         Guard { inner, _hold }
+    }
+
+    fn is_locked(&self) -> bool {
+        CONTENDED.get()
     }
 }
 

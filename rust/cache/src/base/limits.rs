@@ -28,6 +28,9 @@ pub(crate) const ROUNDS: u8 = 64;
 /// How many things it can have at the store: transfers, a flush, and requests that go around.
 pub(crate) const TAGS: usize = TRANSFERS + 1 + SLOTS as usize;
 
+/// How many detours it can have there besides, from each CPU. No more than a word has bits.
+pub(crate) const DETOURS: usize = if cfg!(loom) { 1 } else { 64 };
+
 /// The most buffers that any loop handles before it lets go of the lock.
 pub(crate) const STRETCH: u32 = 256;
 /// The most buffers that are copied between two turns at a lock.

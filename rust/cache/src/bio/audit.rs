@@ -62,6 +62,8 @@ impl<'a, P: Platform> Locked<'a, P> {
             dev.io.cleaning() == writing,
             "a dirty buffer nobody will write",
         )?;
+        let striped = dev.stripes.total(self.block_size().block_after(dev.whole));
+        require(striped == dev.dirty.count(), "the stripes")?;
         require(dev.dirty.failed() == failed, "the failed count")?;
         require(dev.rounds.is_sound(&rounds), "what the flushes owe")?;
         require(dev.working || !self.has_work(), "work without a worker")

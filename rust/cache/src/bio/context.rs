@@ -34,6 +34,7 @@ use super::{
         order::{Ghosts, Order, Pool, Rules},
         rounds::Rounds,
         streams::{Streams, Trails},
+        stripes::Stripes,
         throttle::Throttle,
         waiters::{WaitQueue, Waiters},
         warming::Warming,
@@ -83,6 +84,7 @@ pub(crate) struct DevState<P: Platform> {
     pub(super) streams: Streams,
     pub(super) warming: Warming<P>,
     pub(super) dirty: Dirty,
+    pub(super) stripes: P::Shared<Stripes<P>>,
     pub(super) writeback: Writeback<P>,
     pub(super) bdflush: Bdflush,
     pub(super) throttle: Throttle,
@@ -133,6 +135,7 @@ impl<P: Platform> DevState<P> {
             streams: Streams::default(),
             warming: Warming::new()?,
             dirty: Dirty::default(),
+            stripes: P::share(Stripes::new()?)?,
             writeback: Writeback::new()?,
             bdflush: Bdflush::new(),
             throttle: Throttle::default(),
@@ -164,6 +167,10 @@ impl<P: Platform> DevState<P> {
             &mut self.free_readers
         };
         (&mut self.waiters, queue)
+    }
+
+    pub(crate) fn stripes(&self) -> P::Shared<Stripes<P>> {
+        self.stripes.clone()
     }
 
     pub(crate) fn is_failing(&self) -> bool {

@@ -210,6 +210,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             .dirty
             .insert(self.table(), buf, partial, P::now_ms());
         self.dev.rounds.enter(buf);
+        self.dev.stripes.add(buf.block(), 1);
         self.dev.index.file(self.table(), buf, Some(Set::Delayed));
         self.trace(Event::Bdwrite { block: buf.block() });
         self.alert_bdflush_if_too_dirty();

@@ -42,13 +42,15 @@ const DEPTH: u32 = TRANSFERS as u32 / 2;
 const NEAR_SECTORS: u64 = 1024;
 
 /// Something to ask of the store.
-pub(crate) enum Command<P: Platform> {
+pub(crate) enum Command<'b, P: Platform> {
     Transfer(Tag, Transfer<P>),
     /// Hand this request to the store.
     Forward {
         id: ReqId,
         eager: bool,
     },
+    /// The same for the detour with this index.
+    Detour(usize, &'b P::Bio),
     Flush {
         eager: bool,
     },
@@ -180,7 +182,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// The next command of each kind, so that no kind can starve another.
     pub(crate) fn next_commands(
         &mut self,
-        [read, write, forward, flush]: &mut [Option<Command<P>>; 4],
+        [read, write, forward, flush]: &mut [Option<Command<'static, P>>; 4],
     ) {
         if self.dev.dispatch.paused {
             return;
@@ -204,7 +206,7 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// What the submitter of a request that waits can ask of the store itself.
     #[inline(always)]
-    pub(crate) fn eager_command(&mut self, id: ReqId, read: bool) -> Option<Command<P>> {
+    pub(crate) fn eager_command(&mut self, id: ReqId, read: bool) -> Option<Command<'static, P>> {
         let dev = &*self.dev;
         if dev.dispatch.paused {
             None
@@ -220,7 +222,7 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// The next read, if it is this request's or the store has no other.
     #[inline(always)]
-    fn eager_read(&mut self, id: ReqId) -> Option<Command<P>> {
+    fn eager_read(&mut self, id: ReqId) -> Option<Command<'static, P>> {
         let io = &self.dev.io;
         let own = io.foreground_reads() == 0
             || io.next_read(self.table()).and_then(first_waiter) == Some(id);
@@ -228,7 +230,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// The same for a write that a request waits for, or else for a flush.
-    fn eager_write(&mut self, id: ReqId) -> Option<Command<P>> {
+    fn eager_write(&mut self, id: ReqId) -> Option<Command<'static, P>> {
         let io = &self.dev.io;
         let next = io.next_direct_write(self.table());
         let alone = io.writes_in_flight() == 0 && (next.is_some() || self.dev.rounds.is_flushing());
@@ -239,11 +241,11 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
     }
 
-    pub(crate) fn eager_flush(&mut self) -> Option<Command<P>> {
+    pub(crate) fn eager_flush(&mut self) -> Option<Command<'static, P>> {
         (!self.dev.dispatch.paused).then(|| self.next_flush(true))?
     }
 
-    fn next_read(&mut self, eager: bool) -> Option<Command<P>> {
+    fn next_read(&mut self, eager: bool) -> Option<Command<'static, P>> {
         let (table, dev) = (self.table(), &mut *self.dev);
         let wanted = |buf: Buf<'_>| match first_waiter(buf).map(|id| dev.waiters[id].want) {
             Some(Want::Hold(access)) => access.sectors,
@@ -264,7 +266,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         Some(self.transfer((index, run), load))
     }
 
-    fn next_write(&mut self, eager: bool) -> Option<Command<P>> {
+    fn next_write(&mut self, eager: bool) -> Option<Command<'static, P>> {
         let queue = self.next_in_background().unwrap_or(WriteQueue::Direct);
         self.dev.dispatch.write_back_next = queue == WriteQueue::Direct;
         let cutting = Cutting {
@@ -310,7 +312,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     #[inline(always)]
-    fn transfer(&mut self, (index, run): (usize, Run), load: Load) -> Command<P> {
+    fn transfer(&mut self, (index, run): (usize, Run), load: Load) -> Command<'static, P> {
         let tag = Tagged::Transfer(index).into();
         let near = run.extent.start.wrapping_sub(self.dev.dispatch.last.0) < NEAR_SECTORS;
         self.dev
@@ -333,7 +335,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
     }
 
-    fn next_forward(&mut self, eager: bool) -> Option<Command<P>> {
+    fn next_forward(&mut self, eager: bool) -> Option<Command<'static, P>> {
         let id = self.dev.waiters.pop(&mut self.dev.dispatch.forwards)?;
         let (load, bytes) = match self.dev.waiters[id].want {
             _ if self.dev.waiters.flags(id).limited => (Load::Background, 0),
@@ -348,7 +350,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         Some(Command::Forward { id, eager })
     }
 
-    fn next_flush(&mut self, eager: bool) -> Option<Command<P>> {
+    fn next_flush(&mut self, eager: bool) -> Option<Command<'static, P>> {
         self.dev.store_flush.is_wanted().then(|| {
             self.dev.store_flush.start();
             self.dev.epochs.flush_started();

@@ -338,6 +338,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
         self.dev.rounds.leave(buf);
         self.dev.dirty.remove(table, buf, epoch);
+        self.dev.stripes.add(buf.block(), -1);
         self.note_cleaned();
     }
 

@@ -54,6 +54,10 @@ pub trait Chunk: Clone {
 pub trait Lock<T> {
     /// Takes it.
     fn lock(&self) -> impl DerefMut<Target = T>;
+    /// Whether someone had it a moment ago.
+    fn is_locked(&self) -> bool {
+        false
+    }
 }
 
 /// A lock's place in the lock order.
@@ -63,6 +67,8 @@ pub enum LockClass {
     Lane,
     /// A cache's own lock.
     Cache,
+    /// A lane of a device's detours.
+    Detour,
 }
 
 /// The threads behind one device. Called under the cache's lock.
@@ -80,7 +86,7 @@ pub trait Daemons: Clone {
 /// The kernel, or a simulation of it.
 pub trait Platform: Sized {
     /// Requests.
-    type Bio: Bio<Self::Chunk>;
+    type Bio: Bio<Self::Chunk> + 'static;
     /// Requests for which there is no slot yet.
     type Backlog: Backlog<Self::Bio>;
     /// Buffer memory.

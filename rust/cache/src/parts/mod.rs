@@ -22,6 +22,7 @@ pub(crate) mod rounds;
 mod speed;
 mod split;
 pub(crate) mod streams;
+pub(crate) mod stripes;
 pub(crate) mod tags;
 pub(crate) mod throttle;
 pub(crate) mod waiters;

@@ -2,7 +2,11 @@
 
 //! What each of the store's tags stands for.
 
-use super::{base::limits::TRANSFERS, buffer::store::Tag, waiters::ReqId};
+use super::{
+    base::limits::{TAGS, TRANSFERS},
+    buffer::store::Tag,
+    waiters::ReqId,
+};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Tagged {
@@ -11,6 +15,8 @@ pub(crate) enum Tagged {
     Flush,
     /// This request, going around the cache.
     Forward(ReqId),
+    /// The detour with this index.
+    Detour(usize),
 }
 
 impl From<Tagged> for Tag {
@@ -19,6 +25,7 @@ impl From<Tagged> for Tag {
             Tagged::Transfer(index) => index,
             Tagged::Flush => TRANSFERS,
             Tagged::Forward(id) => TRANSFERS + 1 + usize::from(id.0),
+            Tagged::Detour(index) => TAGS + index,
         })
     }
 }
@@ -29,6 +36,7 @@ impl From<Tag> for Tagged {
         match tag.0.checked_sub(TRANSFERS) {
             None => Self::Transfer(tag.0),
             Some(0) => Self::Flush,
+            Some(_) if tag.0 >= TAGS => Self::Detour(tag.0 - TAGS),
             Some(past) => Self::Forward(ReqId((past - 1) as u8)),
         }
     }

@@ -12,6 +12,7 @@ use std::{
     ops::Range,
     rc::Rc,
     sync::Arc,
+    time::Duration,
 };
 
 use fastrand::Rng;
@@ -22,6 +23,11 @@ use v6blk_sim::{clock, history::History, host::*, rig::Rig, seeds};
 const STARVING: u64 = 3000;
 /// How many sectors a device can grow by.
 const GROWTH: u64 = 40;
+
+/// Only a fast machine saturates the lock, so then time is slow.
+fn pass(time: Duration) {
+    clock::advance(time / if CONTENDED.get() { 1000 } else { 1 });
+}
 
 struct Open {
     receipt: Arc<Receipt>,
@@ -280,7 +286,7 @@ impl World {
 
     fn complete(&self, subject: &Subject) {
         let pending = subject.rig.disk.pending() as u64;
-        clock::advance(std::time::Duration::from_micros(self.below(2000)));
+        pass(Duration::from_micros(self.below(2000)));
         if pending > 0 && self.below(8) == 0 {
             subject.rig.refuse(self.below(pending) as usize);
         } else if pending > 0 {
@@ -338,7 +344,7 @@ impl World {
             14..19 => self.complete(subject),
             _ if subject.paused.get() => self.replace(subject),
             _ if answer(&subject.rig.bells.bdflush) || self.below(4) == 0 => {
-                clock::advance(clock::ms(self.below(300)));
+                pass(clock::ms(self.below(300)));
                 subject.rig.device.bdflush();
             }
             _ if self.nesting.get() == 0 && self.below(8) == 0 => self.warm(subject),
@@ -464,6 +470,7 @@ impl World {
 
 fn explore(seed: u64) {
     let world = Rc::new(World::new(seed));
+    CONTENDED.set(seed % 5 == 1);
     let others = world.clone();
     MID_COPY.set(Some(Rc::new(move || others.mid_copy())));
     // Most are short, to try many shapes. Starvation shows only in a long one.

@@ -6,6 +6,7 @@
 
 mod behaviour;
 mod common;
+mod detours;
 mod faults;
 mod flushes;
 mod interleavings;

@@ -310,6 +310,28 @@ fn a_discard_costs_by_the_buffers_in_its_range() {
 }
 
 #[test]
+fn a_short_discard_does_not_pay_for_the_buffers_beside_it() {
+    let mut sim = Simulation::cached(Model::NETWORK, 1024 * G, 65_536, plain());
+    sim.run(Job::sequential(Op::Read, M, M..257 * M).count(256));
+    work::take();
+    sim.run(Job::sequential(Op::Discard, 64 * K, 0..64 * K).count(1));
+    assert!(work::take().headers < 2000);
+}
+
+#[test]
+fn a_miss_costs_no_more_in_a_larger_cache() {
+    let [small, large] = [1024, 65_536].map(|nbuf| {
+        let mut sim = Simulation::cached(Model::NETWORK, 1024 * G, nbuf, plain());
+        let misses = |count| Job::random(Op::Read, 4 * K, 0..1024 * G).count(count);
+        sim.run(misses(nbuf.into()));
+        work::take();
+        sim.run(misses(2000));
+        work::take().headers
+    });
+    assert!(large <= small * 11 / 10, "{small} and {large}");
+}
+
+#[test]
 fn a_hold_of_the_lock_has_a_budget_beside_a_dirty_neighbour() {
     let longest = [4096, 262_144].map(|nbuf| {
         let cache = Arc::new(Cache::binit(BlockSize::DEFAULT, nbuf as u32).unwrap());
