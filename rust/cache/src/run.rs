@@ -203,17 +203,16 @@ impl<P: Platform> Device<P> {
 
     /// One round of [`Device::work`]. Returns whether another is needed.
     pub fn work_once(&self, store: &impl Store<P>) -> bool {
-        let mut commands = [const { None }; 4];
+        // Not an array, which would be cleared byte by byte.
+        let (mut read, mut write, mut forward, mut flush) = (None, None, None, None);
         let Some((ready, backlog)) = self.run_and_schedule(|cache, _| {
-            let (ready, backlog) = (cache.any_ready(), cache.can_take_backlog());
-            cache.worker_goes_on().then(|| {
-                cache.next_commands(&mut commands);
-                (ready, backlog)
-            })
+            cache.next_commands([&mut read, &mut write, &mut forward, &mut flush]);
+            let any = read.is_some() || write.is_some() || forward.is_some() || flush.is_some();
+            cache.worker_goes_on(any).then(|| (cache.any_ready(), cache.can_take_backlog()))
         }) else {
             return false;
         };
-        for command in commands.iter().flatten() {
+        for command in [&read, &write, &forward, &flush].into_iter().flatten() {
             self.issue(command, store);
         }
         if ready {
@@ -243,7 +242,7 @@ impl<P: Platform> Device<P> {
         eager: impl Fn(&mut Locked<'_, P>, ReqId) -> Option<Command<'static, P>>,
     ) {
         let (mut pick, mut picked, mut command) = (Some(pick), None, None);
-        while running.turn == Turn::Again {
+        while matches!(running.turn, Turn::Again) {
             let turn = self.run_and_schedule(|cache, parked| {
                 match pick.take() {
                     Some(pick) => picked = pick(cache, parked, running),
@@ -251,7 +250,7 @@ impl<P: Platform> Device<P> {
                 }
                 let (id, bio) = (picked?, running.bio.as_ref()?);
                 let turn = parked.request(id)?.advance(cache, bio, &mut running.holds);
-                if turn == Turn::Waits {
+                if matches!(turn, Turn::Waits) {
                     parked.put(cache, id, running.bio.take());
                     if store.takes_eager() {
                         command = eager(cache, id);

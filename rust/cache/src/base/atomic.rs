@@ -40,17 +40,6 @@ pub(crate) mod locked {
                 pub(crate) fn load(&self, order: Ordering) -> $int {
                     self.0.load(order)
                 }
-
-                pub(crate) fn fetch_update(
-                    &self,
-                    set: Ordering,
-                    fetch: Ordering,
-                    change: impl FnMut($int) -> Option<$int>,
-                ) -> Result<$int, $int> {
-                    let changed = self.0.fetch_update(set, fetch, change);
-                    WRITES.fetch_add(changed.is_ok().into(), Ordering::Relaxed);
-                    changed
-                }
             }
 
             /// Every other operation writes.

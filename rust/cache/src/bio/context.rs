@@ -195,6 +195,8 @@ pub(crate) struct Locked<'a, P: Platform> {
     pub(super) hurried: bool,
     /// Who pays for what is read or made dirty now.
     pub(super) payer: Payer,
+    /// The time, or 0 if nobody has asked for it in this hold of the lock.
+    pub(super) now_ns: u64,
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
@@ -218,6 +220,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             pending: 0,
             hurried: false,
             payer: Payer::NOBODY,
+            now_ns: 0,
         })
     }
 
@@ -269,6 +272,15 @@ impl<'a, P: Platform> Locked<'a, P> {
             Step::Skip(block) => (None, block),
         };
         buf
+    }
+
+    /// Reads the clock once in a hold of the lock.
+    #[inline(always)]
+    pub(crate) fn now_ns(&mut self) -> u64 {
+        if self.now_ns == 0 {
+            self.now_ns = P::now_ns();
+        }
+        self.now_ns
     }
 
     pub(crate) fn has_dirty(&self) -> bool {

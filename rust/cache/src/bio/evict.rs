@@ -56,7 +56,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     #[inline(always)]
     fn reassign_oldest(&mut self, block: Block) -> Option<Buf<'a>> {
         let (table, rules, pool) = (self.table(), self.rules(), &*self.pool);
-        if pool.free() > 0
+        if pool.free() > 0 || pool.excess() > 0
             || pool.devices() > 1
             || rules.policy != Policy::Lru
             || self.is_out_of_time()
@@ -71,7 +71,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         let evicted = buf.block();
         self.try_unhash(buf)?;
         self.note_evicted(evicted);
-        self.earn_shrink_credit();
+        self.dev.shrink_credit = 0;
         table.hash(buf, self.key(block));
         dirty::mark_durable(buf);
         self.dev.order.touch(table, buf, false, rules);
@@ -199,6 +199,7 @@ impl<'a, P: Platform> Locked<'a, P> {
                 pending: 0,
                 hurried: false,
                 payer: self.payer,
+                now_ns: 0,
             };
             let found = match theirs.evict_oldest(false) {
                 Search::Found(buf) => Some(buf.id),
@@ -252,7 +253,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         while self.budget > 0 {
             match self.dev.order.next(table, searcher, rules) {
                 Next::Victim(buf) if self.evict_or_skip(buf) => {
-                    self.earn_shrink_credit();
+                    self.dev.shrink_credit = (self.dev.shrink_credit + 1).min(self.pool.excess());
                     return Search::Found(buf);
                 }
                 Next::Victim(_) | Next::Spared => (),
@@ -261,11 +262,6 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.budget -= 1;
         }
         Search::CutShort
-    }
-
-    #[inline(always)]
-    fn earn_shrink_credit(&mut self) {
-        self.dev.shrink_credit = (self.dev.shrink_credit + 1).min(self.pool.excess());
     }
 
     /// Evicts the buffer whose turn it is. If it is in use or dirty, takes it out of the order

@@ -20,6 +20,7 @@ use super::{
 
 impl<P: Platform> Locked<'_, P> {
     /// Which way a read or write of `whole` goes, of which the hit path has left `rest`.
+    #[inline(always)]
     pub(crate) fn route(&mut self, write: bool, whole: Extent, rest: Extent) -> Route {
         if write && self.dev.settings.bypass == 0 {
             return Route::default();
@@ -79,6 +80,7 @@ impl<P: Platform> Locked<'_, P> {
     }
 
     /// Tells the streams the time and who else waits, and gives their limits.
+    #[inline(always)]
     fn stream_limits(&mut self, write: bool) -> Limits {
         let (reads, writes) = self.dev.admission.awaited();
         self.dev

@@ -77,8 +77,8 @@ impl<P: Platform> Locked<'_, P> {
     }
 
     /// Whether the worker has more to do. If not it must rest, and will be woken.
-    pub(crate) fn worker_goes_on(&mut self) -> bool {
-        self.dev.working = self.has_work();
+    pub(crate) fn worker_goes_on(&mut self, has_commands: bool) -> bool {
+        self.dev.working = has_commands || self.has_work();
         self.dev.working
     }
 

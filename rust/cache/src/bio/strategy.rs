@@ -142,6 +142,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.dev.meter.in_flight() == 0
     }
 
+    #[inline(always)]
     fn can_read(&self) -> bool {
         self.dev.io.has_reads()
             && self.dev.io.reads_in_flight() < DEPTH
@@ -149,26 +150,31 @@ impl<'a, P: Platform> Locked<'a, P> {
             && self.dev.dispatch.plugs == 0
     }
 
-    #[inline]
+    #[inline(always)]
     fn can_write(&self) -> bool {
-        let io = &self.dev.io;
-        (io.has_writes(WriteQueue::Direct) || self.wants_write_back() && self.has_room())
-            && io.writes_in_flight() < self.dev.settings.write_depth.clamp(1, DEPTH)
+        self.may_write() && (self.dev.io.has_writes(WriteQueue::Direct) || self.wants_write_back() && self.has_room())
     }
 
-    #[inline]
+    /// Whether anything is dirty, and the store takes another write.
+    #[inline(always)]
+    fn may_write(&self) -> bool {
+        self.has_dirty() && self.dev.io.writes_in_flight() < self.dev.settings.write_depth.clamp(1, DEPTH)
+    }
+
+    #[inline(never)]
     fn wants_write_back(&self) -> bool {
-        let queued = |queue| self.dev.io.has_writes(queue);
-        self.dev.dirty.count() > 0
-            && (queued(WriteQueue::WriteBack)
-                || queued(WriteQueue::Paced)
-                || self.demand().is_some())
+        self.has_background_writes() || self.demand().is_some()
+    }
+
+    fn has_background_writes(&self) -> bool {
+        self.dev.io.has_writes(WriteQueue::WriteBack) || self.dev.io.has_writes(WriteQueue::Paced)
     }
 
     fn has_room(&self) -> bool {
         self.dev.meter.write_backs() == 0 || self.dev.meter.room(self.urgency()).is_some()
     }
 
+    #[inline(always)]
     pub(super) fn has_commands(&self) -> bool {
         let dev = &*self.dev;
         !dev.dispatch.paused
@@ -182,7 +188,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// The next command of each kind, so that no kind can starve another.
     pub(crate) fn next_commands(
         &mut self,
-        [read, write, forward, flush]: &mut [Option<Command<'static, P>>; 4],
+        [read, write, forward, flush]: [&mut Option<Command<'static, P>>; 4],
     ) {
         if self.dev.dispatch.paused {
             return;
@@ -193,7 +199,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         if self.can_read() {
             *read = self.next_read(false);
         }
-        if self.can_write() {
+        if self.may_write() {
             *write = self.next_write(false);
         }
         if !self.dev.dispatch.forwards.is_empty() {
@@ -268,6 +274,9 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     fn next_write(&mut self, eager: bool) -> Option<Command<'static, P>> {
         let queue = self.next_in_background().unwrap_or(WriteQueue::Direct);
+        if !self.dev.io.has_writes(queue) {
+            return None;
+        }
         self.dev.dispatch.write_back_next = queue == WriteQueue::Direct;
         let cutting = Cutting {
             smallest: (u64::from(self.dev.settings.sector_size) / SECTOR_SIZE as u64).max(1),
@@ -292,9 +301,9 @@ impl<'a, P: Platform> Locked<'a, P> {
         if !self.dev.dispatch.write_back_next && self.dev.io.has_writes(WriteQueue::Direct) {
             return None;
         }
-        let bytes = self
-            .wants_write_back()
-            .then(|| self.dev.meter.room(self.urgency()))??;
+        let demand = self.demand();
+        let wanted = demand.is_some() || self.has_background_writes();
+        let bytes = wanted.then(|| self.dev.meter.room(self.urgency()))??;
         let paced = self
             .dev
             .io
@@ -304,8 +313,8 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.dev.dispatch.paced_next = false;
             return paced;
         }
-        if !self.dev.io.has_writes(WriteQueue::WriteBack) {
-            self.write_next(bytes);
+        if let Some(demand) = demand.filter(|_| !self.dev.io.has_writes(WriteQueue::WriteBack)) {
+            self.write_next(demand, bytes);
         }
         let picked = self.dev.io.has_writes(WriteQueue::WriteBack);
         picked.then_some(WriteQueue::WriteBack).or(paced)
@@ -313,11 +322,11 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     #[inline(always)]
     fn transfer(&mut self, (index, run): (usize, Run), load: Load) -> Command<'static, P> {
-        let tag = Tagged::Transfer(index).into();
+        let (tag, now) = (Tagged::Transfer(index).into(), self.now_ns());
         let near = run.extent.start.wrapping_sub(self.dev.dispatch.last.0) < NEAR_SECTORS;
         self.dev
             .meter
-            .start(tag, load, run.extent.bytes(), near, P::now_ns());
+            .start(tag, load, run.extent.bytes(), near, now);
         let priority = self.priority_of(run);
         self.dev.dispatch.last = (run.extent.end, priority);
         Command::Transfer(tag, Transfer::new(run, priority, self.shared_table()))
@@ -325,6 +334,7 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// That of the request that waits for it. A request waits for one buffer at a time, so a
     /// transfer that follows on from the last is taken to be for the same.
+    #[inline(always)]
     fn priority_of(&self, run: Run) -> u16 {
         let waiter = self.buf(run.first).and_then(first_waiter);
         let (end, priority) = self.dev.dispatch.last;

@@ -93,7 +93,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.dev.writeback.behind = self.dev.dirty.delayed() > 0;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn demand(&self) -> Option<Demand> {
         let (dev, table) = (&*self.dev, self.table());
         let owed = |first: Option<Buf<'_>>| first.is_some_and(|buf| dev.rounds.is_owed(buf));
@@ -114,7 +114,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn urgency(&self) -> Urgency {
         let dev = &*self.dev;
         let paced = u32::from(dev.io.has_writes(WriteQueue::Paced));
@@ -128,10 +128,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Starts the write of the next buffer and its dirty neighbours, `bytes` at most.
-    pub(super) fn write_next(&mut self, bytes: u64) {
-        let Some(demand) = self.demand() else {
-            return;
-        };
+    pub(super) fn write_next(&mut self, demand: Demand, bytes: u64) {
         let reach = self.block_size().fitting(bytes.min(MAX_CLUSTER_BYTES)) as u32;
         let reach = reach.clamp(1, self.block_size().cluster_limit());
         if let Some(seed) = self.next_in_batch() {
@@ -159,7 +156,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// The next buffer on the sweep's way that `demand` wants, if one is near.
     fn sweep(&mut self, demand: Demand) -> Option<Buf<'a>> {
         let (table, mut from) = (self.table(), self.dev.writeback.position);
-        let urgent = self.most_urgent_round();
+        let urgent = (demand == Demand::Flush).then(|| self.most_urgent_round()).flatten();
         for _ in 0..PATIENCE {
             let next = self.dev.index.next_delayed(table, self.key(from));
             let wanted = |&buf: &Buf<'_>| match demand {
@@ -294,7 +291,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         let table = self.table();
         self.dev.dirty.make_due(table, buf, cause);
         self.dev.order.end_reclaim(table, buf);
-        if !self.write_if_due(buf, queue) {
+        if !self.try_write(buf, cause, queue) {
             buf.state.set_wanted();
             // Its holder may have let go before it could see the flag.
             self.write_if_due(buf, queue);
@@ -302,14 +299,20 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     #[inline(always)]
-    pub(super) fn write_if_due(&mut self, buf: Buf<'a>, queue: WriteQueue) -> bool {
-        let started =
-            status(buf) == Status::Due && self.dev.io.queue_write(self.table(), buf, queue);
+    pub(super) fn write_if_due(&mut self, buf: Buf<'a>, queue: WriteQueue) {
+        if status(buf) == Status::Due {
+            self.try_write(buf, dirty::cause(buf), queue);
+        }
+    }
+
+    #[inline(always)]
+    fn try_write(&mut self, buf: Buf<'a>, cause: Cause, queue: WriteQueue) -> bool {
+        let started = self.dev.io.queue_write(self.table(), buf, queue);
         if started {
             dirty::write_started(buf);
             self.trace(Event::Writeback {
                 block: buf.block(),
-                cause: dirty::cause(buf),
+                cause,
                 age_ms: age_at(buf, P::now_ms()) as u32,
             });
         }
@@ -336,7 +339,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.dev.index.file(table, buf, Some(Set::Other));
             self.dev.order.end_reclaim(table, buf);
         }
-        self.dev.rounds.leave(buf);
+        self.dev.rounds.forget(buf);
         self.dev.dirty.remove(table, buf, epoch);
         self.dev.stripes.add(buf.block(), -1);
         self.note_cleaned();

@@ -145,6 +145,7 @@ impl State {
     }
 
     /// The state with one more holder, if that is allowed.
+    #[inline(always)]
     fn held(self, access: Access) -> Option<u64> {
         if access.write {
             (!self.any(BUSY & !SHADOWED)).then_some(self.0 | WRITER)
@@ -167,10 +168,12 @@ impl StateWord {
     /// Applies `change` unless it gives `None`, and returns the state before it.
     #[inline(always)]
     fn try_change(&self, change: impl Fn(State) -> Option<u64>) -> Option<State> {
-        let before = self
-            .0
-            .fetch_update(AcqRel, Acquire, |word| change(State(word)));
-        before.ok().map(State)
+        // Not `fetch_update`, which the kernel's build would not inline.
+        let mut before = self.get();
+        while let Err(now) = self.0.compare_exchange(before.0, change(before)?, AcqRel, Acquire) {
+            before = State(now);
+        }
+        Some(before)
     }
 
     #[inline(always)]
@@ -209,6 +212,7 @@ impl StateWord {
     }
 
     /// Empties a clean buffer that nobody is using. Returns the state before.
+    #[inline(always)]
     pub(crate) fn try_claim(&self) -> Option<State> {
         self.try_change(|state| (!state.is_busy() && !state.is_dirty()).then_some(0))
     }
@@ -254,12 +258,14 @@ impl StateWord {
         })
     }
 
+    #[inline(always)]
     pub(crate) fn try_start_filling(&self, ahead: bool) -> bool {
         let bits = if ahead { FILLING | AHEAD } else { FILLING };
         self.try_change(|state| (!state.any(NO_IO)).then_some(state.0 | bits))
             .is_some()
     }
 
+    #[inline(always)]
     pub(crate) fn try_start_cleaning(&self) -> bool {
         self.try_change(|state| (!state.any(NO_IO)).then_some(state.0 | CLEANING))
             .is_some()

@@ -37,8 +37,13 @@ pub(crate) struct Table<P: Platform> {
 }
 
 impl<P: Platform> Headers for Table<P> {
+    #[inline(always)]
     fn find(&self, key: Key) -> Option<Buf<'_>> {
-        self.search(key, usize::MAX)
+        let mut buf = self.follow(self.bucket(key)?)?;
+        while buf.key() != key {
+            buf = self.follow(&buf.chain)?;
+        }
+        Some(buf)
     }
 
     #[inline(always)]
@@ -135,10 +140,11 @@ impl<P: Platform> Table<P> {
         self.get(BufId(link.load(Relaxed)))
     }
 
+    /// A buffer that had `key` a moment ago, if one is found quickly.
     #[inline(always)]
-    fn search(&self, key: Key, steps: usize) -> Option<Buf<'_>> {
+    pub(crate) fn guess(&self, key: Key) -> Option<Buf<'_>> {
         let mut link = self.bucket(key)?;
-        for _ in 0..steps {
+        for _ in 0..UNLOCKED_STEPS {
             let buf = self.follow(link)?;
             if buf.key() == key {
                 return Some(buf);
@@ -146,11 +152,6 @@ impl<P: Platform> Table<P> {
             link = &buf.header.chain;
         }
         None
-    }
-
-    /// A buffer that had `key` a moment ago, if one is found quickly.
-    pub(crate) fn guess(&self, key: Key) -> Option<Buf<'_>> {
-        self.search(key, UNLOCKED_STEPS)
     }
 
     #[inline(always)]

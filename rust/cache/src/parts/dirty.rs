@@ -195,6 +195,14 @@ impl Dirty {
             self.list_of(buf).remove(&buf.dirty_link, links(bufs));
         }
         decrement(&mut self.count, "the count of dirty buffers");
+        if buf.dirty_marks.has(FAILED | FUA | PARTIAL) {
+            self.uncount_marks(buf);
+        }
+        buf.dirty_marks.set(u8::MAX, 0);
+        buf.dirty_stamp.set(epoch.0);
+    }
+
+    fn uncount_marks(&mut self, buf: Buf<'_>) {
         if has_failed(buf) {
             decrement(&mut self.failed, "the count of failed buffers");
         }
@@ -204,8 +212,6 @@ impl Dirty {
         if buf.dirty_marks.has(PARTIAL) {
             decrement(&mut self.partial, "the count of partly dirty buffers");
         }
-        buf.dirty_marks.set(u8::MAX, 0);
-        buf.dirty_stamp.set(epoch.0);
     }
 
     /// Keeps a buffer that the store refused, for another try, which is the first if it is `owed`.

@@ -102,7 +102,7 @@ fn point(link: &Guarded, to: Option<Buf<'_>>) {
 #[inline(always)]
 fn branch(node: Buf<'_>, block: u64, bit: u32) -> &Guarded {
     let [lower, higher] = &node.header.index_links;
-    if (block >> bit) & 1 == 0 {
+    if block.wrapping_shr(bit) & 1 == 0 {
         lower
     } else {
         higher
@@ -291,6 +291,8 @@ impl<'a> DelayedRun<'a> {
 pub(crate) struct Index<H: Heap> {
     delayed: Tree,
     other: Tree,
+    /// No block from this one on is delayed, which spares a stream the look for its next.
+    delayed_end: Block,
     unsorted: Regions<H>,
 }
 
@@ -301,6 +303,7 @@ impl<H: Heap> Index<H> {
         Ok(Self {
             delayed: Tree::default(),
             other: Tree::default(),
+            delayed_end: Block(0),
             unsorted: Regions {
                 firsts: H::slice(REGIONS, || 0)?,
                 shift: region.trailing_zeros().max(SMALLEST_REGION),
@@ -358,7 +361,10 @@ impl<H: Heap> Index<H> {
     fn sort(&mut self, bufs: &impl Headers, buf: Buf<'_>, set: Set) {
         buf.index_links[0].set((set as u32) << SET_SHIFT);
         buf.index_links[1].set(0);
-        if let Some(after) = member(bufs, buf.key().step(1), set) {
+        let next = buf.block().next();
+        if set == Set::Delayed && (next >= self.delayed_end || self.delayed.len == 0) {
+            self.delayed_end = next;
+        } else if let Some(after) = member(bufs, buf.key().step(1), set) {
             self.tree(set).remove(bufs, after, None);
         }
         if neighbour(bufs, buf, -1, set).is_none() {

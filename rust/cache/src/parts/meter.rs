@@ -113,6 +113,7 @@ impl<H: Heap> Meter<H> {
         self.traffic.write_bytes.add(bytes.min(MAX_CLUSTER_BYTES));
     }
 
+    #[inline(always)]
     pub(crate) fn start(&mut self, tag: Tag, load: Load, bytes: u64, near: bool, now_ns: u64) {
         let (bytes, traffic) = (bytes.min(u32::MAX.into()), &mut self.traffic);
         if let Some(ticket) = self.tickets.get_mut(tag.0) {
@@ -175,10 +176,9 @@ impl<H: Heap> Meter<H> {
 
     /// The advice changes only here, and in `start` and `finish`, so that nobody misses a change.
     pub(crate) fn look_at_clock(&mut self, now_ns: u64) {
-        let latency = self.speed.latency_ns(self.traffic.write_back_is_large);
-        let gap = PROBE_GAP_NS.max(latency * PROBE_DIVISOR);
-        self.probed_ns
-            .take_if(|at| now_ns.saturating_sub(*at) > gap);
+        let latency = || self.speed.latency_ns(self.traffic.write_back_is_large);
+        let is_due = |gap| gap > PROBE_GAP_NS && gap > latency() * PROBE_DIVISOR;
+        self.probed_ns.take_if(|at| is_due(now_ns.saturating_sub(*at)));
         self.demanded_ns
             .take_if(|at| now_ns.saturating_sub(*at) >= IN_DEMAND_NS);
         self.idle |= self.has_rested(IDLE_NS, now_ns);

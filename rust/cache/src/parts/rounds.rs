@@ -112,12 +112,17 @@ impl<H: Heap> Rounds<H> {
     }
 
     /// Takes a dirty buffer out of its round, if it has one.
-    #[inline(always)]
     pub(crate) fn leave(&mut self, buf: Buf<'_>) {
+        self.forget(buf);
+        buf.state.set_round(NONE);
+    }
+
+    /// The same for one that has become clean, whose round nobody will ask for.
+    #[inline(always)]
+    pub(crate) fn forget(&mut self, buf: Buf<'_>) {
         if let Some(round) = self.ring.get_mut(usize::from(buf.state.get().round())) {
             decrement(&mut round.buffers, "the count of a round's buffers");
             decrement(&mut self.buffers, "the count of buffers in rounds");
-            buf.state.set_round(NONE);
         }
     }
 

@@ -45,11 +45,11 @@ impl Cost {
     #[inline(always)]
     fn add(&mut self, ns: u64, units: u64) {
         self.ns.add(ns);
-        self.units.add(units * ONE);
+        self.units.add(units.wrapping_mul(ONE));
     }
 
     fn per_unit(self) -> Option<u64> {
-        (self.ns.0 * ONE).checked_div(self.units.0)
+        self.ns.0.wrapping_mul(ONE).checked_div(self.units.0)
     }
 }
 

@@ -83,7 +83,7 @@ enum Progress {
 }
 
 /// What is left of a request after one turn under the lock.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub(crate) enum Turn {
     /// The caller copies whatever it holds, and takes another turn.
     Again,
@@ -203,7 +203,7 @@ impl<P: Platform> Request<P> {
     ) -> Turn {
         self.rest = bio.extent();
         let turn = self.run_stages(cache, holds);
-        if self.through.is_some() && turn != Turn::Again {
+        if self.through.is_some() && !matches!(turn, Turn::Again) {
             cache.unplug_writes(&mut holds.plug, self.is_paced());
         }
         turn
@@ -241,7 +241,7 @@ impl<P: Platform> Request<P> {
                 Progress::Asleep => {
                     cache.end_turn(self.id);
                     if self.op == Op::Read {
-                        self.waiting_since_ns.get_or_insert_with(P::now_ns);
+                        self.waiting_since_ns.get_or_insert_with(|| cache.now_ns());
                     }
                     return Turn::Waits;
                 }
@@ -283,7 +283,7 @@ impl<P: Platform> Request<P> {
     /// The stage to run. If the store was replaced under a request, older data may have become dirty
     /// again. A flush must then write that too, and a change around the cache must come after it.
     fn next_stage(&mut self, cache: &mut Locked<'_, P>) -> Option<Stage> {
-        if self.stages.current().is_some() || self.outcome.is_err() {
+        if !self.stages.is_over() || self.outcome.is_err() {
             return self.stages.current();
         }
         let (op, flags) = (self.op, self.flags);

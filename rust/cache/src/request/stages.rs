@@ -124,6 +124,10 @@ impl Stages {
         ORDER.get(self.0.trailing_zeros() as usize).copied()
     }
 
+    pub(super) fn is_over(self) -> bool {
+        self.0 == 0
+    }
+
     pub(super) fn finish_current(&mut self) {
         self.0 &= self.0.wrapping_sub(1);
     }

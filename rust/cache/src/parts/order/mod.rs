@@ -164,6 +164,7 @@ impl Order {
     }
 
     /// Notes that a buffer no longer waits for its write to be asked for.
+    #[inline(always)]
     pub(crate) fn end_reclaim(&mut self, bufs: &impl Headers, buf: Buf<'_>) {
         if place(buf) == Place::Reclaim {
             self.move_to(bufs, buf, Place::Isolated);

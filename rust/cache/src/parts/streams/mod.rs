@@ -182,11 +182,11 @@ impl Streams {
         for direction in [Direction::Forward, Direction::Backward] {
             let lane = self.lane(limits.dev, false, direction);
             let place = direction.orient(trigger.0..trigger.next().0).start;
-            let Some(trail) = trails.take(lane, place, place..place + 1, |t| t.lead > 0) else {
+            let Some(trail) = trails.take(lane, place, |t| t.place == place, |t| t.lead > 0) else {
                 continue;
             };
             let frontier = place + u64::from(trail.lead);
-            trails.take(lane, frontier, frontier..frontier + 1, |t| t.lead == 0);
+            trails.take(lane, frontier, |t| t.place == frontier, |t| t.lead == 0);
             let places = direction.orient(blocks.start.0..blocks.end.0);
             if let Route::Cached(ahead) = self.go_on(trails, trail, places, direction, limits) {
                 return ahead;
@@ -226,11 +226,10 @@ impl Streams {
         }
         // A lone request leaves only a forward trail. Going backward, this one is as long.
         let place = blocks.end + (blocks.end - blocks.start);
-        let precedes = |trail: &Trail| {
-            let start = trail.place - u64::from(trail.length).min(trail.place);
-            trail.score == 0 && (start..=start + 1).contains(&blocks.end) && blocks.start < start
-        };
-        let lone = trails.take(lane, place, blocks.start..place + REACH, precedes)?;
+        let start = |trail: &Trail| trail.place.wrapping_sub(trail.length.into());
+        let adjoins = |trail: &Trail| blocks.end.wrapping_sub(start(trail)) < 2;
+        let precedes = |trail: &Trail| trail.score == 0 && (blocks.start + 1..=blocks.end).contains(&start(trail));
+        let lone = trails.take(lane, place, adjoins, precedes)?;
         let trail = Trail {
             lane: self.lane(dev, write, Direction::Backward),
             place: Direction::Backward.orient(blocks).start,
@@ -322,16 +321,18 @@ fn continued<H: Heap>(
     let places = direction.orient(blocks);
     let (start, next) = (places.start, places.start + 1);
     // It may begin in the block where the last one ended, or after blocks that were hit.
-    let within = next.saturating_sub(REACH)..places.end.min(next + 1);
+    let near = |trail: &Trail| trail.place.wrapping_sub(start) < 2 || trail.score > 0;
     let continues = |trail: &Trail| {
         let hit = || direction.orient(trail.place..start).map(Block).all(&cached);
-        trail.lead == 0 && (trail.place >= start || (trail.score > 0 && hit()))
+        (next.saturating_sub(REACH)..places.end.min(next + 1)).contains(&trail.place)
+            && trail.lead == 0
+            && (trail.place >= start || hit())
     };
-    let found = trails.take(lane, next, within.clone(), continues);
+    let found = trails.take(lane, next, near, continues);
     if found.is_some() || !wide {
         return found;
     }
-    trails.take(lane, within.start, within, continues)
+    trails.take(lane, next.saturating_sub(REACH), near, continues)
 }
 
 #[cfg(test)]

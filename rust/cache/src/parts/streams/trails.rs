@@ -2,8 +2,6 @@
 
 //! Where streams are expected to go on: a hash table that grows with the cache, and forgets.
 
-use core::ops::Range;
-
 use super::base::heap::{Heap, NoMemory};
 
 const WAYS: usize = 4;
@@ -46,28 +44,18 @@ impl<H: Heap> Trails<H> {
         self.0.get_mut(index as usize)
     }
 
-    /// Removes the longest trail of `lane` that is in the set of `place`, lies `within` these places
-    /// and passes `test`.
+    /// Removes the longest trail of `lane` that is in the set of `place` and passes both tests. The
+    /// first is quick, and a random request seldom gets past it.
     #[inline(always)]
     pub(super) fn take(
         &mut self,
         lane: u32,
         place: u64,
-        within: Range<u64>,
-        test: impl Fn(&Trail) -> bool,
+        may_fit: impl Fn(&Trail) -> bool,
+        fits: impl Fn(&Trail) -> bool,
     ) -> Option<Trail> {
-        let (set, width) = (
-            self.set(lane, place)?,
-            within.end.saturating_sub(within.start),
-        );
-        let is_near = move |trail: &Trail| trail.place.wrapping_sub(within.start) < width;
-        // A random request gets no further than this.
-        if !set.iter().any(is_near) {
-            return None;
-        }
-        take_longest(set, |trail| {
-            is_near(trail) && trail.lane == lane && test(trail)
-        })
+        let set = self.set(lane, place).filter(|set| set.iter().any(&may_fit))?;
+        take_longest(set, |trail| trail.lane == lane && may_fit(trail) && fits(trail))
     }
 
     /// Adds a trail in an empty place, or else in that of the oldest. Noise goes before any stream.
