@@ -56,7 +56,8 @@ impl<'a, P: Platform> Locked<'a, P> {
     #[inline(always)]
     fn reassign_oldest(&mut self, block: Block) -> Option<Buf<'a>> {
         let (table, rules, pool) = (self.table(), self.rules(), &*self.pool);
-        if pool.free() > 0 || pool.excess() > 0
+        if pool.free() > 0
+            || pool.excess() > 0
             || pool.devices() > 1
             || rules.policy != Policy::Lru
             || self.is_out_of_time()

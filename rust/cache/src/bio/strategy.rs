@@ -152,13 +152,16 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     #[inline(always)]
     fn can_write(&self) -> bool {
-        self.may_write() && (self.dev.io.has_writes(WriteQueue::Direct) || self.wants_write_back() && self.has_room())
+        self.may_write()
+            && (self.dev.io.has_writes(WriteQueue::Direct)
+                || self.wants_write_back() && self.has_room())
     }
 
     /// Whether anything is dirty, and the store takes another write.
     #[inline(always)]
     fn may_write(&self) -> bool {
-        self.has_dirty() && self.dev.io.writes_in_flight() < self.dev.settings.write_depth.clamp(1, DEPTH)
+        self.has_dirty()
+            && self.dev.io.writes_in_flight() < self.dev.settings.write_depth.clamp(1, DEPTH)
     }
 
     #[inline(never)]

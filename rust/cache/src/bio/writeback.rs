@@ -156,7 +156,9 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// The next buffer on the sweep's way that `demand` wants, if one is near.
     fn sweep(&mut self, demand: Demand) -> Option<Buf<'a>> {
         let (table, mut from) = (self.table(), self.dev.writeback.position);
-        let urgent = (demand == Demand::Flush).then(|| self.most_urgent_round()).flatten();
+        let urgent = (demand == Demand::Flush)
+            .then(|| self.most_urgent_round())
+            .flatten();
         for _ in 0..PATIENCE {
             let next = self.dev.index.next_delayed(table, self.key(from));
             let wanted = |&buf: &Buf<'_>| match demand {

@@ -170,7 +170,10 @@ impl StateWord {
     fn try_change(&self, change: impl Fn(State) -> Option<u64>) -> Option<State> {
         // Not `fetch_update`, which the kernel's build would not inline.
         let mut before = self.get();
-        while let Err(now) = self.0.compare_exchange(before.0, change(before)?, AcqRel, Acquire) {
+        while let Err(now) = self
+            .0
+            .compare_exchange(before.0, change(before)?, AcqRel, Acquire)
+        {
             before = State(now);
         }
         Some(before)

@@ -178,7 +178,8 @@ impl<H: Heap> Meter<H> {
     pub(crate) fn look_at_clock(&mut self, now_ns: u64) {
         let latency = || self.speed.latency_ns(self.traffic.write_back_is_large);
         let is_due = |gap| gap > PROBE_GAP_NS && gap > latency() * PROBE_DIVISOR;
-        self.probed_ns.take_if(|at| is_due(now_ns.saturating_sub(*at)));
+        self.probed_ns
+            .take_if(|at| is_due(now_ns.saturating_sub(*at)));
         self.demanded_ns
             .take_if(|at| now_ns.saturating_sub(*at) >= IN_DEMAND_NS);
         self.idle |= self.has_rested(IDLE_NS, now_ns);

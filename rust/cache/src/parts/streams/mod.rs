@@ -228,7 +228,9 @@ impl Streams {
         let place = blocks.end + (blocks.end - blocks.start);
         let start = |trail: &Trail| trail.place.wrapping_sub(trail.length.into());
         let adjoins = |trail: &Trail| blocks.end.wrapping_sub(start(trail)) < 2;
-        let precedes = |trail: &Trail| trail.score == 0 && (blocks.start + 1..=blocks.end).contains(&start(trail));
+        let precedes = |trail: &Trail| {
+            trail.score == 0 && (blocks.start + 1..=blocks.end).contains(&start(trail))
+        };
         let lone = trails.take(lane, place, adjoins, precedes)?;
         let trail = Trail {
             lane: self.lane(dev, write, Direction::Backward),

@@ -54,8 +54,12 @@ impl<H: Heap> Trails<H> {
         may_fit: impl Fn(&Trail) -> bool,
         fits: impl Fn(&Trail) -> bool,
     ) -> Option<Trail> {
-        let set = self.set(lane, place).filter(|set| set.iter().any(&may_fit))?;
-        take_longest(set, |trail| trail.lane == lane && may_fit(trail) && fits(trail))
+        let set = self
+            .set(lane, place)
+            .filter(|set| set.iter().any(&may_fit))?;
+        take_longest(set, |trail| {
+            trail.lane == lane && may_fit(trail) && fits(trail)
+        })
     }
 
     /// Adds a trail in an empty place, or else in that of the oldest. Noise goes before any stream.
