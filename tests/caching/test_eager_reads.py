@@ -1,4 +1,4 @@
-"""A submitter starts the read for its own miss, unless it might sleep or is not alone."""
+"""A submitter starts the read for its own miss, unless it might sleep."""
 
 import errno
 import os
@@ -13,10 +13,10 @@ from tests.support.trace import tracing
 from tests.support.units import BLOCK, SECTOR, K, M, blocks
 
 
-def read_by_worker(trace, disk):
-    """For each read that was sent to `disk`, whether the worker sent it."""
+def sent_by_worker(trace, disk, op="R"):
+    """For each such request that was sent to `disk`, whether the worker sent it."""
     number = disk.stat().st_rdev
-    start = f"{os.major(number)},{os.minor(number)} R"
+    start = f"{os.major(number)},{os.minor(number)} {op}"
     return ["[kworker/" in text for _, text in trace if text.startswith(start)]
 
 
@@ -25,7 +25,7 @@ def test_the_submitter_starts_its_own_read(lab):
     disk.write(0, M, 1)
     with tracing(lab, "block/block_bio_queue") as trace:
         assert device.tags_of_each(blocks(0, 40, 4)) == {1}
-    assert read_by_worker(trace, disk) == [False] * 10
+    assert sent_by_worker(trace, disk) == [False] * 10
     device.assert_stats(read_misses=10, backing_reads=10)
 
 
@@ -36,10 +36,10 @@ def test_the_worker_reads_from_a_disk_that_might_sleep(lab):
     disk.delay(1, 1)
     with tracing(lab, "block/block_bio_queue") as trace:
         assert device.tags_of_each(blocks(0, 40, 4)) == {1}
-    assert read_by_worker(trace, disk) == [True] * 10
+    assert sent_by_worker(trace, disk) == [True] * 10
 
 
-def test_the_worker_starts_the_reads_of_a_deep_queue(lab):
+def test_the_submitter_starts_the_reads_of_a_deep_queue(lab):
     disk = ScsiDisk(lab)
     disk.write(0, M, 1)
     device = lab.add(backing=disk).quiet()
@@ -47,7 +47,20 @@ def test_the_worker_starts_the_reads_of_a_deep_queue(lab):
     requests = [(offset, BLOCK, None) for offset in blocks(0, 16, 4)]
     with tracing(lab, "block/block_bio_queue") as trace:
         assert device.spawn(aio.in_order, requests).wait() == [[(1, BLOCK)]] * 4
-    assert read_by_worker(trace, disk) == [False, True, True, True]
+    assert sent_by_worker(trace, disk) == [False] * 4
+
+
+@pytest.mark.debug
+@pytest.mark.parametrize(("length", "by_worker"), [(BLOCK, [False]), (64 * K, [False, True])])
+def test_the_submitter_sends_a_write_around_the_cache_unless_it_is_split(lab, length, by_worker):
+    disk = ScsiDisk(lab)
+    lab.write(disk.block_attribute("queue/max_sectors_kb"), 8)
+    device = lab.add(backing=disk, mode="writearound").quiet()
+    with tracing(lab, "block/block_bio_queue") as trace:
+        device.write(0, length, 2)
+    assert sent_by_worker(trace, disk, "W") == by_worker
+    assert disk.tags(0, length) == [(2, length)]
+    device.assert_stats(backing_writes=1, write_errors=0)
 
 
 @pytest.mark.debug
@@ -61,7 +74,7 @@ def test_a_read_that_finds_the_disks_queue_full_goes_to_the_worker(lab):
     with tracing(lab, "block/block_bio_queue") as trace:
         device.spawn(aio.in_order, requests).wait()
         assert device.tags(0, BLOCK) == [(1, BLOCK)]
-    assert read_by_worker(trace, disk) == [False, True]
+    assert sent_by_worker(trace, disk) == [False, True]
     device.assert_stats(read_misses=1, backing_reads=1, read_errors=0)
     assert not [line for line in lab.messages() if "failed" in line]
 
@@ -82,7 +95,7 @@ def test_a_medium_error_reaches_the_reader_and_is_not_retried(lab):
     device = lab.add(backing=disk).quiet()
     with tracing(lab, "block/block_bio_queue") as trace, fails(errno.ENODATA):
         device.tags(8192 * SECTOR, BLOCK)
-    assert read_by_worker(trace, disk) == [False]
+    assert sent_by_worker(trace, disk) == [False]
     device.assert_stats(read_errors=1, buffers_clean=0)
 
 
