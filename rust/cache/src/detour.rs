@@ -4,8 +4,8 @@
 //!
 //! Once submitters find the lock taken more often than not, more of them make no more misses. A
 //! CPU that has seen this sends its next few misses around the cache, and then tries again. The
-//! others go on filling the cache as fast as the lock lets them. A lone submitter never takes a
-//! detour, whoever else has the lock.
+//! others go on filling the cache as fast as the lock lets them. All this happens only while `hit`
+//! finds the cache crowded, so a lone submitter never takes a detour, whoever else has the lock.
 //!
 //! A detour is right if no block of the read is dirty, which `parts::stripes` knows. It is eager,
 //! and if it fails in any way the read starts again on the locked side.
@@ -13,74 +13,52 @@
 use core::{
     mem::replace,
     sync::atomic::{
-        AtomicBool, AtomicU32, AtomicU64, AtomicUsize,
+        AtomicU32,
         Ordering::{Acquire, Relaxed, Release},
     },
 };
 
 use super::{
-    base::{limits::DETOURS, stats::Counters},
+    base::{atomic::AtomicBool, limits::DETOURS, stats::Counters},
     hit::Apart,
     parts::stripes::{Stripes, STRIPE_BLOCKS},
     Bio, BlockSize, Errno, Extent, Lock, LockClass, NoMemory, Outcome, Platform, Stat,
 };
 
 /// The lock is saturated once a CPU has found it taken this much more often than free.
-const SATURATED: u32 = 16;
+const SATURATED: u32 = if cfg!(loom) { 0 } else { 16 };
 /// It then takes so many detours, after which half as much evidence will do.
 const CREDIT: u32 = 128;
-/// Both are forgotten this often.
-const PERIOD_MS: u64 = 32;
 
 /// What one CPU has seen of the lock. Two tasks that race here only lose a count.
 #[derive(Default)]
 struct Strain {
-    period: AtomicU64,
     taken: AtomicU32,
     credit: AtomicU32,
 }
 
 /// Tells when a cache's lock is saturated.
-pub(super) struct Congestion<P: Platform> {
-    lanes: P::Array<Apart<Strain>>,
-    /// The lane whose read last came for the lock.
-    last: Apart<AtomicUsize>,
-}
+pub(super) struct Congestion<P: Platform>(P::Array<Apart<Strain>>);
 
 impl<P: Platform> Congestion<P> {
     pub(super) fn new(lanes: usize) -> Result<Self, NoMemory> {
-        Ok(Self {
-            lanes: P::array(lanes, |_| Ok(Apart(Strain::default())))?,
-            last: Apart(AtomicUsize::new(0)),
-        })
+        P::array(lanes, |_| Ok(Apart(Strain::default()))).map(Self)
     }
 
-    /// Notes a read miss on a lane, and says whether it should leave `lock` alone.
-    #[inline(always)]
+    /// Notes a read miss in a crowded cache, and says whether it should leave `lock` alone.
+    #[inline(never)]
     pub(super) fn turns_away<T>(&self, mine: usize, lock: &impl Lock<T>) -> bool {
-        let Some(Apart(strain)) = self.lanes.get(mine) else {
+        let Some(Apart(strain)) = self.0.get(mine) else {
             return false;
         };
-        let alone = strain.credit.load(Relaxed) == 0 && self.last.0.load(Relaxed) == mine;
-        !alone && self.weigh(strain, mine, lock)
-    }
-
-    #[inline(never)]
-    fn weigh<T>(&self, strain: &Strain, mine: usize, lock: &impl Lock<T>) -> bool {
-        let period = P::now_ms() / PERIOD_MS;
         let (taken, credit) = match (strain.taken.load(Relaxed), strain.credit.load(Relaxed)) {
-            _ if strain.period.load(Relaxed) != period => (0, 0),
             (taken, credit @ 1..) => (taken, credit - 1),
             (taken, _) if !lock.is_locked() => (taken.saturating_sub(1), 0),
-            (SATURATED.., _) => (SATURATED / 2, CREDIT),
+            (SATURATED, _) => (SATURATED / 2, CREDIT),
             (taken, _) => (taken + 1, 0),
         };
-        strain.period.store(period, Relaxed);
         strain.taken.store(taken, Relaxed);
         strain.credit.store(credit, Relaxed);
-        if credit == 0 {
-            self.last.0.store(mine, Relaxed);
-        }
         credit > 0
     }
 }

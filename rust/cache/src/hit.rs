@@ -150,6 +150,31 @@ impl<P: Platform> Lanes<P> {
         lane.is_none_or(|lane| lane.log.lock().table.guess(key).is_some())
     }
 
+    /// Whether submitters have lately been seen to run at once.
+    #[inline(always)]
+    pub(super) fn is_crowded(&self, mine: usize) -> bool {
+        let others = self.others(mine);
+        others != 0 && self.finds_crowd(others)
+    }
+
+    /// A bit for each other lane that has been used since its log was closed.
+    #[inline(always)]
+    fn others(&self, mine: usize) -> u64 {
+        self.pending.load(Relaxed) & !(1 << mine)
+    }
+
+    fn finds_crowd(&self, others: u64) -> bool {
+        let now = P::now_ms();
+        if now < self.crowded_until_ms.load(Relaxed) {
+            return true;
+        }
+        let found = self.each(others).any(|(_, lane)| lane.active.load(Relaxed));
+        if found {
+            self.crowded_until_ms.store(now + CROWDED_MS, Relaxed);
+        }
+        found
+    }
+
     /// The index of the caller's lane.
     pub(super) fn mine(&self) -> usize {
         P::cpu() % MAX_LANES
@@ -319,19 +344,10 @@ impl<P: Platform> Cache<P> {
 
     /// Applies the other lanes' logs, unless the cache is crowded.
     fn catch_up(&self, mine: usize) {
-        let lanes = &self.lanes;
-        let others = lanes.pending.load(Relaxed) & !(1 << mine);
-        if others == 0 || P::now_ms() < lanes.crowded_until_ms.load(Relaxed) {
-            return;
-        }
-        for (index, lane) in lanes.each(others) {
-            if lane.active.load(Relaxed) {
-                lanes
-                    .crowded_until_ms
-                    .store(P::now_ms() + CROWDED_MS, Relaxed);
-                return;
+        if !self.lanes.is_crowded(mine) {
+            for (index, lane) in self.lanes.each(self.lanes.others(mine)) {
+                self.close(index, lane);
             }
-            self.close(index, lane);
         }
     }
 

@@ -94,7 +94,7 @@ impl<P: Platform> Device<P> {
     fn miss(&self, mut bio: P::Bio, lane: usize, start: u64, store: &impl Store<P>) {
         store.identify(&mut bio);
         let (read, cache) = (bio.op() == Op::Read, &*self.cache);
-        if read && cache.congestion.turns_away(lane, &cache.core) {
+        if read && cache.lanes.is_crowded(lane) && cache.congestion.turns_away(lane, &cache.core) {
             if let Some(index) = self.begin_detour(&bio, lane, store) {
                 return self.take_detour(index, bio, store);
             }
@@ -208,7 +208,9 @@ impl<P: Platform> Device<P> {
         let Some((ready, backlog)) = self.run_and_schedule(|cache, _| {
             cache.next_commands([&mut read, &mut write, &mut forward, &mut flush]);
             let any = read.is_some() || write.is_some() || forward.is_some() || flush.is_some();
-            cache.worker_goes_on(any).then(|| (cache.any_ready(), cache.can_take_backlog()))
+            cache
+                .worker_goes_on(any)
+                .then(|| (cache.any_ready(), cache.can_take_backlog()))
         }) else {
             return false;
         };

@@ -6,14 +6,14 @@
 //! spin, as the kernel's do.
 
 use std::{
-    cell::{Cell, RefCell},
+    cell::RefCell,
     collections::VecDeque,
     ops::DerefMut,
     sync::{
-        atomic::{AtomicBool, AtomicUsize, Ordering::*},
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::*},
         Arc, LazyLock,
     },
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use divan::Bencher;
@@ -35,9 +35,11 @@ thread_local! {
     };
     /// What this thread has asked of the store.
     static ASKED: RefCell<VecDeque<Tag>> = const { RefCell::new(VecDeque::new()) };
-    /// The coarse clock, which costs the kernel one load.
-    static NOW_MS: Cell<u64> = const { Cell::new(0) };
 }
+
+/// The coarse clock, which costs the kernel one load.
+static NOW_MS: AtomicU64 = AtomicU64::new(0);
+const TICK_MS: u64 = 4;
 
 impl Platform for Native {
     type Bio = Request;
@@ -64,7 +66,7 @@ impl Platform for Native {
     }
 
     fn now_ms() -> u64 {
-        NOW_MS.get()
+        NOW_MS.load(Relaxed)
     }
 
     fn now_ns() -> u64 {
@@ -252,5 +254,9 @@ fn miss_by_size(bencher: Bencher, mib: u32) {
 }
 
 fn main() {
+    std::thread::spawn(|| loop {
+        std::thread::sleep(Duration::from_millis(TICK_MS));
+        NOW_MS.fetch_add(TICK_MS, Relaxed);
+    });
     divan::main();
 }

@@ -2,13 +2,13 @@
 
 //! A device and its disk, driven by hand.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, rc::Rc, sync::Arc};
 
 use v6blk_cache::*;
 
 use super::{
     disk::Disk,
-    host::{answer, Bells, Host, Receipt, Request},
+    host::{answer, Bells, Host, Receipt, Request, CPU, MID_COPY},
 };
 
 /// The sectors in a block of the default size.
@@ -159,6 +159,20 @@ impl Rig {
         let rewrite = self.device.store_replaced();
         self.device.resume_store();
         rewrite
+    }
+
+    /// Has a second CPU `miss` in the middle of the first one's `hit`.
+    pub fn crowd(self: &Arc<Self>, hit: Range<u64>, miss: Range<u64>) {
+        let rig = self.clone();
+        MID_COPY.set(Some(Rc::new(move || {
+            if CPU.with(|cpu| cpu.replace(1)) == 0 {
+                rig.read(miss.clone());
+                CPU.with(|cpu| cpu.set(0));
+            }
+        })));
+        CPU.with(|cpu| cpu.set(0));
+        self.read(hit);
+        MID_COPY.set(None);
     }
 
     pub fn stat(&self, stat: Stat) -> u64 {

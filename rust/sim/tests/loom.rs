@@ -10,9 +10,30 @@ use std::sync::Arc;
 use v6blk_cache::*;
 use v6blk_sim::{host::*, rig::*};
 
+type Threads = [fn(&Rig) -> Arc<Receipt>; 2];
+
 /// Runs two threads on a cache of four buffers, in which block 0 is the oldest and is `dirty` or
 /// not. Afterwards, with no help but the wake-ups that they left, every request has succeeded.
-fn race(dirty: bool, threads: [fn(&Rig) -> Arc<Receipt>; 2], check: fn(&Rig, [Vec<u32>; 2])) {
+fn race(dirty: bool, threads: Threads, check: fn(&Rig, [Vec<u32>; 2])) {
+    race_after(dirty, |_| (), threads, check);
+}
+
+/// The same, once the cache is crowded and its lock saturated.
+fn race_in_crowd(threads: Threads, check: fn(&Rig, [Vec<u32>; 2])) {
+    let crowd = |rig: &Arc<Rig>| {
+        CONTENDED.set(false);
+        rig.crowd(block(1), block(4));
+        CONTENDED.set(true);
+    };
+    race_after(false, crowd, threads, check);
+}
+
+fn race_after(
+    dirty: bool,
+    prepare: fn(&Arc<Rig>),
+    threads: Threads,
+    check: fn(&Rig, [Vec<u32>; 2]),
+) {
     let mut model = loom::model::Builder::new();
     model.preemption_bound = Some(3);
     model.max_branches = 100_000;
@@ -24,6 +45,7 @@ fn race(dirty: bool, threads: [fn(&Rig) -> Arc<Receipt>; 2], check: fn(&Rig, [Ve
                 rig.flush();
             }
             rig.read(blocks(1..4));
+            prepare(&rig);
             let other = rig.clone();
             let second = spawn(move || {
                 CPU.with(|cpu| cpu.set(1));
@@ -150,4 +172,45 @@ fn a_hit_survives_the_table_growing() {
             assert_eq!((read, rig.stat(Stat::ReadHits)), (vec![1; 8], 1));
         },
     );
+}
+
+#[test]
+fn a_detour_ends_once_whether_its_answer_or_its_thread_comes_first() {
+    let answer = |rig: &Rig| {
+        rig.settle();
+        rig.start_read(block(1))
+    };
+    race_in_crowd([|rig| rig.start_read(block(7)), answer], |rig, _| {
+        assert_eq!(rig.stat(Stat::Bypassed), 1);
+        assert!(rig.device.is_idle());
+    });
+}
+
+#[test]
+fn a_detour_never_passes_a_write_that_has_ended() {
+    fn write_then_read(rig: &Rig) -> Arc<Receipt> {
+        rig.start_write(48..52, 6);
+        rig.start_read(blocks(5..7))
+    }
+    race_in_crowd(
+        [write_then_read, |rig| rig.start_read(block(7))],
+        |_, [read, _]| {
+            assert_eq!(read[8..12], [6; 4]);
+        },
+    );
+}
+
+#[test]
+fn no_detour_begins_once_a_paused_store_is_idle() {
+    let pause = |rig: &Rig| {
+        rig.device.pause_store();
+        if rig.device.is_store_idle() {
+            assert_eq!(rig.disk.pending(), 0);
+        }
+        rig.device.resume_store();
+        rig.start_read(block(1))
+    };
+    race_in_crowd([|rig| rig.start_read(block(7)), pause], |rig, _| {
+        assert!(rig.device.is_idle());
+    });
 }

@@ -8,7 +8,7 @@
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::base::{
-    atomic::locked::AtomicU32,
+    atomic::AtomicU32,
     heap::{Heap, NoMemory},
     units::Block,
 };
