@@ -214,3 +214,18 @@ fn no_detour_begins_once_a_paused_store_is_idle() {
         assert!(rig.device.is_idle());
     });
 }
+
+#[test]
+fn a_detour_never_passes_a_write_hit_on_a_buffer_that_has_just_become_dirty() {
+    fn write_then_read(rig: &Rig) -> Arc<Receipt> {
+        let write = rig.start_write(48..52, 6);
+        match write.outcome() {
+            Some(_) => rig.start_read(47..52),
+            None => write,
+        }
+    }
+    race_in_crowd(
+        [|rig| rig.start_write(52..60, 5), write_then_read],
+        |_, [_, read]| assert!(read.ends_with(&[6; 4])),
+    );
+}

@@ -164,10 +164,12 @@ impl<'a, P: Platform> Locked<'a, P> {
     #[inline(always)]
     fn end_hold(&mut self, buf: Buf<'a>, held: Held) -> bool {
         self.uncount_hold(held.access);
-        let dirtied = !buf.state.release(held.access).is_dirty() && held.access.write;
+        // Once the hold ends, a write can hit the buffer and end. A detour must see it dirty by then.
+        let dirtied = held.access.write && !buf.state.dirty_early(held.access.sectors).is_dirty();
         if dirtied {
             self.bdwrite(buf);
         }
+        buf.state.release(held.access);
         dirtied
     }
 

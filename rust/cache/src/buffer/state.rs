@@ -281,8 +281,8 @@ impl StateWord {
         self.change(|s| s.with_masks(s.valid() | sectors, s.dirty() - sectors) & !ended);
     }
 
-    /// Makes valid and dirty the sectors that a writer has yet to copy. Nobody sees them before its
-    /// hold ends. Returns the state before.
+    /// Makes valid and dirty the sectors that a writer holds. Nobody sees them before its hold ends.
+    /// Returns the state before.
     pub(crate) fn dirty_early(&self, sectors: Mask) -> State {
         let both = State(0).with_masks(sectors, sectors);
         State(self.0.fetch_or(both, AcqRel))
