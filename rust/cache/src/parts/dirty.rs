@@ -184,7 +184,7 @@ impl Dirty {
     #[inline(always)]
     pub(crate) fn make_due(&mut self, bufs: &impl Headers, buf: Buf<'_>, cause: Cause) {
         self.list_of(buf).remove(&buf.dirty_link, links(bufs));
-        let marks = Status::Due as u8 | (cause as u8) << CAUSE.trailing_zeros();
+        let marks = Status::Due as u8 | ((cause as u8) << CAUSE.trailing_zeros());
         buf.dirty_marks.set(STATUS | CAUSE, marks);
     }
 

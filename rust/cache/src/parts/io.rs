@@ -236,7 +236,7 @@ impl<H: Heap> Io<H> {
         let bridges = if bridges { BRIDGES } else { 0 };
         buf.io_marks.set(
             u8::MAX,
-            (kind as u8) << READ_KIND.trailing_zeros() | bridges,
+            ((kind as u8) << READ_KIND.trailing_zeros()) | bridges,
         );
         self.filling += 1;
         self.reads.append(buf.id.0, &buf.io_link, links(bufs));
