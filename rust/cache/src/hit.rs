@@ -344,8 +344,9 @@ impl<P: Platform> Cache<P> {
 
     /// Applies the other lanes' logs, unless the cache is crowded.
     fn catch_up(&self, mine: usize) {
-        if !self.lanes.is_crowded(mine) {
-            for (index, lane) in self.lanes.each(self.lanes.others(mine)) {
+        let others = self.lanes.others(mine);
+        if others != 0 && !self.lanes.finds_crowd(others) {
+            for (index, lane) in self.lanes.each(others) {
                 self.close(index, lane);
             }
         }
