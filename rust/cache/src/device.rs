@@ -9,6 +9,7 @@ use core::{
 
 use super::{
     bio::{DevState, Locked},
+    detour::Detours,
     hit::Hitter,
     logging::SharedLog,
     parts::curve::Curve,
@@ -28,6 +29,7 @@ pub struct Device<P: Platform> {
     sectors: AtomicU64,
     pub(super) hitter: Hitter<P>,
     pub(super) log: Option<SharedLog<P>>,
+    pub(super) detours: Detours<P>,
 }
 
 impl<P: Platform> Device<P> {
@@ -49,12 +51,15 @@ impl<P: Platform> Device<P> {
         let Ok(dev) = &mut dev.map(Some) else {
             return Err(NoMemory);
         };
+        let stripes = dev.as_ref().ok_or(NoMemory)?.stripes();
+        let detours = Detours::new(cache.lanes.len(), cache.block_size(), stripes)?;
         let id = cache.attach(dev, &mut Some(Parked::new()?));
         let device = id.map(|id| Self {
             cache,
             sectors: sectors.into(),
             hitter: Hitter::new(id, daemons),
             log: None,
+            detours,
         });
         Ok(device.inspect(|device| device.configure(|_| ())))
     }
@@ -133,7 +138,9 @@ impl<P: Platform> Device<P> {
     pub fn stat(&self, stat: Stat) -> u64 {
         self.cache.apply_all_hits();
         let of_log = self.with_log(|log| log.stat(stat)).unwrap_or(0);
-        self.inspect(|cache| cache.stat(stat)).wrapping_add(of_log)
+        self.inspect(|cache| cache.stat(stat))
+            .wrapping_add(self.detours.stat(stat))
+            .wrapping_add(of_log)
     }
 
     /// Zeroes the counters and the curve.
@@ -141,6 +148,7 @@ impl<P: Platform> Device<P> {
         self.cache.apply_all_hits();
         self.run_and_schedule(|cache, _| cache.reset_stats());
         self.with_log(|log| log.reset_stats());
+        self.detours.reset_stats();
     }
 
     /// Starts afresh, or stops, estimating the hit ratio around the cache's present size.
@@ -217,11 +225,12 @@ impl<P: Platform> Device<P> {
     /// Starts nothing more at the store. Requests that need it wait.
     pub fn pause_store(&self) {
         self.run_and_schedule(|cache, _| cache.set_paused(true));
+        self.detours.set_paused(true);
     }
 
     /// Whether the store has answered all that it was asked.
     pub fn is_store_idle(&self) -> bool {
-        self.inspect(|cache| cache.is_store_idle())
+        self.detours.is_idle() && self.inspect(|cache| cache.is_store_idle())
     }
 
     /// Says that another store, with the same data, has taken the place of one that is paused and
@@ -238,11 +247,15 @@ impl<P: Platform> Device<P> {
     /// Undoes [`Device::pause_store`].
     pub fn resume_store(&self) {
         self.run_and_schedule(|cache, _| cache.set_paused(false));
+        self.detours.set_paused(false);
     }
 
     /// Whether it has neither a request nor I/O in progress.
     pub fn is_idle(&self) -> bool {
-        self.with_log(|log| log.is_idle()) != Some(false) && self.inspect(|cache| cache.is_idle())
+        // In this order: a change that the log has held, or a detour that fails, becomes a request.
+        self.with_log(|log| log.is_idle()) != Some(false)
+            && self.detours.is_idle()
+            && self.inspect(|cache| cache.is_idle())
     }
 }
 

@@ -50,7 +50,7 @@ pub(super) struct Hitter<P: Platform> {
 
 /// On a cache line of its own.
 #[repr(align(64))]
-struct Apart<T>(T);
+pub(super) struct Apart<T>(pub(super) T);
 
 impl<P: Platform> Hitter<P> {
     pub(super) fn new(id: DevId, daemons: P::Daemons) -> Self {
@@ -138,6 +138,41 @@ impl<P: Platform> Lanes<P> {
             pending: AtomicU64::new(0),
             crowded_until_ms: AtomicU64::new(0),
         })
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.lanes.len()
+    }
+
+    /// Whether a block seems to have a buffer.
+    pub(super) fn has(&self, mine: usize, key: Key) -> bool {
+        let lane = self.lanes.get(mine);
+        lane.is_none_or(|lane| lane.log.lock().table.guess(key).is_some())
+    }
+
+    /// Whether submitters have lately been seen to run at once.
+    #[inline(always)]
+    pub(super) fn is_crowded(&self, mine: usize) -> bool {
+        let others = self.others(mine);
+        others != 0 && self.finds_crowd(others)
+    }
+
+    /// A bit for each other lane that has been used since its log was closed.
+    #[inline(always)]
+    fn others(&self, mine: usize) -> u64 {
+        self.pending.load(Relaxed) & !(1 << mine)
+    }
+
+    fn finds_crowd(&self, others: u64) -> bool {
+        let now = P::now_ms();
+        if now < self.crowded_until_ms.load(Relaxed) {
+            return true;
+        }
+        let found = self.each(others).any(|(_, lane)| lane.active.load(Relaxed));
+        if found {
+            self.crowded_until_ms.store(now + CROWDED_MS, Relaxed);
+        }
+        found
     }
 
     /// The index of the caller's lane.
@@ -309,19 +344,11 @@ impl<P: Platform> Cache<P> {
 
     /// Applies the other lanes' logs, unless the cache is crowded.
     fn catch_up(&self, mine: usize) {
-        let lanes = &self.lanes;
-        let others = lanes.pending.load(Relaxed) & !(1 << mine);
-        if others == 0 || P::now_ms() < lanes.crowded_until_ms.load(Relaxed) {
-            return;
-        }
-        for (index, lane) in lanes.each(others) {
-            if lane.active.load(Relaxed) {
-                lanes
-                    .crowded_until_ms
-                    .store(P::now_ms() + CROWDED_MS, Relaxed);
-                return;
+        let others = self.lanes.others(mine);
+        if others != 0 && !self.lanes.finds_crowd(others) {
+            for (index, lane) in self.lanes.each(others) {
+                self.close(index, lane);
             }
-            self.close(index, lane);
         }
     }
 

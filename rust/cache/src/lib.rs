@@ -26,8 +26,8 @@
 //! V6 sleeps in `getblk` and `iowait`. A Linux block driver may not, so a request here is a small
 //! state machine (`request`). Where V6 would sleep, it is parked on a queue (`waiters`); where V6
 //! would wake it, it moves to the ready queue, and whoever woke it or the device's worker carries on
-//! with it (`run`). The worker also talks to the backing store (`strategy`), except that a request
-//! that is alone starts its own I/O.
+//! with it (`run`). A submitter starts its own I/O if it can, and the worker starts the rest
+//! (`strategy`).
 //!
 //! # Two paths
 //!
@@ -37,13 +37,16 @@
 //! in batches. Whenever the locked side needs to hear of a release it sets `WANTED` in that word,
 //! which also keeps new lock-free holders out.
 //!
+//! While that lock is saturated, some read misses do without it too (`detour`).
+//!
 //! # Lock order
 //!
 //! 1. One lane of `hit`.
 //! 2. The cache's lock.
 //!
-//! [`Device::iodone`] takes the cache's lock, so on a platform that calls it from soft interrupts
-//! that lock must keep them out. So must the lock of a log, which is never held with another.
+//! A lane of `detour` is held with neither, and a log's lock with no other. [`Device::iodone`] takes
+//! those two and the cache's lock, so on a platform that calls it from soft interrupts they must keep
+//! them out.
 
 #![cfg_attr(not(test), no_std)]
 #![forbid(unsafe_code)]
@@ -71,6 +74,7 @@ mod request;
 mod audit;
 #[allow(clippy::module_inception)]
 mod cache;
+mod detour;
 mod device;
 mod hit;
 mod logging;

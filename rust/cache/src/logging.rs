@@ -116,21 +116,21 @@ impl<P: Platform> Device<P> {
         self.with_log(|log| log.end_op(end, outcome));
     }
 
-    /// Gives a command back, unless it is a write that must wait for a commit.
+    /// Keeps a copy of a command if it is a write that must wait for a commit, and says whether it has.
     #[inline(never)]
-    pub(super) fn hold_back(&self, command: Command<P>) -> Option<Command<P>> {
-        let written = match &command {
-            Command::Transfer(_, transfer) => transfer.is_write().then(|| transfer.extent()),
-            Command::Forward(id) => self.run_and_schedule(|_, parked| {
-                let request = parked.get(*id)?;
-                (request.bio().op() == Op::Write).then(|| request.to_forward())
+    pub(super) fn hold_back(&self, command: &Command<'_, P>) -> bool {
+        let written = match *command {
+            Command::Transfer(tag, ref transfer) if transfer.is_write() => {
+                Some((Command::Transfer(tag, transfer.clone()), transfer.extent()))
+            }
+            Command::Forward { id, eager } => self.run_and_schedule(|_, parked| {
+                let extent = parked.request(id)?.to_forward();
+                (parked.bio(id)?.op() == Op::Write).then_some((Command::Forward { id, eager }, extent))
             }),
-            Command::Flush { .. } => None,
+            _ => None,
         };
-        match written {
-            Some(extent) => self.with_log(|log| log.hold_back(command, extent))?,
-            None => Some(command),
-        }
+        written.and_then(|(command, extent)| self.with_log(|log| log.hold_back(command, extent)))
+            == Some(true)
     }
 
     /// The worker's part: carries on with what the log has stopped holding back. Returns whether there was any.
@@ -141,14 +141,14 @@ impl<P: Platform> Device<P> {
         };
         let any = released.is_some() || begun.is_some();
         match released {
-            Some((command, Ok(()))) => self.give_to_store(command, store),
+            Some((command, Ok(()))) => self.give_to_store(&command, store),
             Some((Command::Transfer(tag, _), failed)) => {
                 self.iodone(tag, failed, Context::Thread, store)
             }
-            Some((Command::Forward(id), failed)) => {
+            Some((Command::Forward { id, .. }, failed)) => {
                 self.iodone(Tagged::Forward(id).into(), failed, Context::Thread, store)
             }
-            Some((Command::Flush { .. }, _)) | None => (),
+            Some((Command::Flush { .. } | Command::Detour(..), _)) | None => (),
         }
         self.obey(begun, store);
         any
@@ -194,6 +194,7 @@ impl<P: Platform> Device<P> {
     /// Whether a request is under way, in the cache or on its way there.
     pub fn has_requests(&self) -> bool {
         self.with_log(|log| log.has_changes()) == Some(true)
+            || !self.detours.is_idle()
             || self.inspect(|cache| cache.has_requests())
     }
 

@@ -2,14 +2,15 @@
 
 //! The three kinds of thread that run requests: submitters, the store's answers, and the worker.
 //!
-//! The first two do what is short and cannot sleep, so that a lone request needs no other thread.
+//! The first two do what is short and cannot sleep, so that most requests need no other thread.
 //! Whatever they leave, the scheduler wakes the worker for.
 
 use super::{
+    base::units::Key,
     bio::{Command, Locked},
-    parts::tags::Tagged,
-    request::{Holds, Parked, Request, Turn},
-    Bio, Device, Errno, Op, Outcome, Platform, Store, Tag,
+    parts::{tags::Tagged, waiters::ReqId},
+    request::{Holds, Parked, Turn},
+    Bio, Daemons, Device, Errno, Event, Op, Outcome, Platform, Store, Tag,
 };
 
 /// The longest request that is finished in an interrupt.
@@ -26,6 +27,48 @@ pub enum Context {
     Completion,
     /// In a soft interrupt, which must also be brief.
     Interrupt,
+}
+
+/// What a thread has of the request that it runs.
+struct Running<P: Platform> {
+    bio: Option<P::Bio>,
+    holds: Holds<P>,
+    turn: Turn,
+}
+
+impl<P: Platform> Running<P> {
+    #[inline(always)]
+    fn new(bio: Option<P::Bio>) -> Self {
+        Self {
+            bio,
+            holds: Holds::new(),
+            turn: Turn::Again,
+        }
+    }
+
+    /// Gives its bio a slot, or leaves it in the backlog.
+    #[inline(always)]
+    fn admit(
+        &mut self,
+        cache: &mut Locked<'_, P>,
+        parked: &mut Parked<P>,
+        start: u64,
+    ) -> Option<ReqId> {
+        let admitted = cache.admit(self.bio.take()?)?;
+        Some(self.begin(cache, parked, admitted, start))
+    }
+
+    #[inline(always)]
+    fn begin(
+        &mut self,
+        cache: &mut Locked<'_, P>,
+        parked: &mut Parked<P>,
+        (id, bio): (ReqId, P::Bio),
+        start: u64,
+    ) -> ReqId {
+        parked.begin(cache, id, self.bio.insert(bio), start);
+        id
+    }
 }
 
 impl<P: Platform> Device<P> {
@@ -58,35 +101,89 @@ impl<P: Platform> Device<P> {
         } else if self.cache.hit(lane, &self.hitter, &mut bio, store) {
             return end_hit(bio);
         }
-        self.miss(bio, extent.start, store);
+        self.miss(bio, lane, extent.start, store);
     }
 
     /// Apart, so that a hit does not pay for its stack frame.
     #[inline(never)]
-    fn miss(&self, mut bio: P::Bio, start: u64, store: &impl Store<P>) {
+    fn miss(&self, mut bio: P::Bio, lane: usize, start: u64, store: &impl Store<P>) {
         store.identify(&mut bio);
-        let read = bio.op() == Op::Read;
+        let (read, cache) = (bio.op() == Op::Read, &*self.cache);
+        if read && cache.lanes.is_crowded(lane) && cache.congestion.turns_away(lane, &cache.core) {
+            if let Some(index) = self.begin_detour(&bio, lane, store) {
+                return self.take_detour(index, bio, store);
+            }
+        }
         self.run(
             store,
-            |cache, _, _| {
-                cache
-                    .admit(bio)
-                    .map(|admitted| Request::new(cache, admitted, start))
-            },
-            |cache| {
+            &mut Running::new(Some(bio)),
+            |cache, parked, running| running.admit(cache, parked, start),
+            |cache, id| {
                 cache.unblock();
-                if read {
-                    cache.eager_read()
-                } else {
-                    cache.eager_write()
-                }
+                cache.eager_command(id, read)
             },
         );
+    }
+
+    /// A block that has a buffer may be on its way, or call for read-ahead, so it takes no detour.
+    #[inline(never)]
+    fn begin_detour(&self, bio: &P::Bio, lane: usize, store: &impl Store<P>) -> Option<usize> {
+        let extent = bio.extent();
+        let first = Key::new(
+            self.hitter.id,
+            self.cache.block_size().block_of(extent.start),
+        );
+        let suits = self.hitter.may_hit(bio)
+            && !bio.flags().limited
+            && (1..=INTERRUPT_BYTES).contains(&extent.bytes())
+            && !self.cache.lanes.has(lane, first);
+        (suits && store.takes_eager()).then(|| self.detours.begin(lane, extent))?
+    }
+
+    #[inline(never)]
+    fn take_detour(&self, index: usize, bio: P::Bio, store: &impl Store<P>) {
+        self.issue(&Command::Detour(index, &bio), store);
+        if let Some(answered) = self.detours.put(index, bio) {
+            self.end_detour(index, answered, store);
+        }
+    }
+
+    /// Ends the read, or else starts it again on the locked side.
+    #[inline(never)]
+    fn end_detour(&self, index: usize, (bio, outcome): (P::Bio, Outcome), store: &impl Store<P>) {
+        let (op, extent) = (Some(Op::Read), bio.extent());
+        if outcome != Err(Errno::AGAIN) {
+            self.hitter.daemons.trace(Event::Iodone {
+                op,
+                extent,
+                outcome,
+            });
+        }
+        let mut running = Running::new(Some(bio));
+        if outcome.is_ok() {
+            running.turn = Turn::Over(outcome);
+        }
+        self.run(
+            store,
+            &mut running,
+            |cache, parked, running| running.admit(cache, parked, extent.start),
+            |_, _| None,
+        );
+        if outcome.is_err() {
+            self.detours.end(index);
+        }
     }
 
     /// Reports that the store has finished what `tag` stands for, and carries on with the first
     /// request that is ready then.
     pub fn iodone(&self, tag: Tag, outcome: Outcome, context: Context, store: &impl Store<P>) {
+        let tagged = tag.into();
+        if let Tagged::Detour(index) = tagged {
+            if let Some(answered) = self.detours.answer(index, outcome) {
+                self.end_detour(index, answered, store);
+            }
+            return;
+        }
         let most = match context {
             Context::Thread | Context::Completion => u64::MAX,
             Context::Interrupt => INTERRUPT_BYTES,
@@ -94,19 +191,21 @@ impl<P: Platform> Device<P> {
         let eager = context == Context::Thread && outcome.is_ok();
         self.run(
             store,
-            |cache, parked, holds| {
-                match tag.into() {
+            &mut Running::new(None),
+            |cache, parked, running| {
+                match tagged {
                     Tagged::Transfer(index) => cache.transfer_done(index, outcome),
                     Tagged::Flush => cache.flush_done(outcome),
                     Tagged::Forward(id) => parked.forwarded(cache, id, outcome),
+                    Tagged::Detour(_) => (),
                 }
                 cache.unblock();
                 parked
-                    .get(cache.first_ready()?)
+                    .request(cache.first_ready()?)
                     .filter(|next| next.is_short(most))?;
-                Self::next_ready(cache, parked, holds)
+                Self::next_ready(cache, parked, running)
             },
-            |cache| eager.then(|| cache.eager_flush())?,
+            |cache, _| eager.then(|| cache.eager_flush())?,
         );
     }
 
@@ -120,21 +219,32 @@ impl<P: Platform> Device<P> {
     /// One round of [`Device::work`]. Returns whether another is needed.
     pub fn work_once(&self, store: &impl Store<P>) -> bool {
         let for_log = self.log.is_some() && self.work_for_log(store);
-        let Some((commands, ready, backlog)) = self.run_and_schedule(|cache, _| {
-            let (ready, backlog) = (cache.any_ready(), cache.can_take_backlog());
-            let goes_on = cache.worker_goes_on();
-            goes_on.then(|| (cache.next_commands(), ready, backlog))
+        // Not an array, which would be cleared byte by byte.
+        let (mut read, mut write, mut forward, mut flush) = (None, None, None, None);
+        let Some((ready, backlog)) = self.run_and_schedule(|cache, _| {
+            cache.next_commands([&mut read, &mut write, &mut forward, &mut flush]);
+            let any = read.is_some() || write.is_some() || forward.is_some() || flush.is_some();
+            cache
+                .worker_goes_on(any)
+                .then(|| (cache.any_ready(), cache.can_take_backlog()))
         }) else {
             return for_log;
         };
-        for command in commands.into_iter().flatten() {
+        for command in [&read, &write, &forward, &flush].into_iter().flatten() {
             self.issue(command, store);
         }
         if ready {
-            self.run(store, Self::next_ready, |_| None);
+            self.run(store, &mut Running::new(None), Self::next_ready, |_, _| {
+                None
+            });
         }
         if backlog {
-            self.run(store, Self::next_from_backlog, |_| None);
+            self.run(
+                store,
+                &mut Running::new(None),
+                Self::next_from_backlog,
+                |_, _| None,
+            );
         }
         true
     }
@@ -145,79 +255,91 @@ impl<P: Platform> Device<P> {
     fn run(
         &self,
         store: &impl Store<P>,
-        pick: impl FnOnce(&mut Locked<'_, P>, &mut Parked<P>, &mut Holds<P>) -> Option<Request<P>>,
-        eager: impl Fn(&mut Locked<'_, P>) -> Option<Command<P>>,
+        running: &mut Running<P>,
+        pick: impl FnOnce(&mut Locked<'_, P>, &mut Parked<P>, &mut Running<P>) -> Option<ReqId>,
+        eager: impl Fn(&mut Locked<'_, P>, ReqId) -> Option<Command<'static, P>>,
     ) {
-        // A request is large, so it stays here from turn to turn.
-        let (mut running, mut holds, mut command) = (None, Holds::new(), None);
-        let mut pick = Some(pick);
-        loop {
+        let (mut pick, mut picked, mut command) = (Some(pick), None, None);
+        while matches!(running.turn, Turn::Again) {
             let turn = self.run_and_schedule(|cache, parked| {
-                match (pick.take(), &running) {
-                    (Some(pick), _) => running = pick(cache, parked, &mut holds),
-                    (None, request) => holds.release(cache, request.as_ref()?),
+                match pick.take() {
+                    Some(pick) => picked = pick(cache, parked, running),
+                    None => running.holds.release(cache, parked.request(picked?)?),
                 }
-                let turn = running.as_mut()?.advance(cache, &mut holds);
-                if turn == Turn::Waits {
-                    parked.put(cache, running.take()?);
-                    command = store.takes_eager().then(|| eager(cache)).flatten();
+                let (id, bio) = (picked?, running.bio.as_ref()?);
+                let turn = parked.request(id)?.advance(cache, bio, &mut running.holds);
+                if matches!(turn, Turn::Waits) {
+                    parked.put(cache, id, running.bio.take());
+                    if store.takes_eager() {
+                        command = eager(cache, id);
+                    }
                 }
                 Some(turn)
             });
-            match (turn, &mut running) {
-                (Some(Turn::Again), Some(request)) => holds.copy(request),
-                _ => break,
+            running.turn = turn.unwrap_or(Turn::Waits);
+            if let (Turn::Again, Some(bio)) = (running.turn, &mut running.bio) {
+                running.holds.copy(bio);
             }
         }
-        if let Some(request) = running {
-            let (bio, outcome) = request.into_outcome();
-            self.end(bio, outcome);
+        if let Turn::Over(outcome) = running.turn {
+            if let Some(bio) = running.bio.take() {
+                self.end(bio, outcome);
+            }
         }
-        if let Some(command) = command {
+        if let Some(command) = &command {
             self.issue(command, store);
         }
     }
 
     /// Takes the first ready request, with the hold that it was handed, if any.
+    #[inline(always)]
     fn next_ready(
         cache: &mut Locked<'_, P>,
         parked: &mut Parked<P>,
-        holds: &mut Holds<P>,
-    ) -> Option<Request<P>> {
+        running: &mut Running<P>,
+    ) -> Option<ReqId> {
         let (id, wake) = cache.next_ready()?;
-        let mut request = parked.take(id)?;
-        request.resume(cache, wake, holds);
-        Some(request)
+        running.bio = parked.take(id);
+        parked.request(id)?.resume(cache, wake, &mut running.holds);
+        Some(id)
     }
 
     fn next_from_backlog(
         cache: &mut Locked<'_, P>,
-        _: &mut Parked<P>,
-        _: &mut Holds<P>,
-    ) -> Option<Request<P>> {
+        parked: &mut Parked<P>,
+        running: &mut Running<P>,
+    ) -> Option<ReqId> {
         let admitted = cache.take_backlog()?;
         let start = admitted.1.extent().start;
-        Some(Request::new(cache, admitted, start))
+        Some(running.begin(cache, parked, admitted, start))
     }
 
-    #[inline(always)]
-    fn issue(&self, command: Command<P>, store: &impl Store<P>) {
-        if self.log.is_none() {
-            self.give_to_store(command, store);
-        } else if let Some(command) = self.hold_back(command) {
+    fn issue(&self, command: &Command<'_, P>, store: &impl Store<P>) {
+        if self.log.is_none() || !self.hold_back(command) {
             self.give_to_store(command, store);
         }
     }
 
-    pub(super) fn give_to_store(&self, command: Command<P>, store: &impl Store<P>) {
-        match command {
-            Command::Transfer(tag, transfer) => store.transfer(tag, &transfer),
+    #[inline(always)]
+    pub(super) fn give_to_store(&self, command: &Command<'_, P>, store: &impl Store<P>) {
+        match *command {
+            Command::Transfer(tag, ref transfer) => store.transfer(tag, transfer),
             Command::Flush { eager } => store.flush(Tagged::Flush.into(), eager),
-            Command::Forward(id) => {
-                if let Some(request) = self.run_and_schedule(|_, parked| parked.take(id)) {
-                    let tag = Tagged::Forward(request.id()).into();
-                    store.forward(tag, request.bio(), request.to_forward());
-                    self.run_and_schedule(|cache, parked| parked.put(cache, request));
+            Command::Detour(index, bio) => {
+                let tag = Tag::from(Tagged::Detour(index)).with_eager(true);
+                store.forward(tag, bio, bio.extent());
+            }
+            Command::Forward { id, eager } => {
+                let taken = self.run_and_schedule(|_, parked| {
+                    Some((parked.request(id)?.start_forward(eager), parked.take(id)?))
+                });
+                if let Some((extent, bio)) = taken {
+                    store.forward(
+                        Tag::from(Tagged::Forward(id)).with_eager(eager),
+                        &bio,
+                        extent,
+                    );
+                    self.run_and_schedule(|cache, parked| parked.put(cache, id, Some(bio)));
                 }
             }
         }

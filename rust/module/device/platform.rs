@@ -67,6 +67,7 @@ impl cache::Platform for Kernel {
             LockClass::Lane => KBox::pin_init(new_spinlock!(value, "v6blk lane"), gfp()),
             LockClass::Cache => KBox::pin_init(new_spinlock!(value, "v6blk cache"), gfp()),
             LockClass::Log => KBox::pin_init(new_spinlock!(value, "v6blk log"), gfp()),
+            LockClass::Detour => KBox::pin_init(new_spinlock!(value, "v6blk detour"), gfp()),
         };
         Ok(Lock {
             spinlock: spinlock.map_err(|_| NoMemory)?,
@@ -113,10 +114,15 @@ struct Guard<'a, T> {
 impl<T: Unpin> cache::Lock<T> for Lock<T> {
     #[inline(always)]
     fn lock(&self) -> impl DerefMut<Target = T> {
-        // A disk's answers take the cache's lock and the log's in soft interrupts.
+        // A disk's answers take all the others in soft interrupts.
         let _bh = (!matches!(self.class, LockClass::Lane)).then(BhDisabled::new);
         let held = self.spinlock.lock();
         Guard { held, _bh }
+    }
+
+    fn is_locked(&self) -> bool {
+        let _bh = BhDisabled::new();
+        self.spinlock.try_lock().is_none()
     }
 }
 

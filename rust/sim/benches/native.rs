@@ -6,20 +6,22 @@
 //! spin, as the kernel's do.
 
 use std::{
-    cell::{Cell, RefCell},
+    cell::RefCell,
     collections::VecDeque,
     ops::DerefMut,
     sync::{
-        atomic::{AtomicBool, AtomicUsize, Ordering::*},
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::*},
         Arc, LazyLock,
     },
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use divan::Bencher;
 use v6blk_cache::*;
 
 const NBUF: u32 = 65_536;
+/// The sizes of cache, in MiB, at which a miss is timed.
+const SIZES: [u32; 2] = [32, 4096];
 const BLOCKS: u64 = 1 << 28;
 /// One, and as many as there are CPUs.
 const THREADS: &[usize] = &[1, 0];
@@ -33,9 +35,11 @@ thread_local! {
     };
     /// What this thread has asked of the store.
     static ASKED: RefCell<VecDeque<Tag>> = const { RefCell::new(VecDeque::new()) };
-    /// The coarse clock, which costs the kernel one load.
-    static NOW_MS: Cell<u64> = const { Cell::new(0) };
 }
+
+/// The coarse clock, which costs the kernel one load.
+static NOW_MS: AtomicU64 = AtomicU64::new(0);
+const TICK_MS: u64 = 4;
 
 impl Platform for Native {
     type Bio = Request;
@@ -71,7 +75,7 @@ impl Platform for Native {
     }
 
     fn now_ms() -> u64 {
-        NOW_MS.get()
+        NOW_MS.load(Relaxed)
     }
 
     fn now_ns() -> u64 {
@@ -95,6 +99,10 @@ struct Spin<T>(spin::mutex::SpinMutex<T>);
 impl<T> Lock<T> for Spin<T> {
     fn lock(&self) -> impl DerefMut<Target = T> {
         self.0.lock()
+    }
+
+    fn is_locked(&self) -> bool {
+        self.0.is_locked()
     }
 }
 
@@ -206,8 +214,8 @@ impl Store<Native> for Bed {
 
 impl Bed {
     /// A cache that is full of the blocks that `full` gives.
-    fn new(policy: Policy, full: impl Fn(u64) -> u64) -> Self {
-        let cache = Arc::new(Cache::binit(BlockSize::DEFAULT, NBUF).unwrap());
+    fn new(nbuf: u32, policy: Policy, full: impl Fn(u64) -> u64) -> Self {
+        let cache = Arc::new(Cache::binit(BlockSize::DEFAULT, nbuf).unwrap());
         let (worker, settings) = (
             Worker::default(),
             Settings {
@@ -220,7 +228,7 @@ impl Bed {
             device: device.unwrap().unwrap(),
             worker,
         };
-        (0..NBUF.into()).for_each(|number| bed.read(full(number)));
+        (0..nbuf.into()).for_each(|number| bed.read(full(number)));
         bed
     }
 
@@ -241,16 +249,29 @@ impl Bed {
 
 #[divan::bench(args = Policy::ALL, threads = THREADS, sample_size = 20_000)]
 fn hit(bencher: Bencher, policy: Policy) {
-    let bed = Bed::new(policy, |number| number % (u64::from(NBUF) / 2));
+    let bed = Bed::new(NBUF, policy, |number| number % (u64::from(NBUF) / 2));
     bencher.bench(|| bed.read(fastrand::u64(..u64::from(NBUF) / 2)));
 }
 
 #[divan::bench(args = Policy::ALL, threads = THREADS, sample_size = 2000)]
 fn miss(bencher: Bencher, policy: Policy) {
-    let bed = Bed::new(policy, |_| fastrand::u64(..BLOCKS));
+    let bed = Bed::new(NBUF, policy, |_| fastrand::u64(..BLOCKS));
     bencher.bench(|| bed.read(fastrand::u64(..BLOCKS)));
 }
 
+#[divan::bench(args = SIZES, threads = THREADS, sample_size = 10_000, sample_count = 40)]
+fn miss_by_size(bencher: Bencher, mib: u32) {
+    let bed = Bed::new(mib << 8, Policy::Lru, |_| fastrand::u64(..BLOCKS));
+    bed.device.reset_stats();
+    bencher.bench(|| bed.read(fastrand::u64(..BLOCKS)));
+    let [around, all] = [Stat::Bypassed, Stat::BackingReads].map(|stat| bed.device.stat(stat));
+    eprintln!("{around} of {all} went around the cache");
+}
+
 fn main() {
+    std::thread::spawn(|| loop {
+        std::thread::sleep(Duration::from_millis(TICK_MS));
+        NOW_MS.fetch_add(TICK_MS, Relaxed);
+    });
     divan::main();
 }

@@ -4,6 +4,8 @@
 //!
 //! The fields are private to `bio`. The layers above it see the methods of [`Locked`] alone.
 
+use core::ops::Range;
+
 use super::{
     base::{
         heap::NoMemory,
@@ -26,12 +28,13 @@ use super::{
         dirty::Dirty,
         epochs::Epochs,
         flush::StoreFlush,
-        index::Index,
+        index::{Index, Step},
         io::Io,
         meter::Meter,
         order::{Ghosts, Order, Pool, Rules},
         rounds::Rounds,
         streams::{Streams, Trails},
+        stripes::Stripes,
         throttle::Throttle,
         waiters::{WaitQueue, Waiters},
         warming::Warming,
@@ -76,11 +79,12 @@ pub(crate) struct DevState<P: Platform> {
     /// How many holds the locked side has given out, and how many of them to writers.
     pub(super) held: u32,
     pub(super) held_for_writing: u32,
-    pub(super) index: Index,
+    pub(super) index: Index<P>,
     pub(super) order: Order,
     pub(super) streams: Streams,
     pub(super) warming: Warming<P>,
     pub(super) dirty: Dirty,
+    pub(super) stripes: P::Shared<Stripes<P>>,
     pub(super) writeback: Writeback<P>,
     pub(super) bdflush: Bdflush,
     pub(super) throttle: Throttle,
@@ -127,11 +131,12 @@ impl<P: Platform> DevState<P> {
             failing: false,
             held: 0,
             held_for_writing: 0,
-            index: Index::default(),
+            index: Index::new(size.block_after(whole))?,
             order: Order::default(),
             streams: Streams::default(),
             warming: Warming::new()?,
             dirty: Dirty::default(),
+            stripes: P::share(Stripes::new()?)?,
             writeback: Writeback::new()?,
             bdflush: Bdflush::new(),
             throttle: Throttle::default(),
@@ -165,6 +170,10 @@ impl<P: Platform> DevState<P> {
         (&mut self.waiters, queue)
     }
 
+    pub(crate) fn stripes(&self) -> P::Shared<Stripes<P>> {
+        self.stripes.clone()
+    }
+
     pub(crate) fn is_failing(&self) -> bool {
         self.failing
     }
@@ -187,6 +196,8 @@ pub(crate) struct Locked<'a, P: Platform> {
     pub(super) hurried: bool,
     /// Who pays for what is read or made dirty now.
     pub(super) payer: Payer,
+    /// The time, or 0 if nobody has asked for it in this hold of the lock.
+    pub(super) now_ns: u64,
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
@@ -210,6 +221,7 @@ impl<'a, P: Platform> Locked<'a, P> {
             pending: 0,
             hurried: false,
             payer: Payer::NOBODY,
+            now_ns: 0,
         })
     }
 
@@ -251,9 +263,29 @@ impl<'a, P: Platform> Locked<'a, P> {
         buf.key().dev() == self.id
     }
 
-    /// The first buffer with data, or about to have some, at or after `block`.
-    pub(crate) fn next_incore(&self, block: Block) -> Option<Buf<'a>> {
-        self.dev.index.next(self.table(), self.key(block))
+    /// Takes some of `blocks` off their front, up to the first whose buffer has data or is about
+    /// to. Gives that buffer, unless it is too far to reach in one step.
+    pub(crate) fn walk(&mut self, blocks: &mut Range<Block>) -> Option<Buf<'a>> {
+        let (table, keys) = (self.table(), self.key(blocks.start)..self.key(blocks.end));
+        let buf;
+        (buf, blocks.start) = match self.dev.index.step(table, keys) {
+            Step::Buffer(buf) => (Some(buf), buf.block().next()),
+            Step::Skip(block) => (None, block),
+        };
+        buf
+    }
+
+    /// Reads the clock once in a hold of the lock.
+    #[inline(always)]
+    pub(crate) fn now_ns(&mut self) -> u64 {
+        if self.now_ns == 0 {
+            self.now_ns = P::now_ns();
+        }
+        self.now_ns
+    }
+
+    pub(crate) fn has_dirty(&self) -> bool {
+        self.dev.dirty.count() > 0
     }
 
     /// How many buffers hold the device's blocks.

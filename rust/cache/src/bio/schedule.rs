@@ -6,7 +6,7 @@
 //! the lock calls [`schedule`](Locked::schedule) last, and no wake-up can be lost.
 
 use super::{
-    base::ops::{Op, Payer},
+    base::ops::{Flags, Op, Payer},
     buffer::platform::{Bio, Daemons, Platform},
     parts::{
         admission::Class,
@@ -17,15 +17,26 @@ use super::{
 
 impl<P: Platform> Locked<'_, P> {
     /// Does whatever has become possible.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn schedule(&mut self) {
         self.unblock();
         self.wake_worker_if_needed();
     }
 
     /// The first half, for a thread that may do some of the worker's work itself.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn unblock(&mut self) {
+        self.dev.searching = false;
+        let dev = &*self.dev;
+        let waiting =
+            self.has_free_waiters() || dev.throttle.has_waiters() || !dev.rounds.is_idle();
+        if waiting || dev.failing || self.has_failures() {
+            self.serve_waiters();
+        }
+    }
+
+    #[inline(never)]
+    fn serve_waiters(&mut self) {
         self.serve_free_waiters();
         self.serve_throttled_writers();
         if !self.dev.rounds.is_idle() {
@@ -53,6 +64,7 @@ impl<P: Platform> Locked<'_, P> {
         }
     }
 
+    #[inline(always)]
     pub(super) fn wake_worker_if_needed(&mut self) {
         if !self.dev.working && self.has_work() {
             self.dev.working = true;
@@ -65,18 +77,20 @@ impl<P: Platform> Locked<'_, P> {
     }
 
     /// Whether the worker has more to do. If not it must rest, and will be woken.
-    pub(crate) fn worker_goes_on(&mut self) -> bool {
-        self.dev.working = self.has_work();
+    pub(crate) fn worker_goes_on(&mut self, has_commands: bool) -> bool {
+        self.dev.working = has_commands || self.has_work();
         self.dev.working
     }
 
     /// Gives a new bio a slot, or leaves it in the backlog.
+    #[inline(always)]
     pub(crate) fn admit(&mut self, bio: P::Bio) -> Option<(ReqId, P::Bio)> {
         let class = Class::of(bio.op(), bio.flags());
         let bio = self.dev.admission.admit(bio, class)?;
         self.occupy(bio)
     }
 
+    #[inline(always)]
     fn occupy(&mut self, bio: P::Bio) -> Option<(ReqId, P::Bio)> {
         let id = self.dev.waiters.occupy()?;
         self.dev.waiters.set_flags(id, bio.flags());
@@ -100,9 +114,10 @@ impl<P: Platform> Locked<'_, P> {
     }
 
     /// Frees the slot of a request that is over.
-    pub(crate) fn retire_request(&mut self, id: ReqId, bio: &P::Bio) {
+    #[inline(always)]
+    pub(crate) fn retire_request(&mut self, id: ReqId, op: Op, flags: Flags) {
         self.dev.waiters.vacate(id);
-        self.dev.admission.release(Class::of(bio.op(), bio.flags()));
+        self.dev.admission.release(Class::of(op, flags));
     }
 
     /// Has the worker carry on with a request that is on no queue.
@@ -118,6 +133,7 @@ impl<P: Platform> Locked<'_, P> {
         self.dev.waiters.first_ready()
     }
 
+    #[inline(always)]
     pub(crate) fn next_ready(&mut self) -> Option<(ReqId, Wake)> {
         self.dev.waiters.next_ready()
     }

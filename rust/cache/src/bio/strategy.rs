@@ -5,11 +5,11 @@
 //! Reads, and writes that a request waits for, go to the store at once, as they would without the
 //! cache. Write-back goes only as far as the `meter` says that there is room.
 //!
-//! Starting a buffer's I/O only queues it. The worker takes runs of adjacent buffers off the
-//! queues, and each run is one transfer. To save waking the worker, a request that is alone starts
-//! the first of its own, and a thread of ours that ends a flush's last write starts the store's
-//! flush. Such an *eager* command may not sleep, so the store can turn it down, and then it goes
-//! back on the queue.
+//! Starting a buffer's I/O only queues it. Runs of adjacent buffers are taken off the queues, and
+//! each run is one transfer. A submitter starts the first of its own, unless others are queued
+//! before it, and a thread of ours that ends a flush's last write starts the store's flush. Such an
+//! *eager* command may not sleep, so the store can turn it down, and then it goes back on the
+//! queue. The worker starts the rest.
 
 use super::{
     base::{
@@ -42,10 +42,15 @@ const DEPTH: u32 = TRANSFERS as u32 / 2;
 const NEAR_SECTORS: u64 = 1024;
 
 /// Something to ask of the store.
-pub(crate) enum Command<P: Platform> {
+pub(crate) enum Command<'b, P: Platform> {
     Transfer(Tag, Transfer<P>),
     /// Hand this request to the store.
-    Forward(ReqId),
+    Forward {
+        id: ReqId,
+        eager: bool,
+    },
+    /// The same for the detour with this index.
+    Detour(usize, &'b P::Bio),
     Flush {
         eager: bool,
     },
@@ -85,6 +90,7 @@ impl Dispatch {
 }
 
 impl<'a, P: Platform> Locked<'a, P> {
+    #[inline(always)]
     pub(super) fn queue_read(&mut self, buf: Buf<'a>, kind: ReadKind, bridges: bool) {
         let state = buf.state.get();
         if state.payer() != self.payer && !(state.is_dirty() || state.is_filling()) {
@@ -136,6 +142,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.dev.meter.in_flight() == 0
     }
 
+    #[inline(always)]
     fn can_read(&self) -> bool {
         self.dev.io.has_reads()
             && self.dev.io.reads_in_flight() < DEPTH
@@ -143,26 +150,34 @@ impl<'a, P: Platform> Locked<'a, P> {
             && self.dev.dispatch.plugs == 0
     }
 
-    #[inline]
+    #[inline(always)]
     fn can_write(&self) -> bool {
-        let io = &self.dev.io;
-        (io.has_writes(WriteQueue::Direct) || self.wants_write_back() && self.has_room())
-            && io.writes_in_flight() < self.dev.settings.write_depth.clamp(1, DEPTH)
+        self.may_write()
+            && (self.dev.io.has_writes(WriteQueue::Direct)
+                || self.wants_write_back() && self.has_room())
     }
 
-    #[inline]
+    /// Whether anything is dirty, and the store takes another write.
+    #[inline(always)]
+    fn may_write(&self) -> bool {
+        self.has_dirty()
+            && self.dev.io.writes_in_flight() < self.dev.settings.write_depth.clamp(1, DEPTH)
+    }
+
+    #[inline(never)]
     fn wants_write_back(&self) -> bool {
-        let queued = |queue| self.dev.io.has_writes(queue);
-        self.dev.dirty.count() > 0
-            && (queued(WriteQueue::WriteBack)
-                || queued(WriteQueue::Paced)
-                || self.demand().is_some())
+        self.has_background_writes() || self.demand().is_some()
+    }
+
+    fn has_background_writes(&self) -> bool {
+        self.dev.io.has_writes(WriteQueue::WriteBack) || self.dev.io.has_writes(WriteQueue::Paced)
     }
 
     fn has_room(&self) -> bool {
         self.dev.meter.write_backs() == 0 || self.dev.meter.room(self.urgency()).is_some()
     }
 
+    #[inline(always)]
     pub(super) fn has_commands(&self) -> bool {
         let dev = &*self.dev;
         !dev.dispatch.paused
@@ -174,44 +189,72 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// The next command of each kind, so that no kind can starve another.
-    pub(crate) fn next_commands(&mut self) -> [Option<Command<P>>; 4] {
+    pub(crate) fn next_commands(
+        &mut self,
+        [read, write, forward, flush]: [&mut Option<Command<'static, P>>; 4],
+    ) {
         if self.dev.dispatch.paused {
-            return [None, None, None, None];
+            return;
         }
-        self.warm_next();
-        [
-            self.can_read().then(|| self.next_read(false)).flatten(),
-            self.can_write().then(|| self.next_write(false)).flatten(),
-            self.next_forward(),
-            self.next_flush(false),
-        ]
+        if self.due_to_warm().is_some() {
+            self.warm_next();
+        }
+        if self.can_read() {
+            *read = self.next_read(false);
+        }
+        if self.may_write() {
+            *write = self.next_write(false);
+        }
+        if !self.dev.dispatch.forwards.is_empty() {
+            *forward = self.next_forward(false);
+        }
+        if self.dev.store_flush.is_wanted() {
+            *flush = self.next_flush(false);
+        }
     }
 
-    /// The next read, as an eager transfer.
-    ///
-    /// Not while another is in flight: with a deep queue, it is faster to have the worker start
-    /// reads on its CPU while the submitter makes the next request.
-    pub(crate) fn eager_read(&mut self) -> Option<Command<P>> {
-        let alone = !self.dev.dispatch.paused && self.dev.io.foreground_reads() == 0;
-        (alone && self.can_read()).then(|| self.next_read(true))?
+    /// What the submitter of a request that waits can ask of the store itself.
+    #[inline(always)]
+    pub(crate) fn eager_command(&mut self, id: ReqId, read: bool) -> Option<Command<'static, P>> {
+        let dev = &*self.dev;
+        if dev.dispatch.paused {
+            None
+        } else if dev.dispatch.forwards.first() == Some(id) {
+            let moves_data = matches!(dev.waiters[id].want, Want::Forward(Op::Read | Op::Write, _));
+            (moves_data && !dev.waiters.flags(id).limited).then(|| self.next_forward(true))?
+        } else if read {
+            self.eager_read(id)
+        } else {
+            self.eager_write(id)
+        }
+    }
+
+    /// The next read, if it is this request's or the store has no other.
+    #[inline(always)]
+    fn eager_read(&mut self, id: ReqId) -> Option<Command<'static, P>> {
+        let io = &self.dev.io;
+        let own = io.foreground_reads() == 0
+            || io.next_read(self.table()).and_then(first_waiter) == Some(id);
+        (own && self.can_read()).then(|| self.next_read(true))?
     }
 
     /// The same for a write that a request waits for, or else for a flush.
-    pub(crate) fn eager_write(&mut self) -> Option<Command<P>> {
-        let awaited = self.dev.io.has_writes(WriteQueue::Direct) || self.dev.rounds.is_flushing();
-        let alone = !self.dev.dispatch.paused && self.dev.io.writes_in_flight() == 0;
-        if awaited && alone && self.can_write() {
+    fn eager_write(&mut self, id: ReqId) -> Option<Command<'static, P>> {
+        let io = &self.dev.io;
+        let next = io.next_direct_write(self.table());
+        let alone = io.writes_in_flight() == 0 && (next.is_some() || self.dev.rounds.is_flushing());
+        if (alone || next.and_then(first_waiter) == Some(id)) && self.can_write() {
             self.next_write(true)
         } else {
             self.eager_flush()
         }
     }
 
-    pub(crate) fn eager_flush(&mut self) -> Option<Command<P>> {
+    pub(crate) fn eager_flush(&mut self) -> Option<Command<'static, P>> {
         (!self.dev.dispatch.paused).then(|| self.next_flush(true))?
     }
 
-    fn next_read(&mut self, eager: bool) -> Option<Command<P>> {
+    fn next_read(&mut self, eager: bool) -> Option<Command<'static, P>> {
         let (table, dev) = (self.table(), &mut *self.dev);
         let wanted = |buf: Buf<'_>| match first_waiter(buf).map(|id| dev.waiters[id].want) {
             Some(Want::Hold(access)) => access.sectors,
@@ -229,12 +272,14 @@ impl<'a, P: Platform> Locked<'a, P> {
         } else {
             Load::Read
         };
-        let run = *run;
         Some(self.transfer((index, run), load))
     }
 
-    fn next_write(&mut self, eager: bool) -> Option<Command<P>> {
+    fn next_write(&mut self, eager: bool) -> Option<Command<'static, P>> {
         let queue = self.next_in_background().unwrap_or(WriteQueue::Direct);
+        if !self.dev.io.has_writes(queue) {
+            return None;
+        }
         self.dev.dispatch.write_back_next = queue == WriteQueue::Direct;
         let cutting = Cutting {
             smallest: (u64::from(self.dev.settings.sector_size) / SECTOR_SIZE as u64).max(1),
@@ -259,9 +304,9 @@ impl<'a, P: Platform> Locked<'a, P> {
         if !self.dev.dispatch.write_back_next && self.dev.io.has_writes(WriteQueue::Direct) {
             return None;
         }
-        let bytes = self
-            .wants_write_back()
-            .then(|| self.dev.meter.room(self.urgency()))??;
+        let demand = self.demand();
+        let wanted = demand.is_some() || self.has_background_writes();
+        let bytes = wanted.then(|| self.dev.meter.room(self.urgency()))??;
         let paced = self
             .dev
             .io
@@ -271,19 +316,20 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.dev.dispatch.paced_next = false;
             return paced;
         }
-        if !self.dev.io.has_writes(WriteQueue::WriteBack) {
-            self.write_next(bytes);
+        if let Some(demand) = demand.filter(|_| !self.dev.io.has_writes(WriteQueue::WriteBack)) {
+            self.write_next(demand, bytes);
         }
         let picked = self.dev.io.has_writes(WriteQueue::WriteBack);
         picked.then_some(WriteQueue::WriteBack).or(paced)
     }
 
-    fn transfer(&mut self, (index, run): (usize, Run), load: Load) -> Command<P> {
-        let tag = Tagged::Transfer(index).into();
+    #[inline(always)]
+    fn transfer(&mut self, (index, run): (usize, Run), load: Load) -> Command<'static, P> {
+        let (tag, now) = (Tagged::Transfer(index).into(), self.now_ns());
         let near = run.extent.start.wrapping_sub(self.dev.dispatch.last.0) < NEAR_SECTORS;
         self.dev
             .meter
-            .start(tag, load, run.extent.bytes(), near, P::now_ns());
+            .start(tag, load, run.extent.bytes(), near, now);
         let priority = self.priority_of(run);
         self.dev.dispatch.last = (run.extent.end, priority);
         Command::Transfer(tag, Transfer::new(run, priority, self.shared_table()))
@@ -291,6 +337,7 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// That of the request that waits for it. A request waits for one buffer at a time, so a
     /// transfer that follows on from the last is taken to be for the same.
+    #[inline(always)]
     fn priority_of(&self, run: Run) -> u16 {
         let waiter = self.buf(run.first).and_then(first_waiter);
         let (end, priority) = self.dev.dispatch.last;
@@ -301,7 +348,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
     }
 
-    fn next_forward(&mut self) -> Option<Command<P>> {
+    fn next_forward(&mut self, eager: bool) -> Option<Command<'static, P>> {
         let id = self.dev.waiters.pop(&mut self.dev.dispatch.forwards)?;
         let (load, bytes) = match self.dev.waiters[id].want {
             _ if self.dev.waiters.flags(id).limited => (Load::Background, 0),
@@ -313,10 +360,10 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.dev
             .meter
             .start(Tagged::Forward(id).into(), load, bytes, true, P::now_ns());
-        Some(Command::Forward(id))
+        Some(Command::Forward { id, eager })
     }
 
-    fn next_flush(&mut self, eager: bool) -> Option<Command<P>> {
+    fn next_flush(&mut self, eager: bool) -> Option<Command<'static, P>> {
         self.dev.store_flush.is_wanted().then(|| {
             self.dev.store_flush.start();
             self.dev.epochs.flush_started();
@@ -336,8 +383,9 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Acts on the store's answer to a transfer.
+    #[inline(never)]
     pub(crate) fn transfer_done(&mut self, index: usize, outcome: Outcome) {
-        let (table, size) = (self.table(), self.block_size());
+        let table = self.table();
         let Some(run) = self.dev.io.complete(index) else {
             return;
         };
@@ -348,8 +396,31 @@ impl<'a, P: Platform> Locked<'a, P> {
         if outcome == Err(Errno::AGAIN) && (run.eager || self.dev.io.has_gaps(table, run)) {
             return self.dev.io.requeue(table, run);
         }
+        let op = if run.write { Op::Write } else { Op::Read };
+        self.account(op, run.extent, run.fua, outcome);
+        match (run.whole && outcome.is_ok(), run.write) {
+            (true, false) => self.whole_run_done(run, IoResult::Read),
+            (true, true) => {
+                self.dev.io.trust_store();
+                self.whole_run_done(run, IoResult::Written { durable: run.fua });
+            }
+            (false, _) => self.parts_done(run, outcome),
+        }
+    }
+
+    #[inline(always)]
+    fn whole_run_done(&mut self, run: Run, result: IoResult) {
+        for buf in run.bufs(self.table()) {
+            self.dev.io.finish_whole(buf, run.write);
+            self.iodone(buf, result);
+        }
+    }
+
+    /// The same for a run that has failed, or has parts of buffers. Their I/O may have to go on.
+    #[inline(never)]
+    fn parts_done(&mut self, run: Run, outcome: Outcome) {
+        let (table, size) = (self.table(), self.block_size());
         if run.write {
-            self.account(Op::Write, run.extent, run.fua, outcome);
             let last_chance = self.is_last_chance();
             let answer = self.dev.io.judge_write(table, run, outcome, last_chance);
             for part in run.parts(table, size) {
@@ -367,7 +438,6 @@ impl<'a, P: Platform> Locked<'a, P> {
                 }
             }
         } else {
-            self.account(Op::Read, run.extent, false, outcome);
             let surely = outcome.is_err() && run.buffers == 1 && !self.dev.io.has_gaps(table, run);
             for part in run.parts(table, size) {
                 let result = match outcome {
@@ -404,7 +474,13 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
     }
 
-    /// The same for a request that went around the cache, which is then ready.
+    /// Leaves to the worker a request whose eager way around the cache the store has turned down.
+    pub(crate) fn forward_refused(&mut self, id: ReqId) {
+        self.time(Tagged::Forward(id), Err(Errno::AGAIN));
+        self.dev.waiters.push(&mut self.dev.dispatch.forwards, id);
+    }
+
+    /// Acts on the answer to a request that went around the cache, which is then ready.
     pub(crate) fn forward_done(
         &mut self,
         id: ReqId,
@@ -424,6 +500,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.make_ready(id);
     }
 
+    #[inline(always)]
     fn time(&mut self, tagged: Tagged, outcome: Outcome) {
         self.dev
             .meter
@@ -431,6 +508,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Counts and reports something that the store has finished.
+    #[inline(always)]
     fn account(&mut self, op: Op, extent: Extent, fua: bool, outcome: Outcome) {
         self.trace(Event::Iodone {
             op: Some(op),

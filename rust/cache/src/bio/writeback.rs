@@ -23,7 +23,7 @@ use super::{
     parts::{
         batch::Batch,
         dirty::{self, age_at, has_failed, status, Status},
-        index::{next_in_run, Set},
+        index::{DelayedRun, Set},
         io::WriteQueue,
         meter::Urgency,
         order::{place, Place},
@@ -93,7 +93,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         self.dev.writeback.behind = self.dev.dirty.delayed() > 0;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn demand(&self) -> Option<Demand> {
         let (dev, table) = (&*self.dev, self.table());
         let owed = |first: Option<Buf<'_>>| first.is_some_and(|buf| dev.rounds.is_owed(buf));
@@ -114,7 +114,7 @@ impl<'a, P: Platform> Locked<'a, P> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn urgency(&self) -> Urgency {
         let dev = &*self.dev;
         let paced = u32::from(dev.io.has_writes(WriteQueue::Paced));
@@ -128,10 +128,7 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Starts the write of the next buffer and its dirty neighbours, `bytes` at most.
-    pub(super) fn write_next(&mut self, bytes: u64) {
-        let Some(demand) = self.demand() else {
-            return;
-        };
+    pub(super) fn write_next(&mut self, demand: Demand, bytes: u64) {
         let reach = self.block_size().fitting(bytes.min(MAX_CLUSTER_BYTES)) as u32;
         let reach = reach.clamp(1, self.block_size().cluster_limit());
         if let Some(seed) = self.next_in_batch() {
@@ -159,7 +156,9 @@ impl<'a, P: Platform> Locked<'a, P> {
     /// The next buffer on the sweep's way that `demand` wants, if one is near.
     fn sweep(&mut self, demand: Demand) -> Option<Buf<'a>> {
         let (table, mut from) = (self.table(), self.dev.writeback.position);
-        let urgent = self.most_urgent_round();
+        let urgent = (demand == Demand::Flush)
+            .then(|| self.most_urgent_round())
+            .flatten();
         for _ in 0..PATIENCE {
             let next = self.dev.index.next_delayed(table, self.key(from));
             let wanted = |&buf: &Buf<'_>| match demand {
@@ -253,19 +252,21 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// Writes up to `reach` adjacent buffers, and returns their number.
     fn write_cluster(&mut self, first: Buf<'a>, reach: u32, cause: Cause) -> u32 {
-        let (table, mut buf) = (self.table(), Some(first));
-        let written = if has_failed(first) {
-            let blocks = (0..reach).map(|offset| first.block().plus(offset));
-            blocks
-                .map_while(|block| self.neighbour(first, block))
-                .count() as u32
+        let (table, mut written) = (self.table(), 0);
+        if has_failed(first) {
+            while let Some(buf) = self
+                .neighbour(first, first.block().plus(written))
+                .filter(|_| written < reach)
+            {
+                self.start_write(buf, cause, WriteQueue::WriteBack);
+                written += 1;
+            }
         } else {
-            self.dev.index.undelay_run(table, first, reach)
-        };
-        for left in (0..written).rev() {
-            let Some(this) = buf else { break };
-            buf = (left > 0).then(|| next_in_run(table, this)).flatten();
-            self.start_write(this, cause, WriteQueue::WriteBack);
+            let mut run = DelayedRun::new(first, reach);
+            while let Some(buf) = self.dev.index.undelay_next(table, &mut run) {
+                self.make_due(buf, cause, WriteQueue::WriteBack);
+                written += 1;
+            }
         }
         self.dev.writeback.behind &= self.dev.dirty.delayed() > 0;
         written
@@ -279,36 +280,48 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Makes a delayed buffer due, and queues its write or has the release of its holder do that.
-    #[inline]
     pub(super) fn start_write(&mut self, buf: Buf<'a>, cause: Cause, queue: WriteQueue) {
-        let table = self.table();
-        if !self.dev.dirty.make_due(table, buf, cause) {
-            return;
+        if status(buf) == Status::Delayed {
+            self.dev.index.file(self.table(), buf, Some(Set::Other));
+            self.make_due(buf, cause, queue);
         }
-        self.dev.index.file(table, buf, Some(Set::Other));
+    }
+
+    /// The same, but for the index.
+    #[inline(always)]
+    fn make_due(&mut self, buf: Buf<'a>, cause: Cause, queue: WriteQueue) {
+        let table = self.table();
+        self.dev.dirty.make_due(table, buf, cause);
         self.dev.order.end_reclaim(table, buf);
-        if !self.write_if_due(buf, queue) {
+        if !self.try_write(buf, cause, queue) {
             buf.state.set_wanted();
             // Its holder may have let go before it could see the flag.
             self.write_if_due(buf, queue);
         }
     }
 
-    #[inline]
-    pub(super) fn write_if_due(&mut self, buf: Buf<'a>, queue: WriteQueue) -> bool {
-        let started =
-            status(buf) == Status::Due && self.dev.io.queue_write(self.table(), buf, queue);
+    #[inline(always)]
+    pub(super) fn write_if_due(&mut self, buf: Buf<'a>, queue: WriteQueue) {
+        if status(buf) == Status::Due {
+            self.try_write(buf, dirty::cause(buf), queue);
+        }
+    }
+
+    #[inline(always)]
+    fn try_write(&mut self, buf: Buf<'a>, cause: Cause, queue: WriteQueue) -> bool {
+        let started = self.dev.io.queue_write(self.table(), buf, queue);
         if started {
             dirty::write_started(buf);
             self.trace(Event::Writeback {
                 block: buf.block(),
-                cause: dirty::cause(buf),
+                cause,
                 age_ms: age_at(buf, P::now_ms()) as u32,
             });
         }
         started
     }
 
+    #[inline(always)]
     pub(super) fn note_written(&mut self, buf: Buf<'a>, durable: bool) {
         self.count(dirty::cause(buf).into());
         if buf.state.get().is_orphan() {
@@ -321,14 +334,16 @@ impl<'a, P: Platform> Locked<'a, P> {
     }
 
     /// Accounts for a buffer whose last dirty sector has been written or dropped.
+    #[inline(always)]
     pub(super) fn mark_clean(&mut self, buf: Buf<'a>) {
         let (table, epoch) = (self.table(), self.dev.epochs.current());
         if status(buf) == Status::Delayed && !has_failed(buf) {
             self.dev.index.file(table, buf, Some(Set::Other));
             self.dev.order.end_reclaim(table, buf);
         }
-        self.dev.rounds.leave(buf);
+        self.dev.rounds.forget(buf);
         self.dev.dirty.remove(table, buf, epoch);
+        self.dev.stripes.add(buf.block(), -1);
         self.note_cleaned();
     }
 

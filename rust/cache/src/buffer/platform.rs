@@ -58,6 +58,10 @@ pub trait Chunk: Clone {
 pub trait Lock<T> {
     /// Takes it.
     fn lock(&self) -> impl DerefMut<Target = T>;
+    /// Whether someone had it a moment ago.
+    fn is_locked(&self) -> bool {
+        false
+    }
 }
 
 /// A lock's place in the lock order.
@@ -69,6 +73,8 @@ pub enum LockClass {
     Cache,
     /// A device's log's.
     Log,
+    /// A lane of a device's detours.
+    Detour,
 }
 
 /// The threads behind one device. Called under the cache's lock, or the log's.
@@ -90,7 +96,7 @@ pub trait Daemons: Clone {
 /// The kernel, or a simulation of it.
 pub trait Platform: Sized {
     /// Requests.
-    type Bio: Bio<Self::Chunk>;
+    type Bio: Bio<Self::Chunk> + 'static;
     /// Requests for which there is no slot yet.
     type Backlog: Backlog<Self::Bio>;
     /// Buffer memory.

@@ -135,11 +135,17 @@ impl State {
         ((self.0 & ROUND) >> ROUND_SHIFT) as u8
     }
 
+    /// Whether it has the same sectors valid and dirty as `other`, and the same payer.
+    pub(crate) fn is_like(self, other: Self) -> bool {
+        (self.0 ^ other.0) & (0xffff_ffff | PAYER) == 0
+    }
+
     fn with_masks(self, valid: Mask, dirty: Mask) -> u64 {
         (self.0 & !0xffff_ffff) | u64::from(valid.0) | (u64::from(dirty.0) << DIRTY_SHIFT)
     }
 
     /// The state with one more holder, if that is allowed.
+    #[inline(always)]
     fn held(self, access: Access) -> Option<u64> {
         if access.write {
             (!self.any(BUSY & !SHADOWED)).then_some(self.0 | WRITER)
@@ -160,13 +166,20 @@ impl StateWord {
     }
 
     /// Applies `change` unless it gives `None`, and returns the state before it.
+    #[inline(always)]
     fn try_change(&self, change: impl Fn(State) -> Option<u64>) -> Option<State> {
-        let before = self
+        // Not `fetch_update`, which the kernel's build would not inline.
+        let mut before = self.get();
+        while let Err(now) = self
             .0
-            .fetch_update(AcqRel, Acquire, |word| change(State(word)));
-        before.ok().map(State)
+            .compare_exchange(before.0, change(before)?, AcqRel, Acquire)
+        {
+            before = State(now);
+        }
+        Some(before)
     }
 
+    #[inline(always)]
     fn change(&self, change: impl Fn(State) -> u64) -> State {
         let before = self.try_change(|state| Some(change(state)));
         before.unwrap_or(State(0))
@@ -186,11 +199,13 @@ impl StateWord {
         })
     }
 
+    #[inline(always)]
     pub(crate) fn try_hold(&self, access: Access) -> bool {
         self.try_change(|state| state.held(access)).is_some()
     }
 
     /// Ends a hold. A writer's sectors become valid and dirty. Returns the state before.
+    #[inline(always)]
     pub(crate) fn release(&self, access: Access) -> State {
         if !access.write {
             return State(self.0.fetch_sub(READER, AcqRel));
@@ -200,6 +215,7 @@ impl StateWord {
     }
 
     /// Empties a clean buffer that nobody is using. Returns the state before.
+    #[inline(always)]
     pub(crate) fn try_claim(&self) -> Option<State> {
         self.try_change(|state| (!state.is_busy() && !state.is_dirty()).then_some(0))
     }
@@ -245,25 +261,28 @@ impl StateWord {
         })
     }
 
+    #[inline(always)]
     pub(crate) fn try_start_filling(&self, ahead: bool) -> bool {
         let bits = if ahead { FILLING | AHEAD } else { FILLING };
         self.try_change(|state| (!state.any(NO_IO)).then_some(state.0 | bits))
             .is_some()
     }
 
+    #[inline(always)]
     pub(crate) fn try_start_cleaning(&self) -> bool {
         self.try_change(|state| (!state.any(NO_IO)).then_some(state.0 | CLEANING))
             .is_some()
     }
 
     /// Records that `sectors` are now the same here and on the store, and ends the I/O if `last`.
+    #[inline(always)]
     pub(crate) fn mark_synced(&self, sectors: Mask, last: bool) {
         let ended = if last { FILLING | CLEANING } else { 0 };
         self.change(|s| s.with_masks(s.valid() | sectors, s.dirty() - sectors) & !ended);
     }
 
-    /// Makes valid and dirty the sectors that a writer has yet to copy. Nobody sees them before its
-    /// hold ends. Returns the state before.
+    /// Makes valid and dirty the sectors that a writer holds. Nobody sees them before its hold ends.
+    /// Returns the state before.
     pub(crate) fn dirty_early(&self, sectors: Mask) -> State {
         let both = State(0).with_masks(sectors, sectors);
         State(self.0.fetch_or(both, AcqRel))
@@ -333,6 +352,7 @@ impl StateWord {
         self.release(Access { write, sectors });
     }
 
+    #[inline(always)]
     fn take(&self, bit: u64) -> bool {
         self.try_change(|state| state.any(bit).then_some(state.0 & !bit))
             .is_some()

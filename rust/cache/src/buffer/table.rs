@@ -37,10 +37,16 @@ pub(crate) struct Table<P: Platform> {
 }
 
 impl<P: Platform> Headers for Table<P> {
+    #[inline(always)]
     fn find(&self, key: Key) -> Option<Buf<'_>> {
-        self.search(key, usize::MAX)
+        let mut buf = self.follow(self.bucket(key)?)?;
+        while buf.key() != key {
+            buf = self.follow(&buf.chain)?;
+        }
+        Some(buf)
     }
 
+    #[inline(always)]
     fn get(&self, id: BufId) -> Option<Buf<'_>> {
         let index = id.0 as usize;
         let chunk = self.chunks.get(index / CHUNK_BUFFERS)?;
@@ -114,6 +120,7 @@ impl<P: Platform> Table<P> {
     }
 
     /// The head of the chain that `key` belongs on.
+    #[inline(always)]
     fn bucket(&self, key: Key) -> Option<&AtomicU32> {
         // Neighbouring blocks get neighbouring buckets, which keeps a stream within a few pages
         // of headers however large the cache is. Runs of 256 blocks are scattered.
@@ -133,10 +140,11 @@ impl<P: Platform> Table<P> {
         self.get(BufId(link.load(Relaxed)))
     }
 
+    /// A buffer that had `key` a moment ago, if one is found quickly.
     #[inline(always)]
-    fn search(&self, key: Key, steps: usize) -> Option<Buf<'_>> {
+    pub(crate) fn guess(&self, key: Key) -> Option<Buf<'_>> {
         let mut link = self.bucket(key)?;
-        for _ in 0..steps {
+        for _ in 0..UNLOCKED_STEPS {
             let buf = self.follow(link)?;
             if buf.key() == key {
                 return Some(buf);
@@ -146,11 +154,7 @@ impl<P: Platform> Table<P> {
         None
     }
 
-    /// A buffer that had `key` a moment ago, if one is found quickly.
-    pub(crate) fn guess(&self, key: Key) -> Option<Buf<'_>> {
-        self.search(key, UNLOCKED_STEPS)
-    }
-
+    #[inline(always)]
     pub(crate) fn hash(&self, buf: Buf<'_>, key: Key) {
         buf.set_key(key);
         if let Some(head) = self.bucket(key) {
@@ -159,12 +163,14 @@ impl<P: Platform> Table<P> {
         }
     }
 
+    #[inline(always)]
     pub(crate) fn unhash(&self, buf: Buf<'_>) {
         self.unlink(buf);
         buf.set_key(Key::NONE);
     }
 
     /// Keeps a buffer from being found, if it could be. It keeps its key.
+    #[inline(always)]
     pub(crate) fn unlink(&self, buf: Buf<'_>) {
         let mut link = self.bucket(buf.key());
         while let Some(here) = link {

@@ -10,7 +10,7 @@ use super::{
 
 pub(super) struct Gate<P: Platform> {
     /// A ring with room for all that the cache can have at the store. Each has the number of its transaction.
-    ring: P::Array<Option<(u64, Command<P>)>>,
+    ring: P::Array<Option<(u64, Command<'static, P>)>>,
     first: usize,
     len: usize,
     latest: Option<u64>,
@@ -26,7 +26,7 @@ impl<P: Platform> Gate<P> {
         })
     }
 
-    pub(super) fn push(&mut self, sequence: u64, command: Command<P>) {
+    pub(super) fn push(&mut self, sequence: u64, command: Command<'static, P>) {
         match self.ring.get_mut((self.first + self.len) % TAGS) {
             Some(entry @ None) => *entry = Some((sequence, command)),
             _ => broken("the log's gate, which is full,"),
@@ -45,7 +45,7 @@ impl<P: Platform> Gate<P> {
         self.len > 0 && self.latest == Some(sequence)
     }
 
-    pub(super) fn pop(&mut self) -> Option<Command<P>> {
+    pub(super) fn pop(&mut self) -> Option<Command<'static, P>> {
         let (_, command) = self.ring.get_mut(self.first)?.take()?;
         (self.first, self.len) = ((self.first + 1) % TAGS, self.len - 1);
         Some(command)

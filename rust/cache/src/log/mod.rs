@@ -330,20 +330,20 @@ impl<P: Platform> Log<P> {
         self.state != LogState::Open || (self.open.is_empty() && self.closed.is_empty())
     }
 
-    /// Keeps the cache's write of `extent` until its data is committed, or gives it back.
-    pub(crate) fn hold_back(&mut self, command: Command<P>, extent: Extent) -> Option<Command<P>> {
+    /// Keeps the cache's write of `extent` if its data has yet to be committed, and says whether it has.
+    pub(crate) fn hold_back(&mut self, command: Command<'static, P>, extent: Extent) -> bool {
         let latest = [&self.open, &self.closed]
             .into_iter()
             .find(|transaction| transaction.has(extent));
         let Some(transaction) = latest.filter(|_| self.state == LogState::Open) else {
-            return Some(command);
+            return false;
         };
         self.gate.push(transaction.start.sequence, command);
-        None
+        true
     }
 
     /// The first such write that may go now, or that must fail because its commit has.
-    pub(crate) fn release(&mut self) -> Option<(Command<P>, Outcome)> {
+    pub(crate) fn release(&mut self) -> Option<(Command<'static, P>, Outcome)> {
         let outcome = self.turn_at_gate()?;
         Some((self.gate.pop()?, outcome))
     }

@@ -28,7 +28,8 @@ impl Average {
     pub(super) fn add(&mut self, sample: u64) {
         self.0 = match self.0 {
             0 => sample.max(1),
-            old => (old * 7 + sample).div_ceil(8),
+            // Samples are far below 2^60.
+            old => old.wrapping_mul(7).wrapping_add(sample).wrapping_add(7) / 8,
         };
     }
 }
@@ -44,11 +45,11 @@ impl Cost {
     #[inline(always)]
     fn add(&mut self, ns: u64, units: u64) {
         self.ns.add(ns);
-        self.units.add(units * ONE);
+        self.units.add(units.wrapping_mul(ONE));
     }
 
     fn per_unit(self) -> Option<u64> {
-        (self.ns.0 * ONE).checked_div(self.units.0)
+        self.ns.0.wrapping_mul(ONE).checked_div(self.units.0)
     }
 }
 

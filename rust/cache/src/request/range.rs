@@ -9,28 +9,26 @@ use super::{
         units::Block,
     },
     bio::Locked,
-    buffer::{
-        header::Buf,
-        platform::{Bio, Platform},
-    },
+    buffer::{header::Buf, platform::Platform},
     parts::waiters::{has_waiters, Want},
     Progress, Request, Stage,
 };
 
 impl<P: Platform> Request<P> {
     /// A buffer assigned behind the walk belongs to a concurrent request, which may come second.
+    #[inline(never)]
     pub(super) fn walk_range(&mut self, cache: &mut Locked<'_, P>, stage: Stage) -> Progress {
-        let size = cache.block_size();
-        let end = size.block_after(self.range);
-        self.cursor = self.cursor.max(size.block_of(self.range.start));
+        let mut blocks = cache.block_size().blocks_of(self.range);
+        blocks.start = blocks.start.max(self.cursor);
+        let only_dirty = matches!(stage, Stage::StartWrites | Stage::AwaitWrites);
         for _ in 0..STRETCH {
-            let next = (self.cursor < end).then(|| cache.next_incore(self.cursor));
-            let Some(buf) = next.flatten().filter(|buf| buf.block() < end) else {
+            if blocks.is_empty() || (only_dirty && !cache.has_dirty()) {
                 self.cursor = Block(0);
                 return Progress::Finished;
-            };
-            self.cursor = buf.block().next();
-            if !self.visit(cache, buf, stage) {
+            }
+            let buf = cache.walk(&mut blocks);
+            self.cursor = blocks.start;
+            if buf.is_some_and(|buf| !self.visit(cache, buf, stage)) {
                 return Progress::Asleep;
             }
         }
@@ -39,7 +37,7 @@ impl<P: Platform> Request<P> {
 
     /// Why it has a buffer written.
     fn cause(&self) -> Cause {
-        let copied = self.bio.op() == Op::Write && self.bio.extent().is_empty();
+        let copied = self.op == Op::Write && self.rest.is_empty();
         if copied {
             self.through.unwrap_or(Cause::Mode)
         } else {
