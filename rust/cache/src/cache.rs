@@ -85,6 +85,7 @@ impl<P: Platform> Cache<P> {
             lanes: Lanes::new(&table)?,
             block_size,
         };
+        cache.core.lock().common.pool.set_capacity(nbuf);
         cache.set_nbuf(0..nbuf, nbuf);
         cache.fit_buckets(nbuf);
         Ok(cache)
@@ -95,8 +96,13 @@ impl<P: Platform> Cache<P> {
         self.block_size
     }
 
-    /// The number of its buffers.
+    /// The number of its buffers, with those that [`Cache::reclaim`] has taken.
     pub fn nbuf(&self) -> u32 {
+        self.core.lock().common.pool.capacity()
+    }
+
+    /// The number of its buffers without those.
+    pub fn present(&self) -> u32 {
         self.core.lock().common.pool.nbuf()
     }
 

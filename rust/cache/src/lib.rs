@@ -71,6 +71,7 @@ mod audit;
 mod cache;
 mod device;
 mod hit;
+mod reclaim;
 mod resize;
 mod run;
 
@@ -98,6 +99,7 @@ pub use self::{
     cache::Cache,
     device::Device,
     parts::curve::{Estimate, CURVE_SIZES},
+    reclaim::Demand,
     resize::ResizeError,
     run::Context,
 };

@@ -32,7 +32,7 @@ impl From<NoMemory> for ResizeError {
 }
 
 /// How many blocks a shrink moves in one hold of the lock. Each is a copy.
-const MOVES: u32 = 16;
+pub(super) const MOVES: u32 = 16;
 
 /// A shrink's way round the buffers that are leaving.
 struct Shrink {
@@ -75,7 +75,7 @@ impl<P: Platform> Core<P> {
         true
     }
 
-    fn return_spare(&mut self) {
+    pub(super) fn return_spare(&mut self) {
         let Common { table, pool, .. } = &mut self.common;
         if let Some(spare) = pool.take_spare().and_then(|id| table.get(id)) {
             pool.give_back(&**table, spare);
@@ -85,7 +85,8 @@ impl<P: Platform> Core<P> {
 }
 
 impl<P: Platform> Cache<P> {
-    /// Changes the number of buffers, held to the limits. Calls must not overlap.
+    /// Changes the number of buffers, held to the limits. Calls must not overlap. Growing also
+    /// brings back the buffers that were reclaimed.
     ///
     /// While a shrink waits for buffers it calls `wait` with their number. That pauses and returns
     /// `true`, or returns `false` to undo the shrink.
@@ -99,15 +100,22 @@ impl<P: Platform> Cache<P> {
         let mut history = History::new(nbuf)?;
 
         if nbuf > before {
+            while self.present() < before {
+                self.regrow(self.new_data()?);
+            }
             self.publish(&table);
             self.fit_buckets(nbuf);
+            self.core.lock().common.pool.set_capacity(nbuf);
             self.set_nbuf(before..nbuf, nbuf);
         } else {
-            self.set_nbuf(nbuf..before, nbuf);
-            if !self.retire(nbuf..before, wait) {
-                self.set_nbuf(nbuf..before, before);
+            let present = self.present();
+            let staying = nbuf.min(present);
+            self.set_nbuf(staying..present, staying);
+            if !self.retire(staying..before, wait) {
+                self.set_nbuf(staying..present, present);
                 return Err(ResizeError::GaveUp);
             }
+            self.core.lock().common.pool.set_capacity(nbuf);
             self.fit_buckets(nbuf);
             self.publish(&table);
         }

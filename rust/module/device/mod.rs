@@ -240,7 +240,7 @@ impl cache::Store<Kernel> for Device {
             Err(error) => return self.done(desc, Err(error), Context::Thread),
         };
         let added = transfer.try_segments(|segment| match segment {
-            Segment::Buffer(chunk, offset, len) => io.add(&chunk.memory, offset, len),
+            Segment::Buffer(chunk, offset, len) => chunk.add_to(&mut io, offset, len),
             Segment::Gap(len) => io.add_scratch(len),
         });
         match added {

@@ -9,7 +9,7 @@ use kernel::{
     cpu::{nr_cpu_ids, CpuId},
     new_spinlock,
     prelude::*,
-    sync::{lock::spinlock::SpinLockGuard, Arc, SpinLock},
+    sync::{lock::spinlock::SpinLockGuard, rcu, Arc, SpinLock},
 };
 
 use super::threads::Threads;
@@ -17,8 +17,11 @@ use crate::{
     cache::{self, Errno, Extent, Flags, Header, LockClass, NoMemory, Op, Outcome, CHUNK_BUFFERS},
     refusal::{over_quota, unsupported},
     sys::{
-        block::bio::{Bio, BioList},
-        mm::memory::Memory,
+        block::{
+            bio::{Bio, BioList},
+            io::Io,
+        },
+        mm::{memory::Memory, revocable::RevocableMemory},
         system,
         task::context::BhDisabled,
     },
@@ -128,12 +131,23 @@ impl<T: Unpin> DerefMut for Guard<'_, T> {
 pub(crate) struct Chunk {
     /// Apart, because they fill a page exactly.
     headers: KBox<[Header; CHUNK_BUFFERS]>,
-    pub(crate) memory: Memory,
+    memory: RevocableMemory,
+}
+
+impl Chunk {
+    /// Appends some of its bytes to a request.
+    #[inline]
+    pub(crate) fn add_to(&self, io: &mut Io, offset: usize, len: usize) -> Result {
+        let reading = rcu::read_lock();
+        io.add(self.memory.get(&reading).ok_or(EIO)?, offset, len)
+    }
 }
 
 impl cache::Chunk for Arc<Chunk> {
+    type Data = Memory;
+
     fn new(bytes: usize) -> Result<Self, NoMemory> {
-        let memory = Memory::new(bytes).map_err(|_| NoMemory)?;
+        let memory = RevocableMemory::new(Self::new_data(bytes)?);
         let headers = pin_init::init_array_from_fn(|_| Ok::<_, Error>(Header::default()));
         let headers = KBox::init(headers, gfp()).map_err(|_: Error| NoMemory)?;
         Arc::new(Chunk { headers, memory }, gfp()).map_err(|_| NoMemory)
@@ -144,7 +158,26 @@ impl cache::Chunk for Arc<Chunk> {
     }
 
     fn copy_from(&self, to: usize, source: &Self, from: usize, len: usize) {
-        self.memory.copy_from(to, &source.memory, from, len);
+        let reading = rcu::read_lock();
+        if let Some((ours, theirs)) = self.memory.get(&reading).zip(source.memory.get(&reading)) {
+            ours.copy_from(to, theirs, from, len);
+        }
+    }
+
+    fn free_data(chunks: &[Option<&Self>]) {
+        RevocableMemory::revoke(chunks.iter().flatten().map(|chunk| &chunk.memory));
+    }
+
+    fn has_data(&self) -> bool {
+        self.memory.is_present()
+    }
+
+    fn new_data(bytes: usize) -> Result<Memory, NoMemory> {
+        Memory::new(bytes).map_err(|_| NoMemory)
+    }
+
+    fn restore_data(&self, data: Memory) {
+        self.memory.restore(data);
     }
 }
 
@@ -163,7 +196,7 @@ impl cache::Bio<Arc<Chunk>> for Bio {
 
     #[inline]
     fn copy(&mut self, chunk: &Arc<Chunk>, offset: usize, len: usize) {
-        self.copy(&chunk.memory, offset, len);
+        self.copy(chunk.memory.get(&rcu::read_lock()), offset, len);
     }
 
     fn skip(&mut self, len: usize) {

@@ -93,6 +93,20 @@ impl<T> Lock<T> for Spin<T> {
 struct Headers(Arc<[Header; CHUNK_BUFFERS]>);
 
 impl Chunk for Headers {
+    type Data = ();
+
+    fn free_data(_: &[Option<&Self>]) {}
+
+    fn has_data(&self) -> bool {
+        true
+    }
+
+    fn new_data(_: usize) -> Result<(), NoMemory> {
+        Ok(())
+    }
+
+    fn restore_data(&self, (): ()) {}
+
     fn new(_: usize) -> Result<Self, NoMemory> {
         Ok(Self(Arc::new(std::array::from_fn(|_| Header::default()))))
     }

@@ -125,20 +125,30 @@ impl<G: DerefMut> DerefMut for Guard<G> {
 }
 
 #[derive(Clone)]
-pub struct Memory(Arc<([Header; CHUNK_BUFFERS], Vec<AtomicU32>)>);
+pub struct Memory(Arc<([Header; CHUNK_BUFFERS], Vec<AtomicU32>, HasData)>);
+
+/// Only one thread changes it, so `loom` need not explore it.
+type HasData = std::sync::atomic::AtomicBool;
 
 impl Memory {
     pub fn sectors(&self, offset: usize, len: usize) -> &[AtomicU32] {
+        assert!(
+            self.has_data(),
+            "a buffer was used after its data was freed"
+        );
         &self.0 .1[offset / SECTOR_SIZE..][..len / SECTOR_SIZE]
     }
 }
 
 impl Chunk for Memory {
+    type Data = ();
+
     fn new(bytes: usize) -> Result<Self, NoMemory> {
         let garbage = (0..bytes / SECTOR_SIZE).map(|_| AtomicU32::new(u32::MAX));
         Ok(Self(Arc::new((
             std::array::from_fn(|_| Header::default()),
             garbage.collect(),
+            true.into(),
         ))))
     }
 
@@ -151,6 +161,25 @@ impl Chunk for Memory {
         for (to, from) in self.sectors(to, len).iter().zip(source.sectors(from, len)) {
             to.store(from.load(Relaxed), Relaxed);
         }
+    }
+
+    fn free_data(chunks: &[Option<&Self>]) {
+        for chunk in chunks.iter().flatten() {
+            assert!(chunk.0 .2.swap(false, Relaxed), "data was freed twice");
+            (chunk.0 .1.iter()).for_each(|sector| sector.store(u32::MAX, Relaxed));
+        }
+    }
+
+    fn has_data(&self) -> bool {
+        self.0 .2.load(Relaxed)
+    }
+
+    fn new_data(_: usize) -> Result<(), NoMemory> {
+        Ok(())
+    }
+
+    fn restore_data(&self, (): ()) {
+        self.0 .2.store(true, Relaxed);
     }
 }
 

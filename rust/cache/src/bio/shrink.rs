@@ -6,6 +6,7 @@
 //! it evicts as a miss would, and moves each block that stays into a buffer that stays.
 
 use super::{
+    base::stats::Stat,
     buffer::{header::Buf, platform::Platform},
     parts::{
         dirty::{status, Status},
@@ -53,6 +54,28 @@ impl<'a, P: Platform> Locked<'a, P> {
             self.pool.stock_spare(table);
         }
         true
+    }
+
+    /// How many buffers the device has, if any of them is clean and idle.
+    pub(crate) fn owned_if_any_clean(&self) -> Option<u32> {
+        (self.stat(Stat::BuffersClean) > 0).then(|| self.owned())
+    }
+
+    /// Takes one step towards freeing the coldest clean buffer. As for a read that misses, the dirty
+    /// ones before it are written and not waited for. Returns `false` if there is none.
+    pub(crate) fn yield_to_reclaim(&mut self) -> bool {
+        let (table, rules) = (self.table(), self.rules());
+        match self.dev.order.next(table, Searcher::default(), rules) {
+            Next::Victim(buf) if self.evict_or_skip(buf) => self.pool.give_back(table, buf),
+            Next::Victim(_) | Next::Spared => (),
+            Next::Nothing => return false,
+        }
+        true
+    }
+
+    /// Has `bdflush` see that what is dirty is now a larger part of the cache.
+    pub(crate) fn note_reclaim(&mut self) {
+        self.alert_bdflush_if_too_dirty();
     }
 
     /// Moves the block of a buffer that is leaving to the spare one, and gives that.

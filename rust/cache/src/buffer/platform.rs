@@ -42,12 +42,25 @@ pub trait Backlog<B>: Default {
 
 /// A counted reference to [`CHUNK_BUFFERS`] buffers: their headers and their data.
 pub trait Chunk: Clone {
+    /// Memory for one chunk's data.
+    type Data;
+
     /// Allocates default headers and `bytes` of data.
     fn new(bytes: usize) -> Result<Self, NoMemory>;
     /// The headers.
     fn headers(&self) -> &[Header; CHUNK_BUFFERS];
     /// Copies `len` bytes at `from` in `source` to `to` in this chunk. They do not overlap.
     fn copy_from(&self, to: usize, source: &Self, from: usize, len: usize);
+
+    /// Frees the data of chunks whose buffers are all retired, and keeps their headers. It may
+    /// sleep, but neither allocates nor waits for I/O.
+    fn free_data(chunks: &[Option<&Self>]);
+    /// Whether it has memory for its data.
+    fn has_data(&self) -> bool;
+    /// Allocates `bytes` for [`Chunk::restore_data`].
+    fn new_data(bytes: usize) -> Result<Self::Data, NoMemory>;
+    /// Gives it memory for its data, unless it has some.
+    fn restore_data(&self, data: Self::Data);
 }
 
 /// A lock that does not sleep.

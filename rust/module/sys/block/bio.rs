@@ -252,10 +252,11 @@ impl Bio {
         self.extent
     }
 
-    /// Copies the next `len` bytes, a whole number of sectors, to or from `memory`.
+    /// Copies the next `len` bytes, a whole number of sectors, to or from `memory`. Without
+    /// that, the bio fails.
     #[inline]
-    pub(crate) fn copy(&mut self, memory: &Memory, offset: usize, len: usize) {
-        match memory.at(offset, len) {
+    pub(crate) fn copy(&mut self, memory: Option<&Memory>, offset: usize, len: usize) {
+        match memory.and_then(|memory| memory.at(offset, len)) {
             // SAFETY: The bio has not ended, and `at` has checked the bounds. Only `Io`s are made
             // of a `Memory`'s pages, and a stacked device copies those to other buffers.
             Some(address) => unsafe { self.cursor.copy(self.op == Op::Write, address, len) },

@@ -3,5 +3,6 @@
 //! Memory that data is kept in, or passes through.
 
 pub(crate) mod memory;
+pub(crate) mod revocable;
 pub(crate) mod segments;
 pub(crate) mod sparse;

@@ -2,6 +2,7 @@
 
 //! A seeded scheduler over requests, the worker, completions and errors, and over all that an
 //! administrator can do: flush, drop, resize, grow, warm, change settings and replace the store.
+//! Memory is reclaimed and comes back at any moment outside a resize.
 //! Other CPUs also act in the middle of each copy, while its buffers are held.
 //!
 //! Every read and every flush is checked against the model, and the invariants after every step.
@@ -74,6 +75,7 @@ struct World {
     clock: Cell<u64>,
     /// The CPUs below this one are in the middle of a copy.
     nesting: Cell<usize>,
+    resizing: Cell<bool>,
 }
 
 impl World {
@@ -81,7 +83,7 @@ impl World {
         let mut rng = Rng::with_seed(seed);
         let block_size = BlockSize::new(512 << rng.u32(0..5)).unwrap();
         let block = u64::from(block_size.bytes()) / 512;
-        let nbuf = rng.choice([4, 4, 5, 8, 15, 40, 100]).unwrap();
+        let nbuf = rng.choice([4, 4, 5, 8, 15, 40, 100, 200]).unwrap();
         let cache = Arc::new(Cache::binit(block_size, nbuf).unwrap());
         let subjects = (0..rng.choice([1, 1, 1, 2, 3, 6]).unwrap()).map(|_| {
             let blocks = rng.choice([3, 8, 30, 150]).unwrap();
@@ -121,6 +123,7 @@ impl World {
             failure_percent: 0.into(),
             clock: 1.into(),
             nesting: 0.into(),
+            resizing: false.into(),
             rng: rng.into(),
         }
     }
@@ -329,6 +332,16 @@ impl World {
         device.resume_store();
     }
 
+    fn vary_memory(&self) {
+        let (cache, floor) = (&self.cache, self.one_of(&[0, 0, 64, 100]));
+        let before = cache.present();
+        match self.below(3) {
+            0 => cache.regrow(()),
+            _ => _ = cache.reclaim(self.one_of(&[0, 1, 64, u32::MAX]), floor),
+        }
+        assert!((floor.min(before)..=cache.nbuf()).contains(&cache.present()));
+    }
+
     /// Something that can happen on any CPU at any time.
     fn step(&self) {
         let subject = &self.subjects[self.below(self.subjects.len() as u64) as usize];
@@ -342,6 +355,7 @@ impl World {
                 subject.rig.device.bdflush();
             }
             _ if self.nesting.get() == 0 && self.below(8) == 0 => self.warm(subject),
+            _ if !self.resizing.get() => self.vary_memory(),
             _ => (),
         }
         self.tick();
@@ -381,13 +395,15 @@ impl World {
             }
             0 => {
                 let mut patience = self.one_of(&[3, 100, 1000]);
+                self.resizing.set(true);
                 let _ = self
                     .cache
-                    .resize(self.one_of(&[4, 5, 9, 30, 64, 65, 130]), |_| {
+                    .resize(self.one_of(&[4, 5, 9, 30, 64, 65, 130, 260]), |_| {
                         self.step();
                         patience -= 1;
                         patience > 0
                     });
+                self.resizing.set(false);
             }
             1 if self.faulty => self.failure_percent.set(self.one_of(&[0, 0, 5, 30, 100])),
             _ => device.configure(|settings| {
@@ -453,6 +469,9 @@ impl World {
             }
             rig.complete(rig.submit(Op::Abandon, Flags::default(), 0..0, 0));
             assert!(rig.device.is_idle());
+        }
+        while self.cache.present() < self.cache.nbuf() {
+            self.cache.regrow(());
         }
         assert_eq!(self.cache.audit(), Ok(()));
         assert_eq!(

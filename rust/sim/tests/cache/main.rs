@@ -13,6 +13,7 @@ mod listing;
 mod mixes;
 mod payers;
 mod readahead;
+mod reclaim;
 mod replacement;
 mod scheduling;
 mod timing;

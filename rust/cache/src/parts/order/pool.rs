@@ -4,6 +4,8 @@
 //!
 //! It does not take buffers from a device, nor know which device has how many.
 
+use core::ops::Range;
+
 use super::{
     base::{invariant::decrement, list::List, units::BufId},
     buffer::header::{Buf, Headers},
@@ -12,6 +14,10 @@ use super::{
 
 #[derive(Default)]
 pub(crate) struct Pool {
+    /// How many buffers the cache has when it has given no memory back.
+    capacity: u32,
+    /// No chunk that starts at or after this index has memory for its data.
+    end_of_data: u32,
     /// Buffers from this index up are leaving, or have left.
     nbuf: u32,
     /// How many buffers are not retired. More than `nbuf` during a shrink.
@@ -26,6 +32,24 @@ pub(crate) struct Pool {
 impl Pool {
     pub(crate) fn nbuf(&self) -> u32 {
         self.nbuf
+    }
+
+    pub(crate) fn capacity(&self) -> u32 {
+        self.capacity
+    }
+
+    pub(crate) fn set_capacity(&mut self, capacity: u32) {
+        self.capacity = capacity;
+        self.end_of_data = self.end_of_data.min(capacity);
+    }
+
+    /// The buffers that are leaving or have left, as far as any of them may still have memory.
+    pub(crate) fn beyond(&self) -> Range<u32> {
+        self.nbuf..self.end_of_data
+    }
+
+    pub(crate) fn set_end_of_data(&mut self, end: u32) {
+        self.end_of_data = end;
     }
 
     /// How many buffers a shrink has yet to retire.
@@ -67,6 +91,7 @@ impl Pool {
 
     pub(crate) fn set_size(&mut self, nbuf: u32, devices: u32) {
         (self.nbuf, self.devices) = (nbuf, devices);
+        self.end_of_data = self.end_of_data.max(nbuf);
         self.share = (nbuf / devices.max(1)).max(1);
     }
 
