@@ -11,8 +11,9 @@
 //! 1. `SharedCache::resizing`, a mutex.
 //! 2. `Registry::entries`, a mutex, which is never held while a store is waited for.
 //! 3. A store's own mutex, or `Registry::last_refusal`.
-//! 4. The cache's spinlocks, in their own order.
-//! 5. `Threads::alarm` or `Payers`, spinlocks.
+//! 4. `Elastic::state`, a mutex that reclaim takes, so nothing is allocated under it.
+//! 5. The cache's spinlocks, in their own order.
+//! 6. `Threads::alarm` or `Payers`, spinlocks.
 
 #![deny(
     unsafe_code,

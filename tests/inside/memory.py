@@ -31,6 +31,16 @@ def hoard(leave):
         _held.append(mmap.mmap(-1, min(spare, 16 << 20), mmap.MAP_PRIVATE | _MAP_LOCKED))
 
 
+def occupy(size):
+    """Lock `size` bytes, whatever must give way, until `release`."""
+    _held.append(mmap.mmap(-1, size, mmap.MAP_PRIVATE | _MAP_LOCKED))
+
+
+def release():
+    while _held:
+        _held.pop().close()
+
+
 def churn(size):
     """Fill `size` bytes of anonymous memory, and count the pages that read back wrong."""
 

@@ -13,6 +13,7 @@ from tests.support.expect import fails
 from tests.support.units import G, K, M
 
 DEFAULTS = released.DEFAULTS | {"bdflush/drain_ms": 5000, "bdflush/flush_ms": 30}
+DEFAULTS |= {"cache_min": 32 * M, "cache_present": 32 * M}
 
 # The line, the errno, and what the message must name. /tmp/image is 1 MiB.
 BAD_ANYWHERE = [
@@ -35,6 +36,7 @@ BAD_ANYWHERE = [
     ("nbuf=3", ERANGE, "nbuf=3"),
     ("nbuf=268435457", ERANGE, "nbuf=268435457"),
     ("cache_size=8K", ERANGE, "cache_size"),
+    ("cache_min=33M", ERANGE, "cache_min=33M"),
     ("nbuf=16 cache_size=1M", EINVAL, "nbuf"),
     ("block_size=3000", EINVAL, "block_size=3000: must be 512, 1024, 2048, 4096 or 8192"),
     ("block_size=512 sector_size=4096", EINVAL, "sector_size"),
@@ -56,6 +58,7 @@ BAD_FOR_ADD = [
     ("id=256", ERANGE, "id=256"),
     ("share=v6blk9", ENODEV, "v6blk9"),
     ("share=v6blk0 nbuf=16", EINVAL, "nbuf"),
+    ("share=v6blk0 cache_min=1M", EINVAL, "cache_min"),
     ("share=v6blk0 block_size=512", EINVAL, "block_size"),
     ("backing=/" + "x" * 5000, E2BIG, "4095"),
 ]
@@ -63,6 +66,8 @@ BAD_SETTINGS = [
     ("nbuf", "3", ERANGE),
     ("nbuf", "many", EINVAL),
     ("cache_size", "1X", EINVAL),
+    ("cache_min", "1T", ERANGE),
+    ("cache_min", "some", EINVAL),
     ("mode", "\n", EINVAL),
     ("mode", "writeback writethrough", EINVAL),
     ("policy", "fifo", EINVAL),
@@ -117,6 +122,7 @@ def test_every_module_parameter_reads_back(lab):
         offset="1m",
         size="4MiB",
         cache_size="64kb",
+        cache_min="16k",
         block_size="8K",
         sector_size=4096,
         mode="WriteBehind",
@@ -128,6 +134,7 @@ def test_every_module_parameter_reads_back(lab):
         advise="on",
     )
     expected = {"backing": path, "offset": M, "size": 4 * M, "cache_size": 64 * K, "nbuf": 8}
+    expected |= {"cache_min": 16 * K, "cache_present": 64 * K}
     expected |= {"block_size": 8192, "sector_size": 4096, "mode": "writebehind", "policy": "lirs"}
     expected |= {"readahead": 128 * K, "bypass": G, "direct": "off", "readonly": 1, "advise": 1}
     assert read_back(device, expected) == expected
@@ -226,7 +233,7 @@ def test_only_root_writes_and_only_what_can_change(lab):
     }
     assert set(writable) == {
         *("add", "remove", "nbuf", "cache_size", "mode", "policy", "readahead", "bypass"),
-        *("backing", "size", "advise", "flush", "drop", "reset_stats", "warm"),
+        *("backing", "size", "cache_min", "advise", "flush", "drop", "reset_stats", "warm"),
         *(name for name in DEFAULTS if name.startswith("bdflush/")),
     }
     others = stat.S_IWGRP | stat.S_IWOTH

@@ -8,7 +8,7 @@ use anyhow::Result;
 use serde::Serialize;
 use v6blk_cache::Stat;
 
-use crate::device::Device;
+use crate::{device::Device, text};
 
 /// The files of `cache/stats/`, and what they count.
 #[rustfmt::skip]
@@ -114,6 +114,8 @@ pub struct Sample {
     pub policy: String,
     pub nbuf: u64,
     pub block_size: u64,
+    pub cache_min: u64,
+    pub cache_present: u64,
     #[serde(flatten)]
     pub counts: Counts,
     #[serde(skip)]
@@ -124,6 +126,11 @@ impl Sample {
     pub fn take(device: Device) -> Result<Self> {
         let read =
             |&(name, _): &(&'static str, _)| Ok((name, device.number(&format!("stats/{name}"))?));
+        // After an upgrade, the module that is still loaded may have only caches of a fixed size.
+        let size = |name| match device.file(name).exists() {
+            true => device.number(name),
+            false => device.number("cache_size"),
+        };
         Ok(Self {
             device,
             backing: device.text("backing")?,
@@ -132,9 +139,33 @@ impl Sample {
             policy: device.text("policy")?,
             nbuf: device.number("nbuf")?,
             block_size: device.number("block_size")?,
+            cache_min: size("cache_min")?,
+            cache_present: size("cache_present")?,
             taken: Instant::now(),
             counts: Counts(STATS.iter().map(read).collect::<Result<_>>()?),
         })
+    }
+
+    /// The buffers that have memory now.
+    pub fn present(&self) -> u64 {
+        self.cache_present / self.block_size.max(1)
+    }
+
+    /// The cache's size, such as `64M`, or `12M/64M` while it has given memory back.
+    pub fn size_text(&self) -> String {
+        self.part_of_whole(|buffers| text::size(buffers * self.block_size))
+    }
+
+    /// The same in buffers.
+    pub fn buffers_text(&self) -> String {
+        self.part_of_whole(|buffers| buffers.to_string())
+    }
+
+    fn part_of_whole(&self, show: impl Fn(u64) -> String) -> String {
+        match self.present() {
+            present if present < self.nbuf => format!("{}/{}", show(present), show(self.nbuf)),
+            _ => show(self.nbuf),
+        }
     }
 
     pub fn since(&self, earlier: &Self) -> Change {

@@ -241,6 +241,7 @@ impl Registry {
             CacheSize::Buffers(nbuf) => SharedCache::new(
                 check(options.block_size.unwrap_or(BlockSize::DEFAULT))?,
                 nbuf,
+                options.cache_min,
             ),
             CacheSize::Share(id) => {
                 let shared = self.get(id).map(|device| device.shared.clone());

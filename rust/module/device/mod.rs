@@ -2,6 +2,7 @@
 
 //! One `/dev/v6blkN`: the path of a request from the block layer to the cache to the store.
 
+pub(crate) mod elastic;
 pub(crate) mod payers;
 pub(crate) mod platform;
 pub(crate) mod shared_cache;

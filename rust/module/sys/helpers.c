@@ -22,6 +22,7 @@
 #include <linux/sched/task_stack.h>
 #include <linux/shmem_fs.h>
 #include <linux/statfs.h>
+#include <linux/swap.h>
 #include <linux/vmalloc.h>
 #include <linux/workqueue.h>
 
@@ -287,6 +288,16 @@ HELPER(void, init_attribute, struct kobj_attribute *attr,
        typeof(attr->show) show, typeof(attr->store) store)
 {
 	*attr = (struct kobj_attribute){ .show = show, .store = store };
+}
+
+HELPER(void, account_reclaimed_pages, unsigned long pages)
+{
+	mm_account_reclaimed_pages(pages);
+}
+
+HELPER(unsigned long, totalram_pages, void)
+{
+	return totalram_pages();
 }
 
 HELPER(bool, is_killed, void)

@@ -93,12 +93,16 @@ unsafe extern "C" {
     ) -> *mut workqueue_struct;
     pub(super) fn v6blk_queue_work(wq: *mut workqueue_struct, work: *mut work_struct) -> bool;
     pub(super) fn v6blk_init_attribute(attr: *mut kobj_attribute, show: Show, store: Store);
+    pub(super) safe fn v6blk_account_reclaimed_pages(pages: c_ulong);
+    pub(super) safe fn v6blk_totalram_pages() -> c_ulong;
     pub(super) safe fn v6blk_is_killed() -> bool;
     pub(super) safe fn v6blk_ratelimit() -> bool;
 
     pub(super) fn bdi_set_max_ratio(bdi: *mut backing_dev_info, percent: c_uint) -> c_int;
     pub(super) fn vfree(address: *const c_void);
     pub(super) static mut __this_module: module;
+    pub(super) fn register_oom_notifier(block: *mut notifier_block) -> c_int;
+    pub(super) fn unregister_oom_notifier(block: *mut notifier_block) -> c_int;
     pub(super) fn register_reboot_notifier(block: *mut notifier_block) -> c_int;
     pub(super) fn unregister_reboot_notifier(block: *mut notifier_block) -> c_int;
 }

@@ -85,6 +85,11 @@ pub(crate) fn memory_available() -> u64 {
         .saturating_mul(PAGE_SIZE as u64)
 }
 
+/// The bytes of RAM that the kernel manages.
+pub(crate) fn memory_total() -> u64 {
+    (v6blk_totalram_pages() as u64).saturating_mul(PAGE_SIZE as u64)
+}
+
 /// A reference that, while it is held, makes `rmmod` fail.
 pub(crate) struct ModulePin {
     /// Whether this owns a reference to the module.

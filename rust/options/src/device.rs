@@ -9,6 +9,7 @@ use super::{
 
 const DEFAULT_CACHE_BYTES: u64 = 32 << 20;
 const DEFAULT_RAM_SIZE: u64 = 256 << 20;
+const SHARED: &str = "contradicts share, which uses the other device's cache as it is";
 
 /// What holds the data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +58,8 @@ pub struct Options<'a> {
     pub size: Option<u64>,
     /// `cache_size`, `nbuf` or `share`.
     pub cache: CacheSize,
+    /// In buffers. `None` keeps the size fixed.
+    pub cache_min: Option<u32>,
     pub block_size: Option<BlockSize>,
     pub sector_size: Option<u32>,
     /// Every option that has a [`Setting`](super::Setting).
@@ -122,12 +125,11 @@ impl<'a> Given<'a> {
         let nbuf = self.get(Name::Nbuf, value::nbuf)?;
         let cache_size = self.get(Name::CacheSize, in_bytes)?;
 
-        let shared = "contradicts share, which uses the other device's cache as it is";
-        self.forbid(share.is_some() && nbuf.is_some(), Name::Nbuf, shared)?;
+        self.forbid(share.is_some() && nbuf.is_some(), Name::Nbuf, SHARED)?;
         self.forbid(
             share.is_some() && cache_size.is_some(),
             Name::CacheSize,
-            shared,
+            SHARED,
         )?;
         let both = nbuf.is_some() && cache_size.is_some();
         self.forbid(
@@ -140,6 +142,14 @@ impl<'a> Given<'a> {
         let default = default.map_err(|fault| self.refuse(Name::CacheSize, fault))?;
         let own = CacheSize::Buffers(nbuf.or(cache_size).unwrap_or(default));
         Ok(share.map_or(own, CacheSize::Share))
+    }
+
+    fn cache_min(&self, cache: CacheSize, size: BlockSize) -> Result<Option<u32>, Refusal<'a>> {
+        let parse = |text| match cache {
+            CacheSize::Buffers(nbuf) => value::cache_min(text, size, nbuf),
+            CacheSize::Share(_) => Err(Fault::invalid(SHARED)),
+        };
+        Ok(self.get(Name::CacheMin, parse)?.flatten())
     }
 
     fn settings(&self) -> Result<Settings, Refusal<'a>> {
@@ -156,13 +166,16 @@ impl<'a> Given<'a> {
         let block_size = self.get(Name::BlockSize, value::block_size)?;
         let backing = self.get(Name::Backing, backing)?.unwrap_or(Backing::Ram);
         let default_size = (backing == Backing::Ram).then_some(DEFAULT_RAM_SIZE);
+        let buffer_size = block_size.unwrap_or(BlockSize::DEFAULT);
+        let cache = self.cache(buffer_size)?;
         let options = Options {
             backing,
             offset: self.get(Name::Offset, value::size)?.unwrap_or(0),
             size: self
                 .get(Name::Size, value::region_size)?
                 .unwrap_or(default_size),
-            cache: self.cache(block_size.unwrap_or(BlockSize::DEFAULT))?,
+            cache,
+            cache_min: self.cache_min(cache, buffer_size)?,
             block_size,
             sector_size: self.get(Name::SectorSize, value::sector_size)?,
             settings: self.settings()?,

@@ -57,6 +57,8 @@ options! {
     Size(c"size", Size, Live, "The region's length, or max; it can only grow (256M for RAM, else max)");
     CacheSize(c"cache_size", Size, Live, "The cache, in bytes (32M)");
     Nbuf(c"nbuf", Number, Live, "The cache, in buffers; 4 at least");
+    CacheMin(c"cache_min", Size, Live,
+        "When memory is short, the cache shrinks as far as this; max keeps its size fixed (max)");
     BlockSize(c"block_size", Size, Fixed, "Buffer size: 512, 1024, 2048, 4096 or 8192 (4096)");
     SectorSize(c"sector_size", Size, Fixed, "Sector size: 512, 1024, 2048 or 4096 (what the store needs)");
     Mode(c"mode", Value::Word(Mode::nth), Live,

@@ -89,6 +89,18 @@ pub fn buffers_in(bytes: u64, block_size: BlockSize) -> Result<u32, Fault> {
         ))
 }
 
+/// `cache_min` in buffers, for a cache of `nbuf`. `None` is `max`: whatever size the cache has.
+pub fn cache_min(text: &[u8], block_size: BlockSize, nbuf: u32) -> Result<Option<u32>, Fault> {
+    let in_buffers = |bytes: u64| {
+        let buffers = bytes.checked_div(block_size.bytes().into());
+        buffers
+            .and_then(|buffers| u32::try_from(buffers).ok())
+            .filter(|&buffers| buffers <= nbuf)
+            .ok_or(Fault::range("must be from 0 to the cache_size, or max"))
+    };
+    region_size(text)?.map(in_buffers).transpose()
+}
+
 /// `block_size`.
 pub fn block_size(text: &[u8]) -> Result<BlockSize, Fault> {
     let valid = size(text).ok().and_then(BlockSize::new);

@@ -69,6 +69,17 @@ fn an_empty_line_is_a_ram_disk_with_32_mib_of_cache() {
 }
 
 #[test]
+fn cache_min_is_in_buffers_and_at_most_the_cache() {
+    let least = |line: &str| Options::from_line(line.as_bytes()).unwrap().cache_min;
+    assert_eq!([least(""), least("cache_min=MAX")], [None; 2]);
+    assert_eq!(least("cache_min=0"), Some(0));
+    assert_eq!(least("cache_min=32M"), Some(8192));
+    assert_eq!(least("cache_min=1M block_size=512"), Some(2048));
+    assert!(refusal("cache_min=33M").starts_with("cache_min=33M: must be from 0 to the cache_size"));
+    assert!(refusal("share=0 cache_min=1M").starts_with("cache_min=1M: contradicts share"));
+}
+
+#[test]
 fn refusals_name_the_option_the_value_and_the_cause() {
     for (line, start) in [
         ("sise=1M", "sise=1M: unknown option"),
@@ -143,7 +154,7 @@ fn removal_takes_a_device_and_perhaps_force() {
 fn an_unknown_option_is_answered_with_those_that_add_takes() {
     assert_eq!(
         refusal("age=1"),
-        "age=1: unknown option; the options are backing, offset, size, cache_size, nbuf, \
+        "age=1: unknown option; the options are backing, offset, size, cache_size, nbuf, cache_min, \
          block_size, sector_size, mode, readahead, policy, bypass, direct, readonly, advise, share, \
          id, interval_ms, age_ms, dirty_percent, batch, drain_ms and flush_ms"
     );

@@ -40,7 +40,7 @@ fn row(device: Device) -> Result<String> {
         device.to_string(),
         text::size(device.number("size")?),
         device.text("readonly")?,
-        text::size(sample.nbuf * sample.block_size),
+        sample.size_text(),
         text::size(sample.counts.get("buffers_dirty") * sample.block_size),
         text::percent(sample.counts.read_hit_ratio()),
         sample.mode,
@@ -57,6 +57,10 @@ fn settings(device: Device) -> Result<Map<String, serde_json::Value>> {
     for name in ["backing", "state"] {
         all.insert(name.into(), json!(device.text(name)?));
     }
+    all.insert(
+        "cache_present".into(),
+        json!(device.number("cache_present")?),
+    );
     for flag in Flag::all() {
         let file = flag.file();
         let value = match flag.value() {

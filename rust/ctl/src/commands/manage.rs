@@ -136,8 +136,9 @@ impl Set {
             bail!("{} is given twice", pair[0]);
         }
 
-        // First, because leaving `writeback` and shrinking need a store that works.
-        settings.sort_by_key(|(flag, _)| flag.0 != Name::Backing);
+        // The store comes first, because leaving `writeback` and shrinking need one that works.
+        // `cache_min` comes last, because it must fit in the new size.
+        settings.sort_by_key(|(flag, _)| (flag.0 != Name::Backing, flag.0 == Name::CacheMin));
         if let Some((Flag(Name::Backing), path)) = settings.first_mut() {
             if !path.is_empty() && !path.eq_ignore_ascii_case("ram") {
                 let absolute =

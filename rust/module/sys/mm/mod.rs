@@ -5,4 +5,5 @@
 pub(crate) mod memory;
 pub(crate) mod revocable;
 pub(crate) mod segments;
+pub(crate) mod shrinker;
 pub(crate) mod sparse;

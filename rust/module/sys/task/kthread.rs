@@ -25,6 +25,8 @@ pub(crate) struct Thread<T: Daemon> {
 
 // SAFETY: Any thread may stop a kthread.
 unsafe impl<T: Daemon> Send for Thread<T> {}
+// SAFETY: It has no shared use.
+unsafe impl<T: Daemon> Sync for Thread<T> {}
 
 impl<T: Daemon> Thread<T> {
     pub(crate) fn spawn(name: &CStr, daemon: Arc<T>) -> Result<Self> {

@@ -31,6 +31,7 @@ use crate::{
 enum File {
     Option(Name),
     State,
+    CachePresent,
     Flush,
     Drop,
     ResetStats,
@@ -41,7 +42,8 @@ enum File {
     Hits(usize),
 }
 
-const ACTIONS: [(&CStr, Permission, File); 5] = [
+const ACTIONS: [(&CStr, Permission, File); 6] = [
+    (c"cache_present", Permission::Read, File::CachePresent),
     (c"state", Permission::Read, File::State),
     (c"flush", Permission::Write, File::Flush),
     (c"drop", Permission::Write, File::Drop),

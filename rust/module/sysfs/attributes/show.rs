@@ -23,6 +23,7 @@ impl DeviceAttrs {
                 Health::Dirty => b"dirty",
                 Health::Failing => b"failing",
             }),
+            File::CachePresent => page.number(self.bytes_in(self.device.shared.cache.present())),
             File::Stat(stat) => page.number(cache.stat(stat)),
             File::Lookups => page.number(cache.curve().unwrap_or_default().lookups),
             File::Hits(index) => page.number(
@@ -37,6 +38,10 @@ impl DeviceAttrs {
         }
     }
 
+    fn bytes_in(&self, buffers: u32) -> u64 {
+        u64::from(buffers) * u64::from(self.device.shared.cache.block_size().bytes())
+    }
+
     fn read_option(&self, name: Name, page: &mut Page<'_>) -> Result {
         let device = &*self.device;
         let (store, cache) = (&device.store, &device.shared.cache);
@@ -45,7 +50,8 @@ impl DeviceAttrs {
             Name::Backing => store.backend().with_present_name(|name| page.put(name)),
             Name::Offset => page.number(store.offset),
             Name::Size => page.number(store.size()),
-            Name::CacheSize => page.number(u64::from(cache.nbuf()) * u64::from(block_size)),
+            Name::CacheSize => page.number(self.bytes_in(cache.nbuf())),
+            Name::CacheMin => page.number(self.bytes_in(device.shared.elastic.floor())),
             Name::Nbuf => page.number(cache.nbuf()),
             Name::BlockSize => page.number(block_size),
             Name::SectorSize => page.number(store.sector_size),

@@ -40,7 +40,9 @@ impl DeviceAttrs {
             File::Warm => {
                 warm(device, parse(c"warm", text, WarmLine::parse)?).map_err(Refusal::unlogged)
             }
-            File::State | File::Stat(_) | File::Lookups | File::Hits(_) => Err(EACCES.into()),
+            File::State | File::CachePresent | File::Stat(_) | File::Lookups | File::Hits(_) => {
+                Err(EACCES.into())
+            }
         }
     }
 
@@ -68,6 +70,13 @@ impl DeviceAttrs {
                         value::buffers_in(value::size(text)?, block_size)
                     })?,
                 )
+            }
+            Name::CacheMin => {
+                let shared = &self.device.shared;
+                let (block_size, nbuf) = (shared.cache.block_size(), shared.cache.nbuf());
+                shared.set_min(parse(word, text, |text| {
+                    value::cache_min(text, block_size, nbuf)
+                })?)
             }
             Name::Mode => self
                 .registry

@@ -37,7 +37,12 @@ pub fn all(given: &[Setting]) -> Result<Vec<Setup>> {
         let name = flag.name();
         match flag.0 {
             Name::Share => bail!("share: there is no other device to share with"),
-            Name::Offset | Name::Direct | Name::Readonly | Name::Advise | Name::Id => {
+            Name::Offset
+            | Name::CacheMin
+            | Name::Direct
+            | Name::Readonly
+            | Name::Advise
+            | Name::Id => {
                 text::note(format!("{name} has no effect on a simulation"));
                 continue;
             }

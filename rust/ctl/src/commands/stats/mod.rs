@@ -121,7 +121,7 @@ fn totals(sample: &Sample) -> String {
         format!("{} on {}", sample.device, text::printable(&sample.backing)),
         format!(
             "{} buffers of {}, {}, {}, {}; {} of reads and {} of writes hit",
-            sample.nbuf,
+            sample.buffers_text(),
             text::size(sample.block_size),
             sample.policy,
             sample.mode,

@@ -24,6 +24,12 @@ pub fn format(samples: &[Sample]) -> String {
         }));
     };
     family("buffers", "buffers in the cache", &|s| s.nbuf);
+    family("cache_present_bytes", "the cache's size now", &|s| {
+        s.cache_present
+    });
+    family("cache_min_bytes", "the size that it may shrink to", &|s| {
+        s.cache_min
+    });
     family("block_size_bytes", "a buffer's size", &|s| s.block_size);
     family("failing", "1 while the store refuses data", &|s| {
         (s.state == "failing").into()

@@ -59,7 +59,7 @@ fn devices(screen: &Screen) -> Table<'static> {
         let rate = |op| text::size((change.blocks(op) * sample.block_size as f64) as u64);
         let row = Row::new([
             sample.device.name(),
-            text::size(sample.nbuf * sample.block_size),
+            sample.size_text(),
             sample.mode.clone(),
             sample.state.clone(),
             rate("read"),
@@ -75,7 +75,11 @@ fn devices(screen: &Screen) -> Table<'static> {
     let header = [
         "DEVICE", "CACHE", "MODE", "STATE", "READ/s", "WRITE/s", "HITS", "BACKING",
     ];
-    let widths = [8, 7, 12, 7, 7, 7, 6]
+    let sizes = screen
+        .devices
+        .iter()
+        .map(|watched| watched.sample.size_text().len());
+    let widths = [8, sizes.fold(7, usize::max) as u16, 12, 7, 7, 7, 6]
         .map(Length)
         .into_iter()
         .chain([Fill(1)]);
@@ -98,14 +102,18 @@ fn buffers(watched: &Watched, width: u16) -> Paragraph<'static> {
     let mut total = 0;
     for (state, symbol, color) in states {
         total += count(state);
-        let end = (total * u64::from(width)).div_ceil(sample.nbuf.max(1)) as usize;
+        let end = (total * u64::from(width)).div_ceil(sample.present().max(1)) as usize;
         bar.push_span(symbol.repeat(end.saturating_sub(bar.width())).fg(color));
         legend.push_span(symbol.fg(color));
         legend.push_span(format!(" {} {state}   ", count(state)));
     }
     legend.push_span(Span::raw(format!("{} wanted", count("shared"))));
     let size = text::size(sample.block_size);
-    let title = format!("{} buffers of {size}, {}", sample.nbuf, sample.policy);
+    let title = format!(
+        "{} buffers of {size}, {}",
+        sample.buffers_text(),
+        sample.policy
+    );
     Paragraph::new(vec![bar, legend, delays(watched)]).block(panel(&title))
 }
 
