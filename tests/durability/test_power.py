@@ -128,6 +128,7 @@ def test_sleep_is_refused_until_the_data_can_be_written(lab, state, module):
     device.write(0, M, 2)
     lab.write("/sys/power/state", state)
     assert disk.tags(0, M) == [(2, M)]
+    assert device["cache_present"] == device["cache_size"]
 
     # Tasks that are waiting for the cache must be able to finish, or they cannot be frozen.
     with Exercise(device) as running:

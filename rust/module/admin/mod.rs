@@ -4,6 +4,7 @@
 
 pub(crate) mod failover;
 pub(crate) mod growth;
+mod hibernation;
 mod hotplug;
 pub(crate) mod lifecycle;
 mod power;

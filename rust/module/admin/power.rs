@@ -26,10 +26,13 @@ const POLL_MS: u32 = 100;
 
 impl Listener for Registry {
     fn notify(&self, power: PowerEvent) -> Result {
-        self.set_powering_down(matches!(power, PowerEvent::Shutdown | PowerEvent::Sleep));
-        match power {
+        self.set_powering_down(matches!(
+            power,
+            PowerEvent::Shutdown | PowerEvent::Sleep | PowerEvent::Hibernate
+        ));
+        let result = match power {
             PowerEvent::Shutdown => self.on_all(false, |device| sync(device, "it is lost")),
-            PowerEvent::Sleep => self
+            PowerEvent::Sleep | PowerEvent::Hibernate => self
                 .on_all(true, |device| sync(device, "the system stays awake"))
                 // A listener that refuses is not told that the system runs on.
                 .inspect_err(|_| self.set_powering_down(false)),
@@ -38,7 +41,13 @@ impl Listener for Registry {
                 self.on_all(true, |device| device.submit_unheard(Op::Drop))
             }
             PowerEvent::Awake => Ok(()),
+        };
+        match power {
+            PowerEvent::Hibernate if result.is_ok() => self.empty_caches(),
+            PowerEvent::PostHibernation | PowerEvent::Awake => self.restore_caches(),
+            _ => (),
         }
+        result
     }
 }
 

@@ -6,6 +6,8 @@
 //! blocks find no room, and only while that is above [`high_mark`]. So its own growth never makes it
 //! shrink, and its own shrinking never lets it grow. The page cache counts as available, so reading a
 //! large file neither wears the cache away nor keeps it from growing.
+//!
+//! For hibernation any cache gives up its clean buffers, and afterwards it grows to `cache_min`.
 
 use kernel::{
     new_mutex,
@@ -26,6 +28,8 @@ use crate::{
 
 /// How often a cache that has shrunk sees whether to grow.
 const INTERVAL_MS: u32 = 250;
+/// The buffers that stay during hibernation, for the requests that come meanwhile.
+const HIBERNATING_BUFFERS: u32 = 256;
 
 /// What is left to the page cache, which holds the programs' code.
 fn low_mark() -> u64 {
@@ -40,6 +44,7 @@ fn high_mark() -> u64 {
 struct State {
     /// `cache_min` in buffers, unless the size is fixed.
     min: Option<u32>,
+    hibernating: bool,
     /// A resize is under way. That allocates and waits for the store, so it cannot hold the lock.
     resizing: bool,
     /// The demand that has been answered.
@@ -89,6 +94,19 @@ impl Elastic {
         ScopeGuard::new(|| self.state.lock().resizing = false)
     }
 
+    /// Gives up the clean buffers, whatever `cache_min` is, until [`Elastic::resume`].
+    pub(crate) fn hibernate(&self) {
+        let mut state = self.state.lock();
+        state.hibernating = true;
+        self.shrink(&mut state, u32::MAX, HIBERNATING_BUFFERS);
+    }
+
+    /// Grows to `cache_min` again. If memory is short, the thread goes on trying.
+    pub(crate) fn resume(&self) -> Result<(), NoMemory> {
+        self.state.lock().hibernating = false;
+        self.grow_to_floor()
+    }
+
     /// Returns the bytes that it has freed.
     fn shrink(&self, state: &mut State, buffers: u32, floor: u32) -> u64 {
         if state.resizing {
@@ -113,7 +131,7 @@ impl Elastic {
         loop {
             let state = self.state.lock();
             let is_full = self.cache.present() == self.cache.nbuf();
-            if state.resizing || !wanted(&state) || is_full {
+            if state.resizing || state.hibernating || !wanted(&state) || is_full {
                 return Ok(());
             }
             match data.take() {

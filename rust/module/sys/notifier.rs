@@ -11,9 +11,11 @@ use super::helpers::*;
 pub(crate) enum PowerEvent {
     /// Reboot, halt or power-off. It cannot be refused.
     Shutdown,
-    /// Suspend, hibernation, or the restoring of a hibernation image. An error refuses it.
+    /// Suspend. An error refuses it.
     Sleep,
-    /// The system runs on after `Sleep`.
+    /// The same for hibernation, or the restoring of an image.
+    Hibernate,
+    /// The system runs on after either.
     Awake,
     /// The same, with memory perhaps set back to when an image was made.
     PostHibernation,
@@ -122,16 +124,17 @@ impl<T: Listener> Notifier<T> {
         _: *mut c_void,
     ) -> c_int {
         let power = match event as u32 {
-            bindings::PM_SUSPEND_PREPARE
-            | bindings::PM_HIBERNATION_PREPARE
-            | bindings::PM_RESTORE_PREPARE => PowerEvent::Sleep,
+            bindings::PM_SUSPEND_PREPARE => PowerEvent::Sleep,
+            bindings::PM_HIBERNATION_PREPARE | bindings::PM_RESTORE_PREPARE => {
+                PowerEvent::Hibernate
+            }
             bindings::PM_POST_HIBERNATION => PowerEvent::PostHibernation,
             _ => PowerEvent::Awake,
         };
         // SAFETY: This is a callback.
         match unsafe { Self::tell(raw, power) } {
             // As `notifier_from_errno` encodes it.
-            Err(error) if power == PowerEvent::Sleep => {
+            Err(error) if matches!(power, PowerEvent::Sleep | PowerEvent::Hibernate) => {
                 bindings::NOTIFY_STOP_MASK as c_int
                     | (bindings::NOTIFY_OK as c_int - error.to_errno())
             }

@@ -1,0 +1,64 @@
+"""Hibernation leaves the caches out of its image.
+
+The guest's root does not survive the snapshot. So a shell is read in beforehand, uses only its
+builtins, and reports on the console.
+"""
+
+import re
+
+import pytest
+
+from qemu.machine import Disk
+from qemu.vm import Ending
+from tests.support import images
+from tests.support.expect import until
+from tests.support.lab import Lab
+from tests.support.units import M
+
+SHELL = """
+cat $BASH $(ldd $BASH | grep -o '/[^ ]*') >/dev/null
+say() { echo "<3>said: $*." >/dev/kmsg; }
+"""
+
+
+@pytest.fixture
+def disks(tmp_path):
+    return [Disk.create(tmp_path / name, 512 * M) for name in ("vda", "vdb", "vdc")]
+
+
+def use_as_swap(lab, path):
+    lab.sh(f"mkswap -q {path}; swapon {path}; echo {path} >/sys/power/resume")
+
+
+def said(vm):
+    until(lambda: "said: " in vm.console and vm.console.endswith("\n"), 300)
+    return re.search(r"said: (.*)\.", vm.console)[1]
+
+
+def test_a_machine_that_is_half_cache_hibernates_and_resumes(boot, disks):
+    """An image with the caches in it would not fit in memory."""
+    lab = Lab(boot(disks=disks, memory="512M"))
+    fixed = lab.load(backing="/dev/vda", cache_size="260M")
+    elastic = lab.add(backing="/dev/vdb", cache_size="16M", cache_min="8M").quiet()
+    use_as_swap(lab, lab.add(backing="/dev/vdc", cache_size="4M"))
+    lab.sh(f"echo clean | dd of={fixed} bs=4K conv=sync,fsync oflag=direct")
+    fixed.read_each(range(0, 260 * M, M), M)
+    assert fixed["stats/buffers_free"] == 0
+    elastic.write(0, M, 1)
+    lab.vm.start(f"""{SHELL}
+        echo dirty | dd of={fixed} bs=4K conv=sync oflag=direct seek=1
+        echo platform >/sys/power/disk
+        echo disk >/sys/power/state
+        read -r fixed <{fixed.sysfs}/cache_present
+        read -r elastic <{elastic.sysfs}/cache_present
+        {{ read -r first; read -r second; }} <{fixed}
+        say $fixed $elastic $first $second
+        """)
+    assert lab.vm.wait(300) == Ending.POWER_OFF
+    assert images.tags(disks[1].path, M) == [(1, M)]
+
+    # This kernel has a large cache too, and reads the image through it.
+    lab = Lab(boot(disks=disks, memory="512M"))
+    swap = lab.load(backing="/dev/vdc", cache_size="260M")
+    lab.vm.start(f"echo {swap} >/sys/power/resume")
+    assert said(lab.vm) == f"{260 * M} {8 * M} clean dirty"
