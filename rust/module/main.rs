@@ -45,7 +45,10 @@ use crate::{
     admin::registry::Registry,
     options::Options,
     refusal::Refusal,
-    sys::{block::holder::wait_for_holders, notifier::Notifier, user::sysfs::Directory},
+    sys::{
+        block::holder::wait_for_holders, notifier::Notifier, pm_device::PmDevice,
+        user::sysfs::Directory,
+    },
     sysfs::{attributes::Sysfs, control::Control},
 };
 
@@ -63,6 +66,7 @@ struct V6blk {
     _devices: Devices,
     _shutdown: Notifier<Registry>,
     _sleep: Option<Notifier<Registry>>,
+    _pm_device: PmDevice<Registry>,
 }
 
 /// Removes every device when dropped.
@@ -82,6 +86,7 @@ impl kernel::Module for V6blk {
         let registry = Registry::new(&Sysfs)?;
         let shutdown = Notifier::for_shutdown(registry.clone())?;
         let sleep = Notifier::for_sleep(registry.clone())?;
+        let pm_device = PmDevice::register(c"v6blk", registry.clone())?;
         let devices = Devices(registry.clone());
         let control = Control::directory(registry.clone())?;
         // Last, because a device that is open could not be taken back.
@@ -103,6 +108,7 @@ impl kernel::Module for V6blk {
             _devices: devices,
             _shutdown: shutdown,
             _sleep: sleep,
+            _pm_device: pm_device,
         })
     }
 }

@@ -1,4 +1,4 @@
-"""Hibernation leaves the caches out of its image.
+"""Hibernation leaves the caches out of its image, and writes the image with one flush.
 
 The guest's root does not survive the snapshot. So a shell is read in beforehand, uses only its
 builtins, and reports on the console.
@@ -12,6 +12,7 @@ from qemu.machine import Disk
 from qemu.vm import Ending
 from tests.support import images
 from tests.support.expect import until
+from tests.support.faulty import MappedDisk
 from tests.support.lab import Lab
 from tests.support.units import M
 
@@ -62,3 +63,46 @@ def test_a_machine_that_is_half_cache_hibernates_and_resumes(boot, disks):
     swap = lab.load(backing="/dev/vdc", cache_size="260M")
     lab.vm.start(f"echo {swap} >/sys/power/resume")
     assert said(lab.vm) == f"{260 * M} {8 * M} clean dirty"
+
+
+def requests_for_an_image(boot, disks, make_swap):
+    """The writes and the flushes of an image that is made and at once restored."""
+    lab = Lab(boot(disks=disks[:1], memory="512M"))
+    use_as_swap(lab, make_swap(lab))
+    before = lab.vm.requests(0)
+    lab.vm.start(f"""{SHELL}
+        echo test_resume >/sys/power/disk
+        echo disk >/sys/power/state
+        say resumed
+        """)
+    assert said(lab.vm) == "resumed"
+    after = lab.vm.requests(0)
+    lab.vm.kill()
+    print(f"from {before} to {after}")
+    return after.writes - before.writes, after.flushes - before.flushes
+
+
+@pytest.mark.soak
+def test_an_image_costs_what_it_does_on_dm_linear(boot, disks):
+    writes, flushes = requests_for_an_image(boot, disks, lambda lab: lab.load(backing="/dev/vda"))
+    linear = requests_for_an_image(boot, disks, lambda lab: MappedDisk(lab, 512 * M))
+    assert flushes == 1
+    assert writes <= 1.25 * sum(linear)
+
+
+@pytest.mark.soak
+def test_the_machine_stays_on_if_the_image_cannot_be_flushed(boot, disks):
+    lab = Lab(boot(disks=disks[:1], memory="512M"))
+    disk = MappedDisk(lab, 512 * M)
+    swap = lab.load(backing=disk, size="500M")
+    use_as_swap(lab, swap)
+    swap.fsync()
+    disk.fail_writes_to([(511 * M, 512 * M)])
+    lab.vm.start(f"""{SHELL}
+        echo platform >/sys/power/disk
+        echo disk >/sys/power/state || true
+        read -r present <{swap.sysfs}/cache_present
+        say $present
+        """)
+    assert said(lab.vm) == str(32 * M)
+    assert "so the image is not safe" in lab.vm.console

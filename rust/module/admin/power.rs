@@ -26,6 +26,7 @@ const POLL_MS: u32 = 100;
 
 impl Listener for Registry {
     fn notify(&self, power: PowerEvent) -> Result {
+        self.set_writing_image(false);
         self.set_powering_down(matches!(
             power,
             PowerEvent::Shutdown | PowerEvent::Sleep | PowerEvent::Hibernate
@@ -51,7 +52,7 @@ impl Listener for Registry {
     }
 }
 
-fn sync(device: &InUse, otherwise: &str) -> Result {
+pub(super) fn sync(device: &InUse, otherwise: &str) -> Result {
     let id = device.id;
     device
         .sync_with_retries()
@@ -70,7 +71,7 @@ impl Registry {
     }
 
     /// Does `work` on every device whose store outlasts the power, and fails if any of it does.
-    fn on_all(&self, killable: bool, work: fn(&InUse) -> Result) -> Result {
+    pub(super) fn on_all(&self, killable: bool, work: fn(&InUse) -> Result) -> Result {
         let (mut tasks, mut result) = (KVec::new(), Ok(()));
         let devices = (0..=u8::MAX).filter_map(|id| self.get(id));
         for device in devices.filter(|device| !device.store.is_volatile()) {

@@ -206,7 +206,7 @@ impl Driver for Device {
 
 impl cache::Store<Kernel> for Device {
     fn takes_eager(&self) -> bool {
-        self.store.takes_eager()
+        self.store.takes_eager() && !self.threads.worker.is_batching()
     }
 
     #[inline]

@@ -16,6 +16,7 @@
 #include <linux/magic.h>
 #include <linux/module.h>
 #include <linux/pagemap.h>
+#include <linux/pm_domain.h>
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
@@ -232,6 +233,11 @@ HELPER(void, wait_for_preempted_tasks, void)
 	synchronize_rcu_tasks();
 }
 
+HELPER(bool, in_task, void)
+{
+	return in_task();
+}
+
 HELPER(bool, preemptible, void)
 {
 	return preemptible();
@@ -288,6 +294,11 @@ HELPER(void, init_attribute, struct kobj_attribute *attr,
        typeof(attr->show) show, typeof(attr->store) store)
 {
 	*attr = (struct kobj_attribute){ .show = show, .store = store };
+}
+
+HELPER(void, dev_pm_domain_set, struct device *dev, struct dev_pm_domain *pd)
+{
+	dev_pm_domain_set(dev, pd);
 }
 
 HELPER(void, account_reclaimed_pages, unsigned long pages)

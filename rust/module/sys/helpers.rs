@@ -78,6 +78,7 @@ unsafe extern "C" {
     pub(super) fn v6blk_memalloc_flags_restore(flags: c_uint);
     pub(super) safe fn v6blk_cond_resched();
     pub(super) safe fn v6blk_wait_for_preempted_tasks();
+    pub(super) safe fn v6blk_in_task() -> bool;
     pub(super) safe fn v6blk_preemptible() -> bool;
     pub(super) safe fn v6blk_rcu_preempt_depth() -> c_int;
     pub(super) safe fn v6blk_task_stack() -> *mut u8;
@@ -93,6 +94,7 @@ unsafe extern "C" {
     ) -> *mut workqueue_struct;
     pub(super) fn v6blk_queue_work(wq: *mut workqueue_struct, work: *mut work_struct) -> bool;
     pub(super) fn v6blk_init_attribute(attr: *mut kobj_attribute, show: Show, store: Store);
+    pub(super) fn v6blk_dev_pm_domain_set(device: *mut device, domain: *mut dev_pm_domain);
     pub(super) safe fn v6blk_account_reclaimed_pages(pages: c_ulong);
     pub(super) safe fn v6blk_totalram_pages() -> c_ulong;
     pub(super) safe fn v6blk_is_killed() -> bool;

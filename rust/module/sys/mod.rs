@@ -17,6 +17,7 @@ pub(crate) mod fs;
 mod helpers;
 pub(crate) mod mm;
 pub(crate) mod notifier;
+pub(crate) mod pm_device;
 pub(crate) mod system;
 pub(crate) mod task;
 pub(crate) mod user;

@@ -67,9 +67,21 @@ pub struct Settings {
     pub batch: u32,
     /// Power may go at any moment, so every write is made durable.
     pub powering_down: bool,
+    /// While `powering_down`, a flush is sure to come first. So writes need only reach the store.
+    pub writing_image: bool,
 }
 
 impl Settings {
+    /// Whether every write must be followed by a flush.
+    pub(crate) fn flushes_each_write(&self) -> bool {
+        self.powering_down && !self.writing_image
+    }
+
+    /// Whether a write ends only when the store has it, so that it reports the store's error.
+    pub(crate) fn writes_through(&self) -> bool {
+        self.mode == Mode::WriteThrough || self.writing_image
+    }
+
     /// Whether a write needs nothing more than its copy.
     pub(crate) fn delays_writes(&self) -> bool {
         self.mode == Mode::WriteBack && !self.powering_down
@@ -95,6 +107,7 @@ impl Default for Settings {
             sector_size: 4096,
             batch: 500,
             powering_down: false,
+            writing_image: false,
         }
     }
 }

@@ -8,7 +8,6 @@ use super::{
     base::{
         limits::COPY_BATCH,
         ops::{Cause, Op},
-        settings::Mode,
         units::Block,
     },
     bio::{Found, Held, Locked},
@@ -115,7 +114,7 @@ impl<P: Platform> Request<P> {
         let flags = self.bio.flags();
         if flags.fua || flags.postflush {
             Some(Cause::Flush)
-        } else if flags.undelayed || cache.settings().mode == Mode::WriteThrough {
+        } else if flags.undelayed || cache.settings().writes_through() {
             Some(Cause::Mode)
         } else if cache.would_slow_flush(self.bio.extent()) {
             cache.write_behind();

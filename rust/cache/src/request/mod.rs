@@ -305,12 +305,16 @@ impl<P: Platform> Request<P> {
             (Stage::Copy, Op::Write) => {
                 self.stages
                     .after_copy(settings.mode, self.through.is_some());
-                self.stages
-                    .after_write(flags.postflush || settings.powering_down, flush_for_fua);
+                self.stages.after_write(
+                    flags.postflush || settings.flushes_each_write(),
+                    flush_for_fua,
+                );
             }
             (Stage::Invalidate, Op::Write | Op::Zero | Op::Discard) if self.outcome.is_ok() => {
-                self.stages
-                    .after_write(flags.postflush || settings.powering_down, flush_for_fua);
+                self.stages.after_write(
+                    flags.postflush || settings.flushes_each_write(),
+                    flush_for_fua,
+                );
             }
             (Stage::Invalidate, Op::Drop) => cache.forget_workload(),
             (Stage::Truncate, Op::Abandon) => cache.end_abandon(),

@@ -8,12 +8,13 @@ use kernel::{
     bindings,
     prelude::*,
     sync::{
-        atomic::{Acquire, Atomic, Release},
+        atomic::{Acquire, Atomic, Relaxed, Release},
         Arc,
     },
     types::Opaque,
 };
 
+use super::gate::Gate;
 use crate::sys::helpers::*;
 
 /// A workqueue of our own, which the `kernel` crate cannot make.
@@ -84,14 +85,23 @@ pub(crate) trait Work: Send + Sync + 'static {
 /// # Invariants
 ///
 /// `target` is 0 until it is started, and then the address of a `T` that lives until `work` has
-/// been disabled.
+/// been disabled. Each [`Unplug`] that is `armed` has entered `plugs`, which only the drop closes.
 #[pin_data(PinnedDrop)]
 pub(crate) struct Worker<T: Work> {
     #[pin]
     work: Opaque<bindings::work_struct>,
     target: Atomic<usize>,
     queue: Queue,
+    batching: Atomic<bool>,
+    plugs: Gate,
     _target: PhantomData<fn(&T)>,
+}
+
+/// A wake-up that waits in a task's plug. The block layer allocates it, zeroed.
+#[repr(C)]
+struct Unplug {
+    raw: bindings::blk_plug_cb,
+    armed: bool,
 }
 
 // SAFETY: A work item may be queued and disabled by any thread, and `T` is `Sync`.
@@ -111,6 +121,8 @@ impl<T: Work> Worker<T> {
             work <- Opaque::ffi_init(|work| unsafe { v6blk_init_worker(work, Self::run) }),
             target: Atomic::new(0),
             queue,
+            batching: Atomic::new(false),
+            plugs: Gate::new_open(),
             _target: PhantomData,
         });
         Arc::pin_init(worker, GFP_KERNEL)
@@ -132,8 +144,59 @@ impl<T: Work> Worker<T> {
 
     /// Safe from interrupt context.
     pub(crate) fn wake(&self) {
+        if !(self.is_batching() && self.wake_at_unplug()) {
+            self.enqueue();
+        }
+    }
+
+    /// While this is on, a task that has a `blk_plug` wakes the worker only when it ends that or
+    /// sleeps. The worker then finds all of that task's requests at once.
+    pub(crate) fn set_batching(&self, on: bool) {
+        self.batching.store(on, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn is_batching(&self) -> bool {
+        self.batching.load(Relaxed)
+    }
+
+    fn enqueue(&self) {
         // SAFETY: `work` is initialised, and is disabled before it is freed.
         unsafe { self.queue.enqueue(self.work.get()) };
+    }
+
+    /// Returns `false` if the caller has no plug, or there is no memory.
+    #[cold]
+    fn wake_at_unplug(&self) -> bool {
+        if !(v6blk_in_task() && self.plugs.enter()) {
+            return false;
+        }
+        let data = core::ptr::from_ref(self).cast_mut().cast();
+        // SAFETY: This is no interrupt, so the plug is the caller's own, and nobody else reaches its
+        // callbacks. Those with this function are all `Unplug`s.
+        let callback = unsafe {
+            bindings::blk_check_plugged(Some(Self::unplug), data, size_of::<Unplug>() as c_int)
+                .cast::<Unplug>()
+                .as_mut()
+        };
+        // INVARIANT: It stays entered only for a callback that it arms.
+        let was_armed = callback.map(|callback| core::mem::replace(&mut callback.armed, true));
+        if was_armed != Some(false) {
+            self.plugs.leave();
+        }
+        was_armed.is_some()
+    }
+
+    /// # Safety
+    ///
+    /// Only as the callback of an [`Unplug`] that `wake_at_unplug` has armed.
+    unsafe extern "C" fn unplug(callback: *mut bindings::blk_plug_cb, _: bool) {
+        // SAFETY: By the type's invariants, the worker lives until this leaves `plugs`.
+        let worker = unsafe { &*(*callback).data.cast::<Self>() };
+        // SAFETY: The block layer has taken it off its list, and leaves it to its function.
+        unsafe { bindings::kfree(callback.cast()) };
+        worker.enqueue();
+        worker.plugs.leave();
     }
 
     fn disable(&self) {
@@ -157,6 +220,7 @@ impl<T: Work> Worker<T> {
 #[pinned_drop]
 impl<T: Work> PinnedDrop for Worker<T> {
     fn drop(self: Pin<&mut Self>) {
+        self.plugs.close();
         self.disable();
     }
 }

@@ -383,6 +383,21 @@ fn fua_goes_down_as_fua_with_no_flush() {
 }
 
 #[test]
+fn an_image_is_written_through_and_flushed_once() {
+    let settings = Settings {
+        powering_down: true,
+        writing_image: true,
+        ..plain()
+    };
+    let rig = Rig::new(64, 64, settings);
+    (0..8).for_each(|number| rig.write(block(number), 7));
+    assert_eq!(rig.disk.state().current[..64], [7; 64]);
+    assert_eq!(rig.disk.state().durable[..64], [0; 64]);
+    rig.flush();
+    assert_eq!(rig.disk.state().durable[..64], [7; 64]);
+}
+
+#[test]
 fn a_lone_miss_and_a_lone_fsync_need_no_worker() {
     let rig = Rig::new(8, 8, plain());
     rig.disk.state().answers_in_thread = true;

@@ -408,6 +408,7 @@ impl World {
             1 if self.faulty => self.failure_percent.set(self.one_of(&[0, 0, 5, 30, 100])),
             _ => device.configure(|settings| {
                 use Mode::*;
+                let sleeping = self.below(8) == 0;
                 *settings = Settings {
                     mode: self.one_of(&[
                         WriteBack,
@@ -427,6 +428,8 @@ impl World {
                     read_depth: self.one_of(&[1, u32::MAX]),
                     batch: self.one_of(&[1, 7, 500]),
                     write_depth: self.one_of(&[2, 8, u32::MAX]),
+                    powering_down: sleeping,
+                    writing_image: sleeping && self.below(2) == 0,
                     ..*settings
                 }
             }),
