@@ -11,8 +11,9 @@
 //! 1. `SharedCache::resizing`, a mutex.
 //! 2. `Registry::entries`, a mutex, which is never held while a store is waited for.
 //! 3. A store's own mutex, a log's, or `Registry::last_refusal`.
-//! 4. The cache's spinlocks, in their own order, or the log's.
-//! 5. The alarms of `Threads`, or `Payers`, spinlocks.
+//! 4. `Elastic::state`, a mutex that reclaim takes, so nothing is allocated under it.
+//! 5. The cache's spinlocks, in their own order, or the log's.
+//! 6. The alarms of `Threads`, or `Payers`, spinlocks.
 
 #![deny(
     unsafe_code,
@@ -44,7 +45,10 @@ use crate::{
     admin::registry::Registry,
     options::Options,
     refusal::Refusal,
-    sys::{block::holder::wait_for_holders, notifier::Notifier, user::sysfs::Directory},
+    sys::{
+        block::holder::wait_for_holders, notifier::Notifier, pm_device::PmDevice,
+        user::sysfs::Directory,
+    },
     sysfs::{attributes::Sysfs, control::Control},
 };
 
@@ -62,6 +66,7 @@ struct V6blk {
     _devices: Devices,
     _shutdown: Notifier<Registry>,
     _sleep: Option<Notifier<Registry>>,
+    _pm_device: PmDevice<Registry>,
 }
 
 /// Removes every device when dropped.
@@ -81,6 +86,7 @@ impl kernel::Module for V6blk {
         let registry = Registry::new(&Sysfs)?;
         let shutdown = Notifier::for_shutdown(registry.clone())?;
         let sleep = Notifier::for_sleep(registry.clone())?;
+        let pm_device = PmDevice::register(c"v6blk", registry.clone())?;
         let devices = Devices(registry.clone());
         let control = Control::directory(registry.clone())?;
         // Last, because a device that is open could not be taken back.
@@ -102,6 +108,7 @@ impl kernel::Module for V6blk {
             _devices: devices,
             _shutdown: shutdown,
             _sleep: sleep,
+            _pm_device: pm_device,
         })
     }
 }

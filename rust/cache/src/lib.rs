@@ -78,6 +78,7 @@ mod detour;
 mod device;
 mod hit;
 mod logging;
+mod reclaim;
 mod resize;
 mod run;
 
@@ -111,6 +112,7 @@ pub use self::{
     },
     logging::LogWriter,
     parts::curve::{Estimate, CURVE_SIZES},
+    reclaim::Demand,
     resize::ResizeError,
     run::Context,
 };

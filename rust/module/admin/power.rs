@@ -26,28 +26,36 @@ const POLL_MS: u32 = 100;
 
 impl Listener for Registry {
     fn notify(&self, power: PowerEvent) -> Result {
-        self.set_powering_down(matches!(power, PowerEvent::Shutdown | PowerEvent::Sleep));
-        match power {
+        self.set_writing_image(false);
+        self.set_powering_down(matches!(
+            power,
+            PowerEvent::Shutdown | PowerEvent::Sleep | PowerEvent::Hibernate
+        ));
+        let result = match power {
             PowerEvent::Shutdown => self.on_all(false, |device| sync(device, "it is lost")),
-            PowerEvent::Sleep => self
+            PowerEvent::Sleep | PowerEvent::Hibernate => self
                 .on_all(true, |device| sync(device, "the system stays awake"))
                 // A listener that refuses is not told that the system runs on.
                 .inspect_err(|_| _ = self.notify(PowerEvent::Awake)),
             // The image may have been written through a device after the cache was saved in it.
             PowerEvent::PostHibernation => {
-                let dropped = self.on_all(true, |device| device.submit_unheard(Op::Drop));
-                self.reopen_logs();
-                dropped
+                self.on_all(true, |device| device.submit_unheard(Op::Drop))
             }
-            PowerEvent::Awake => {
+            PowerEvent::Awake => Ok(()),
+        };
+        match power {
+            PowerEvent::Hibernate if result.is_ok() => self.empty_caches(),
+            PowerEvent::PostHibernation | PowerEvent::Awake => {
+                self.restore_caches();
                 self.reopen_logs();
-                Ok(())
             }
+            _ => (),
         }
+        result
     }
 }
 
-fn sync(device: &InUse, otherwise: &str) -> Result {
+pub(super) fn sync(device: &InUse, otherwise: &str) -> Result {
     let id = device.id;
     let synced = device
         .sync_with_retries()
@@ -94,7 +102,7 @@ impl Registry {
     }
 
     /// Does `work` on every device whose store outlasts the power, and fails if any of it does.
-    fn on_all(&self, killable: bool, work: fn(&InUse) -> Result) -> Result {
+    pub(super) fn on_all(&self, killable: bool, work: fn(&InUse) -> Result) -> Result {
         let (mut tasks, mut result) = (KVec::new(), Ok(()));
         let devices = (0..=u8::MAX).filter_map(|id| self.get(id));
         for device in devices.filter(|device| !device.store.is_volatile()) {

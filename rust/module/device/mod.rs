@@ -2,6 +2,7 @@
 
 //! One `/dev/v6blkN`: the path of a request from the block layer to the cache to the store.
 
+pub(crate) mod elastic;
 pub(crate) mod log;
 pub(crate) mod payers;
 pub(crate) mod platform;
@@ -228,7 +229,7 @@ impl Driver for Device {
 
 impl cache::Store<Kernel> for Device {
     fn takes_eager(&self) -> bool {
-        self.store.takes_eager()
+        self.store.takes_eager() && !self.threads.worker.is_batching()
     }
 
     #[inline]
@@ -263,7 +264,7 @@ impl cache::Store<Kernel> for Device {
             Err(error) => return self.done(desc, Err(error), Context::Thread),
         };
         let added = transfer.try_segments(|segment| match segment {
-            Segment::Buffer(chunk, offset, len) => io.add(&chunk.memory, offset, len),
+            Segment::Buffer(chunk, offset, len) => chunk.add_to(&mut io, offset, len),
             Segment::Gap(len) => io.add_scratch(len),
         });
         match added {

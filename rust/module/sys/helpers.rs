@@ -79,6 +79,7 @@ unsafe extern "C" {
     pub(super) fn v6blk_memalloc_flags_restore(flags: c_uint);
     pub(super) safe fn v6blk_cond_resched();
     pub(super) safe fn v6blk_wait_for_preempted_tasks();
+    pub(super) safe fn v6blk_in_task() -> bool;
     pub(super) safe fn v6blk_preemptible() -> bool;
     pub(super) safe fn v6blk_rcu_preempt_depth() -> c_int;
     pub(super) safe fn v6blk_task_stack() -> *mut u8;
@@ -94,6 +95,9 @@ unsafe extern "C" {
     ) -> *mut workqueue_struct;
     pub(super) fn v6blk_queue_work(wq: *mut workqueue_struct, work: *mut work_struct) -> bool;
     pub(super) fn v6blk_init_attribute(attr: *mut kobj_attribute, show: Show, store: Store);
+    pub(super) fn v6blk_dev_pm_domain_set(device: *mut device, domain: *mut dev_pm_domain);
+    pub(super) safe fn v6blk_account_reclaimed_pages(pages: c_ulong);
+    pub(super) safe fn v6blk_totalram_pages() -> c_ulong;
     pub(super) safe fn v6blk_is_killed() -> bool;
     pub(super) safe fn v6blk_ratelimit() -> bool;
 
@@ -102,6 +106,8 @@ unsafe extern "C" {
     pub(super) fn xxh64(input: *const c_void, len: usize, seed: u64) -> u64;
     pub(super) fn vfree(address: *const c_void);
     pub(super) static mut __this_module: module;
+    pub(super) fn register_oom_notifier(block: *mut notifier_block) -> c_int;
+    pub(super) fn unregister_oom_notifier(block: *mut notifier_block) -> c_int;
     pub(super) fn register_reboot_notifier(block: *mut notifier_block) -> c_int;
     pub(super) fn unregister_reboot_notifier(block: *mut notifier_block) -> c_int;
 }

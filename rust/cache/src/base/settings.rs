@@ -71,9 +71,21 @@ pub struct Settings {
     pub commit_ms: u32,
     /// The device's log is open, so no flush of a user's reaches the cache.
     pub logged: bool,
+    /// While `powering_down`, a flush is sure to come first. So writes need only reach the store.
+    pub writing_image: bool,
 }
 
 impl Settings {
+    /// Whether every write must be followed by a flush.
+    pub(crate) fn flushes_each_write(&self) -> bool {
+        self.powering_down && !self.writing_image
+    }
+
+    /// Whether a write ends only when the store has it, so that it reports the store's error.
+    pub(crate) fn writes_through(&self) -> bool {
+        self.mode == Mode::WriteThrough || self.writing_image
+    }
+
     /// Whether a write needs nothing more than its copy.
     pub(crate) fn delays_writes(&self) -> bool {
         self.mode == Mode::WriteBack && !self.powering_down
@@ -107,6 +119,7 @@ impl Default for Settings {
             powering_down: false,
             commit_ms: 0,
             logged: false,
+            writing_image: false,
         }
     }
 }

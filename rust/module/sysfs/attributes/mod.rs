@@ -32,6 +32,7 @@ enum File {
     Option(Name),
     State,
     LogState,
+    CachePresent,
     Flush,
     Drop,
     ResetStats,
@@ -42,7 +43,8 @@ enum File {
     Hits(usize),
 }
 
-const ACTIONS: [(&CStr, Permission, File); 6] = [
+const ACTIONS: [(&CStr, Permission, File); 7] = [
+    (c"cache_present", Permission::Read, File::CachePresent),
     (c"state", Permission::Read, File::State),
     (c"log_state", Permission::Read, File::LogState),
     (c"flush", Permission::Write, File::Flush),

@@ -30,6 +30,7 @@ impl DeviceAttrs {
                 Some(LogState::Open) if self.device.is_log_failing() => b"failing",
                 Some(LogState::Open) => b"open",
             }),
+            File::CachePresent => page.number(self.bytes_in(self.device.shared.cache.present())),
             File::Stat(stat) => page.number(cache.stat(stat)),
             File::Lookups => page.number(cache.curve().unwrap_or_default().lookups),
             File::Hits(index) => page.number(
@@ -42,6 +43,10 @@ impl DeviceAttrs {
             ),
             File::Flush | File::Drop | File::ResetStats | File::Warm => Err(EACCES),
         }
+    }
+
+    fn bytes_in(&self, buffers: u32) -> u64 {
+        u64::from(buffers) * u64::from(self.device.shared.cache.block_size().bytes())
     }
 
     fn read_option(&self, name: Name, page: &mut Page<'_>) -> Result {
@@ -57,7 +62,8 @@ impl DeviceAttrs {
             ),
             Name::Offset => page.number(store.offset),
             Name::Size => page.number(store.size()),
-            Name::CacheSize => page.number(u64::from(cache.nbuf()) * u64::from(block_size)),
+            Name::CacheSize => page.number(self.bytes_in(cache.nbuf())),
+            Name::CacheMin => page.number(self.bytes_in(device.shared.elastic.floor())),
             Name::Nbuf => page.number(cache.nbuf()),
             Name::BlockSize => page.number(block_size),
             Name::SectorSize => page.number(store.sector_size),

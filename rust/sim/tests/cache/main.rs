@@ -14,6 +14,7 @@ mod listing;
 mod mixes;
 mod payers;
 mod readahead;
+mod reclaim;
 mod replacement;
 mod scheduling;
 mod timing;
