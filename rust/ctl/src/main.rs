@@ -11,6 +11,7 @@ mod buffers;
 mod commands;
 mod conf;
 mod device;
+mod identity;
 mod interrupt;
 mod options;
 mod progress;

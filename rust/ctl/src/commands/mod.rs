@@ -9,6 +9,7 @@ mod flush;
 mod generate;
 mod list;
 mod manage;
+mod recover;
 mod replay;
 mod restart;
 mod simulate;
@@ -48,6 +49,14 @@ pub enum Command {
     Set(manage::Set),
     /// Write the dirty buffers back and flush the store
     Flush(flush::Flush),
+    /// Replay a log to its store after a crash, with no module or root
+    ///
+    /// Creating the device does the same. This is for using the store without v6blk, and for a log
+    /// that the module refuses. It can be interrupted and run again.
+    ///
+    /// The status is 0 if the log is left empty, 3 if --check finds writes to replay, 4 if the log
+    /// is damaged or does not fit the store, and 1 after any other error.
+    Recover(recover::Recover),
     /// Show the counters, or their rates
     Stats(stats::Stats),
     /// Watch hit ratio, buffer states, write-back and backing traffic live
@@ -109,6 +118,7 @@ impl Command {
             Self::List(command) => command.run(),
             Self::Set(command) => command.run(),
             Self::Flush(command) => command.run(),
+            Self::Recover(command) => return command.run(),
             Self::Stats(command) => command.run(),
             Self::Top(command) => command.run(),
             Self::Buffers(command) => command.run(),
