@@ -13,6 +13,7 @@ from tests.support.expect import fails
 from tests.support.units import G, K, M
 
 DEFAULTS = released.DEFAULTS | {"bdflush/drain_ms": 5000, "bdflush/flush_ms": 30}
+DEFAULTS |= {"log": "none", "log_state": "none", "commit_ms": 0}
 
 # The line, the errno, and what the message must name. /tmp/image is 1 MiB.
 BAD_ANYWHERE = [
@@ -45,6 +46,10 @@ BAD_ANYWHERE = [
     ("readonly=2", EINVAL, "readonly=2"),
     ("readahead=65M", ERANGE, "readahead=65M"),
     ("mode=writeback mode=writethrough", EINVAL, "mode"),
+    ("log=/tmp/image", EINVAL, "contradicts backing=ram"),
+    ("backing=/tmp/image commit_ms=5", EINVAL, "needs a log"),
+    ("backing=/tmp/image log=/tmp/fifo", EINVAL, "log=/tmp/fifo"),
+    ("backing=/dev/vda log=/tmp/image", EINVAL, "too short"),
 ]
 BAD_FOR_ADD = [
     ("backing=/tmp/missing", ENOENT, "/tmp/missing"),
@@ -68,6 +73,8 @@ BAD_SETTINGS = [
     ("policy", "fifo", EINVAL),
     ("readahead", "1G", ERANGE),
     ("bypass", "-1", EINVAL),
+    ("log", "/tmp/image", EINVAL),
+    ("commit_ms", "5", EINVAL),
     ("flush", "please", EINVAL),
     ("bdflush/interval_ms", "0", ERANGE),
     ("bdflush/age_ms", str(2**31), ERANGE),
@@ -227,6 +234,7 @@ def test_only_root_writes_and_only_what_can_change(lab):
     assert set(writable) == {
         *("add", "remove", "nbuf", "cache_size", "mode", "policy", "readahead", "bypass"),
         *("backing", "size", "advise", "flush", "drop", "reset_stats", "warm"),
+        *("log", "commit_ms"),
         *(name for name in DEFAULTS if name.startswith("bdflush/")),
     }
     others = stat.S_IWGRP | stat.S_IWOTH

@@ -100,6 +100,7 @@ impl Device {
     /// Creates a device from options that name its `id`.
     pub fn add(options: &[u8]) -> Result<()> {
         sysfs::write(sysfs::ADD.as_ref(), options, add_remedy)
+            .map_err(|error| sysfs::with_remedy_for("log", log_remedy, error))
     }
 
     /// Creates a device with the lowest number that is neither in use nor `reserved`.
@@ -215,6 +216,7 @@ impl Device {
         sysfs::write(&self.file(name), value.as_bytes(), |errno| match name {
             "backing" => replace_remedy(errno),
             "size" => grow_remedy(errno),
+            "log" => (errno == Errno::PERM).then(|| NEEDS_ADMIN.into()),
             _ => self.set_remedy(errno),
         })
     }
@@ -236,10 +238,17 @@ impl Device {
     }
 
     fn store_remedy(self) -> String {
-        format!(
+        let store = format!(
             "Repair the store and try again. If its data is now under another name, go on with \
              `v6blkctl set {self} backing=PATH`."
-        )
+        );
+        match self.text("log_state").as_deref() {
+            Ok("failing") => format!(
+                "{store}\n  If it is the log that has failed, `v6blkctl set {self} log='none force'` \
+                 goes on without it."
+            ),
+            _ => store,
+        }
     }
 }
 
@@ -265,6 +274,18 @@ fn grow_remedy(errno: Errno) -> Option<String> {
         Errno::PERM => NEEDS_ADMIN,
         Errno::INVAL => "Enlarge the store first; size=max then takes all of it.",
         Errno::BUSY => "`v6blkctl list --json` shows the regions of the other devices.",
+        _ => return None,
+    };
+    Some(remedy.into())
+}
+
+/// The module's other refusals of a log name their own remedies.
+fn log_remedy(errno: Errno) -> Option<String> {
+    let remedy = match errno {
+        Errno::NOENT => {
+            "If the store has had a log, find that one. `head -c 256M /dev/zero >FILE` makes one."
+        }
+        Errno::BUSY => "Release the log first: `lsblk` and `v6blkctl list` show what uses it.",
         _ => return None,
     };
     Some(remedy.into())

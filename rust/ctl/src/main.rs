@@ -13,6 +13,7 @@ mod conf;
 mod device;
 mod identity;
 mod interrupt;
+mod log;
 mod options;
 mod progress;
 mod restart;

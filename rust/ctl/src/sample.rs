@@ -8,7 +8,7 @@ use anyhow::Result;
 use serde::Serialize;
 use v6blk_cache::Stat;
 
-use crate::device::Device;
+use crate::{device::Device, log::Log};
 
 /// The files of `cache/stats/`, and what they count.
 #[rustfmt::skip]
@@ -41,6 +41,12 @@ pub const STATS: &[(&str, &str)] = &[
     ("throttled_ms", "milliseconds in which a writer was held back"),
     ("read_waits", "reads that had to wait"),
     ("read_wait_us", "microseconds that they waited in all"),
+    ("log_commits", "transactions written to the log"),
+    ("log_write_bytes", "bytes in those transactions"),
+    ("log_absorbed_bytes", "bytes rewritten before their commit, and so logged once"),
+    ("log_installs", "times that the store caught up, which frees the log"),
+    ("log_waits", "changes that had to wait for the log"),
+    ("log_errors", "writes that the log failed"),
     ("buffers_free", "buffers with no block"),
     ("buffers_clean", "idle buffers with nothing to write"),
     ("buffers_dirty", "idle buffers with unwritten data"),
@@ -48,11 +54,21 @@ pub const STATS: &[(&str, &str)] = &[
     ("buffers_shared", "buffers in use and waited for"),
     ("oldest_dirty_ms", "the age of the oldest dirty buffer, in milliseconds"),
     ("flush_estimate_ms", "how many milliseconds a flush would take"),
+    ("log_size_bytes", "bytes that the log has room for"),
+    ("log_pending_bytes", "bytes in the log that the store may lack"),
+    ("log_uncommitted_bytes", "bytes on their way to the log, which a crash would lose"),
 ];
 
 /// Whether a file of [`STATS`] is a present level rather than a running total.
 pub fn is_gauge(name: &str) -> bool {
-    name.starts_with("buffers_") || matches!(name, "oldest_dirty_ms" | "flush_estimate_ms")
+    const LEVELS: [&str; 5] = [
+        "oldest_dirty_ms",
+        "flush_estimate_ms",
+        "log_size_bytes",
+        "log_pending_bytes",
+        "log_uncommitted_bytes",
+    ];
+    name.starts_with("buffers_") || LEVELS.contains(&name)
 }
 
 /// A value for each of [`STATS`].
@@ -115,6 +131,8 @@ pub struct Sample {
     pub nbuf: u64,
     pub block_size: u64,
     #[serde(flatten)]
+    pub log: Log,
+    #[serde(flatten)]
     pub counts: Counts,
     #[serde(skip)]
     taken: Instant,
@@ -132,9 +150,19 @@ impl Sample {
             policy: device.text("policy")?,
             nbuf: device.number("nbuf")?,
             block_size: device.number("block_size")?,
+            log: Log::of(device)?,
             taken: Instant::now(),
             counts: Counts(STATS.iter().map(read).collect::<Result<_>>()?),
         })
+    }
+
+    /// Two sentences on the device's log, if it has one: what a flush means, and how full it is.
+    pub fn log_lines(&self) -> Option<[String; 2]> {
+        let bytes = |name| self.counts.get(name);
+        let fill = self
+            .log
+            .fill(bytes("log_pending_bytes"), bytes("log_size_bytes"));
+        Some([self.log.promise()?, fill])
     }
 
     pub fn since(&self, earlier: &Self) -> Change {

@@ -51,6 +51,19 @@ pub fn refused_with(error: &anyhow::Error) -> Option<Errno> {
     error.downcast_ref::<Refusal>()?.errno
 }
 
+/// Gives a refusal another remedy, if it is of this option.
+pub fn with_remedy_for(
+    option: &str,
+    remedy: impl Fn(Errno) -> Option<String>,
+    mut error: anyhow::Error,
+) -> anyhow::Error {
+    let refusal = error.downcast_mut::<Refusal>();
+    if let Some(refusal) = refusal.filter(|one| one.reason.split('=').next() == Some(option)) {
+        refusal.remedy = refusal.errno.and_then(remedy);
+    }
+    error
+}
+
 pub fn require_module() -> Result<()> {
     ensure!(
         Path::new(MODULE).exists(),

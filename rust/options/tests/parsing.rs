@@ -4,7 +4,7 @@
 
 use proptest::{prelude::*, sample::select, sample::subsequence, test_runner::RngSeed};
 use v6blk_cache::{Mode, Policy, Settings};
-use v6blk_options::{value, Backing, CacheSize, Kind, Name, Options, Removal, MAX_LINE};
+use v6blk_options::{value, Backing, CacheSize, Detach, Kind, Name, Options, Removal, MAX_LINE};
 
 const PAIRS: [(&str, &str); 12] = [
     ("offset", "4k"),
@@ -83,6 +83,14 @@ fn refusals_name_the_option_the_value_and_the_cause() {
         ("nbuf=8 cache_size=1M", "nbuf=8: contradicts cache_size"),
         ("share=0 cache_size=1M", "cache_size=1M: contradicts share"),
         ("offset=1M", "offset=1M: contradicts backing=ram"),
+        ("log=/l", "log=/l: contradicts backing=ram"),
+        ("backing=/a log=/l readonly", "log=/l: contradicts readonly"),
+        ("backing=/a log=", "log=: needs a value"),
+        ("backing=/a commit_ms=5", "commit_ms=5: needs a log"),
+        (
+            "backing=/a log=none commit_ms=5",
+            "commit_ms=5: needs a log",
+        ),
         ("id=256", "id=256: must be a device from 0 to 255"),
         ("nr_devices=0", "nr_devices=0: only a module parameter"),
         (
@@ -140,12 +148,40 @@ fn removal_takes_a_device_and_perhaps_force() {
 }
 
 #[test]
+fn a_log_is_a_path_or_none() {
+    for (line, log, commit_ms) in [
+        (
+            "backing=/a log=\"/my log\" commit_ms=5000",
+            Some("/my log"),
+            5000,
+        ),
+        ("backing=/a log=./none", Some("./none"), 0),
+        ("log=None commit_ms=0 readonly", None, 0),
+        ("", None, 0),
+    ] {
+        let options = Options::from_line(line.as_bytes()).unwrap();
+        assert_eq!(options.log, log.map(str::as_bytes), "{line}");
+        assert_eq!(options.settings.commit_ms, commit_ms, "{line}");
+    }
+}
+
+#[test]
+fn a_log_in_use_can_only_be_detached() {
+    for (line, force) in [("none\n", false), (" None \t Force\r\n", true)] {
+        assert_eq!(Detach::parse(line.as_bytes()), Ok(Detach { force }));
+    }
+    for line in ["", "force", "/a", "none forced", "none force now"] {
+        assert!(Detach::parse(line.as_bytes()).is_err(), "{line}");
+    }
+}
+
+#[test]
 fn an_unknown_option_is_answered_with_those_that_add_takes() {
     assert_eq!(
         refusal("age=1"),
         "age=1: unknown option; the options are backing, offset, size, cache_size, nbuf, \
-         block_size, sector_size, mode, readahead, policy, bypass, direct, readonly, advise, share, \
-         id, interval_ms, age_ms, dirty_percent, batch, drain_ms and flush_ms"
+         block_size, sector_size, mode, readahead, policy, bypass, log, commit_ms, direct, \
+         readonly, advise, share, id, interval_ms, age_ms, dirty_percent, batch, drain_ms and flush_ms"
     );
 }
 

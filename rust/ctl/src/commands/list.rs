@@ -7,7 +7,7 @@ use clap::Args;
 use serde_json::{json, Map};
 use v6blk_options::Value;
 
-use crate::{device::Device, options::Flag, sample::Sample, text};
+use crate::{device::Device, log::Log, options::Flag, sample::Sample, text};
 
 #[derive(Args)]
 pub struct List {
@@ -24,18 +24,24 @@ impl List {
         if self.json {
             return text::print_json(&Device::read_each(&self.devices, settings)?);
         }
-        let mut lines = Device::read_each(&self.devices, row)?;
+        let described = Device::read_each(&self.devices, describe)?;
+        let (mut lines, notes): (Vec<_>, Vec<_>) = described.into_iter().unzip();
         if !lines.is_empty() {
             let header = "DEVICE\tSIZE\tRO\tCACHE\tDIRTY\tHITS\tMODE\tPOLICY\tSTATE\tBACKING";
             lines.insert(0, header.into());
+            lines.extend(notes.into_iter().flatten());
             text::print_table(&lines)?;
         }
         Ok(())
     }
 }
 
-fn row(device: Device) -> Result<String> {
+/// A device's row, and a note for below the table if it has a log.
+fn describe(device: Device) -> Result<(String, Option<String>)> {
     let sample = Sample::take(device)?;
+    let note = sample
+        .log_lines()
+        .map(|[promise, fill]| format!("\n{device}: {promise}\n  {fill}"));
     let cells = [
         device.to_string(),
         text::size(device.number("size")?),
@@ -48,7 +54,7 @@ fn row(device: Device) -> Result<String> {
         sample.state,
         text::printable(&sample.backing),
     ];
-    Ok(cells.join("\t"))
+    Ok((cells.join("\t"), note))
 }
 
 fn settings(device: Device) -> Result<Map<String, serde_json::Value>> {
@@ -67,5 +73,8 @@ fn settings(device: Device) -> Result<Map<String, serde_json::Value>> {
         };
         all.insert(flag.name().into(), value);
     }
+    let log = Log::of(device)?;
+    all.insert("log_state".into(), json!(log.state));
+    all.insert("flushes_deferred".into(), json!(log.flushes_deferred));
     Ok(all)
 }

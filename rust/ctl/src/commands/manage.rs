@@ -4,7 +4,7 @@
 
 use std::{
     os::unix::ffi::OsStrExt,
-    path::{self, PathBuf},
+    path::{self, Path, PathBuf},
     process::ExitCode,
 };
 
@@ -14,6 +14,7 @@ use v6blk_options::{Name, Value, Word};
 
 use crate::{
     device::Device,
+    log::Log,
     options::{word, Flag, Options, Setting},
     text,
 };
@@ -33,14 +34,20 @@ impl Create {
     pub fn run(mut self) -> Result<()> {
         let mut words = Vec::new();
         if let Some(path) = self.store() {
-            let path = path::absolute(&path).with_context(|| format!("cannot resolve {path:?}"))?;
-            words.push(word("backing", path.as_os_str().as_bytes())?);
+            words.push(word("backing", absolute(&path)?.as_os_str().as_bytes())?);
         }
         let mut id = None;
         for (flag, value) in self.options.0 {
             if flag.0 == Name::Id {
                 let number = value.parse().ok();
                 id = Some(number.with_context(|| format!("id={value}: must be from 0 to 255"))?);
+            }
+            if flag.0 == Name::Log && !value.is_empty() && !value.eq_ignore_ascii_case("none") {
+                words.push(word(
+                    "log",
+                    absolute(value.as_ref())?.as_os_str().as_bytes(),
+                )?);
+                continue;
             }
             let value = match value.parse::<Device>() {
                 Ok(device) if matches!(flag.value(), Value::Device) => device.name(),
@@ -53,6 +60,7 @@ impl Create {
             Some(id) => Device::add(&line).map(|()| Device(id))?,
             None => Device::add_anywhere(&line, &[])?,
         };
+        warn_if_deferred(device);
         Ok(text::print(device.to_string())?)
     }
 
@@ -70,6 +78,10 @@ impl Create {
             Some(std::mem::replace(value, "1".into()).into())
         })
     }
+}
+
+fn absolute(path: &Path) -> Result<PathBuf> {
+    path::absolute(path).with_context(|| format!("cannot resolve {path:?}"))
 }
 
 /// The module also takes `y` and `n`, which here are likelier to be files.
@@ -140,10 +152,8 @@ impl Set {
         settings.sort_by_key(|(flag, _)| flag.0 != Name::Backing);
         if let Some((Flag(Name::Backing), path)) = settings.first_mut() {
             if !path.is_empty() && !path.eq_ignore_ascii_case("ram") {
-                let absolute =
-                    path::absolute(&path).with_context(|| format!("cannot resolve {path:?}"))?;
                 // Quoted, as the module trims a bare value.
-                *path = format!("\"{}\"", absolute.display());
+                *path = format!("\"{}\"", absolute(path.as_ref())?.display());
             }
         }
 
@@ -154,7 +164,17 @@ impl Set {
                 }
             })?;
         }
+        if settings.iter().any(|(flag, _)| flag.0 == Name::CommitMs) {
+            warn_if_deferred(self.device);
+        }
         Ok(())
+    }
+}
+
+fn warn_if_deferred(device: Device) {
+    let log = Log::of(device).ok().filter(|log| log.flushes_deferred);
+    if let Some(promise) = log.and_then(|log| log.promise()) {
+        text::note(format!("{device}: {promise}"));
     }
 }
 

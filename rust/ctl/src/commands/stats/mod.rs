@@ -130,7 +130,11 @@ fn totals(sample: &Sample) -> String {
             text::percent(counts.write_hit_ratio()),
         ),
     ];
-    let line = |&(name, help)| format!("{name:<20}{:>14}  {help}", counts.get(name));
+    lines.extend(sample.log_lines().into_iter().flatten());
+    let line = |&(name, help): &(&str, _)| {
+        let width = 33 - name.len();
+        format!("{name} {:>width$}  {help}", counts.get(name))
+    };
     lines.extend(STATS.iter().map(line));
     lines.join("\n")
 }

@@ -16,6 +16,13 @@ pub fn format(samples: &[Sample]) -> String {
         )
     }));
 
+    lines.extend(header("log_info", "the log, as a label"));
+    let logged = samples.iter().filter(|sample| sample.log.exists());
+    lines.extend(logged.map(|sample| {
+        let (device, log) = (sample.device.name(), escape(&sample.log.path));
+        format!(r#"v6blk_log_info{{device="{device}",log="{log}"}} 1"#)
+    }));
+
     let mut family = |name: &str, help, value: &dyn Fn(&Sample) -> u64| {
         lines.extend(header(name, help));
         lines.extend(samples.iter().map(|sample| {
@@ -28,6 +35,21 @@ pub fn format(samples: &[Sample]) -> String {
     family("failing", "1 while the store refuses data", &|s| {
         (s.state == "failing").into()
     });
+    family(
+        "log_failing",
+        "1 while the log is failing or stranded",
+        &|s| s.log.is_failing().into(),
+    );
+    family(
+        "flushes_deferred",
+        "1 while a flush ends before it is durable",
+        &|s| s.log.flushes_deferred.into(),
+    );
+    family(
+        "commit_ms",
+        "for how many milliseconds a flush may be deferred",
+        &|s| s.log.commit_ms,
+    );
     for &(name, help) in STATS {
         let suffix = if is_gauge(name) { "" } else { "_total" };
         family(&format!("{name}{suffix}"), help, &|s| s.counts.get(name));

@@ -23,8 +23,10 @@ const TABLE_ROWS: usize = 6;
 
 pub(super) fn draw(frame: &mut Frame, screen: &Screen) {
     let rows = screen.devices.len().min(TABLE_ROWS) as u16 + 1;
+    let log = screen.devices.get(screen.selected).and_then(log);
     let heights = [
         Length(rows),
+        Length(if log.is_some() { 2 } else { 0 }),
         Length(5),
         Length(if frame.area().height < 30 { 3 } else { 4 }),
         Fill(1),
@@ -32,7 +34,7 @@ pub(super) fn draw(frame: &mut Frame, screen: &Screen) {
         Length(7),
         Length(1),
     ];
-    let [table, states, map, hits, traffic, counters, keys] =
+    let [table, log_lines, states, map, hits, traffic, counters, keys] =
         Layout::vertical(heights).areas(frame.area());
     frame.render_widget(" q quit   up/down choose a device".dim(), keys);
     let Some(watched) = screen.devices.get(screen.selected) else {
@@ -40,6 +42,7 @@ pub(super) fn draw(frame: &mut Frame, screen: &Screen) {
     };
     let mut selection = TableState::new().with_selected(screen.selected);
     frame.render_stateful_widget(devices(screen), table, &mut selection);
+    frame.render_widget(log.unwrap_or_default(), log_lines);
     frame.render_widget(buffers(watched, states.width.saturating_sub(2)), states);
     frame.render_widget(
         device_map(screen.mapper.map_of(watched.sample.device), map),
@@ -54,10 +57,12 @@ pub(super) fn draw(frame: &mut Frame, screen: &Screen) {
 }
 
 fn devices(screen: &Screen) -> Table<'static> {
+    // Without a log every flush goes to the store, and that needs no column.
+    let any_log = screen.devices.iter().any(|one| one.sample.log.exists());
     let row = |watched: &Watched| {
         let (sample, change) = (&watched.sample, watched.latest());
         let rate = |op| text::size((change.blocks(op) * sample.block_size as f64) as u64);
-        let row = Row::new([
+        let cells = [
             sample.device.name(),
             text::size(sample.nbuf * sample.block_size),
             sample.mode.clone(),
@@ -65,23 +70,47 @@ fn devices(screen: &Screen) -> Table<'static> {
             rate("read"),
             rate("write"),
             text::percent(change.counts.read_hit_ratio()),
-            text::printable(&sample.backing),
-        ]);
+        ];
+        let flushes = any_log.then(|| sample.log.flushes().into());
+        let backing = text::printable(&sample.backing);
+        let row = Row::new(cells.into_iter().chain(flushes).chain([backing]));
         match sample.state.as_str() {
             "failing" => row.red().bold(),
             _ => row,
         }
     };
     let header = [
-        "DEVICE", "CACHE", "MODE", "STATE", "READ/s", "WRITE/s", "HITS", "BACKING",
+        "DEVICE", "CACHE", "MODE", "STATE", "READ/s", "WRITE/s", "HITS",
     ];
+    let header = header
+        .into_iter()
+        .chain(any_log.then_some("FLUSHES"))
+        .chain(["BACKING"]);
     let widths = [8, 7, 12, 7, 7, 7, 6]
         .map(Length)
         .into_iter()
+        .chain(any_log.then_some(Length(8)))
         .chain([Fill(1)]);
     Table::new(screen.devices.iter().map(row), widths)
         .header(Row::new(header).bold())
         .row_highlight_style(Style::new().reversed())
+}
+
+/// What the log makes of a flush, and how full and how busy it is.
+fn log(watched: &Watched) -> Option<Paragraph<'static>> {
+    let (log, change) = (&watched.sample.log, watched.latest());
+    let [promise, fill] = watched.sample.log_lines()?;
+    let promise = match Line::raw(format!(" {promise}")) {
+        line if log.is_failing() => line.red().bold(),
+        line if log.flushes_deferred => line.yellow().bold(),
+        line => line,
+    };
+    let traffic = format!(
+        " {fill}   {:.0} commits/s   {}/s",
+        change.rate("log_commits"),
+        text::size(change.rate("log_write_bytes") as u64)
+    );
+    Some(Paragraph::new(vec![promise, Line::raw(traffic)]))
 }
 
 /// A bar of the whole cache, divided by state. The symbols tell the states apart without colour.

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, io};
 use serde_json::{json, Value};
 
 /// The tracepoints, without their `v6blk_`.
-pub const NAMES: [&str; 7] = [
+pub const NAMES: [&str; 9] = [
     "getblk",
     "wait",
     "evict",
@@ -15,6 +15,8 @@ pub const NAMES: [&str; 7] = [
     "bdwrite",
     "writeback",
     "iodone",
+    "commit",
+    "install",
 ];
 
 pub struct Event<'a> {
@@ -80,6 +82,17 @@ impl<'a> Event<'a> {
                 (routine, about(&format!("{why}, after {age} ms")))
             }
             "iodone" => ("iodone", self.transfer()),
+            "commit" => {
+                let (sequence, bytes) = (self.field("sequence"), self.field("bytes"));
+                let what = format!("transaction {sequence}: {bytes} bytes to the log");
+                ("commit", self.with_error(what))
+            }
+            "install" => {
+                let (sequence, bytes) = (self.field("sequence"), self.field("bytes"));
+                let what =
+                    format!("transactions before {sequence}: frees {bytes} bytes of the log");
+                ("install", self.with_error(what))
+            }
             name => ("?", name.into()),
         }
     }
@@ -92,6 +105,10 @@ impl<'a> Event<'a> {
                 format!("{op} of {count} sectors at {first}")
             }
         };
+        self.with_error(what)
+    }
+
+    fn with_error(&self, what: String) -> String {
         match self.field("error").parse::<i32>() {
             Ok(0) | Err(_) => what,
             Ok(errno) => {
