@@ -28,8 +28,10 @@ files := \
 	644:$(generated)/63-v6blk-backing.rules:lib/udev/rules.d/63-v6blk-backing.rules \
 	755:$(generated)/hook:$(INITRAMFS)/hooks/v6blk \
 	755:$(generated)/script:$(INITRAMFS)/scripts/local-top/v6blk \
-	755:$(generated)/script:$(INITRAMFS)/scripts/local-block/v6blk
-templates := v6blk-generator 63-v6blk-backing.rules initramfs/hook initramfs/script
+	755:$(generated)/script:$(INITRAMFS)/scripts/local-block/v6blk \
+	755:$(generated)/premount:$(INITRAMFS)/scripts/local-premount/v6blk
+templates := v6blk-generator 63-v6blk-backing.rules initramfs/hook initramfs/script \
+	initramfs/premount
 
 field = $(word $1,$(subst :, ,$2))
 destination = '$(DESTDIR)$(if $(filter /%,$(call field,3,$1)),,$(PREFIX)/)$(call field,3,$1)'

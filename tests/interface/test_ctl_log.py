@@ -64,6 +64,21 @@ def test_errors_of_a_log_have_remedies_for_a_log(lab):
     assert lab.volume("/tmp/store").tags(0, BLOCK) == [(1, BLOCK)]
 
 
+def test_up_never_makes_a_device_without_its_log(lab):
+    lab.load(nr_devices=0)
+    lab.file("/tmp/store", M)
+    lab.vm.run("cat >/tmp/conf", stdin='id=3 backing=store log="a log" commit_ms=600000\n')
+    assert "line 1: log=a log: no such" in lab.vm.run("v6blkctl up /tmp/conf", check=False).stderr
+    assert not lab.devices()
+
+    lab.file("/tmp/a log", 4 * M)
+    lab.sh("v6blkctl up /tmp/conf")
+    Device(lab, 3).write(0, BLOCK, 1)
+    assert "in use" in lab.vm.run("v6blkctl recover --discard '/tmp/a log'", check=False).stderr
+    lab.sh("v6blkctl down /tmp/conf; v6blkctl recover --check '/tmp/a log' /tmp/store")
+    assert lab.volume("/tmp/store").tags(0, BLOCK) == [(1, BLOCK)]
+
+
 def test_the_levels_of_a_log_are_gauges(lab):
     device = logged(lab)
     device.write(0, BLOCK, 1)

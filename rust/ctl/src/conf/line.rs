@@ -8,6 +8,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use anyhow::{ensure, Result};
+
 use crate::device::Device;
 
 #[derive(Debug, Default, PartialEq)]
@@ -21,6 +23,7 @@ pub struct Line {
     pub id: Option<String>,
     /// `None` for RAM.
     pub backing: Option<PathBuf>,
+    pub log: Option<PathBuf>,
     /// The value of `share=`.
     pub share: Option<String>,
 
@@ -33,6 +36,22 @@ pub struct Line {
 impl Line {
     pub fn device(&self) -> Option<Device> {
         self.id.as_ref()?.parse().ok().map(Device)
+    }
+
+    /// Its store and its log: all that must be there before its device can be made.
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.backing.iter().chain(&self.log).map(PathBuf::as_path)
+    }
+
+    /// Fails if its store could be mounted in its device's place while its log is missing.
+    pub fn check_log(&self) -> Result<()> {
+        ensure!(
+            self.log.is_none() || !self.backing.as_deref().is_some_and(is_by_content),
+            "a store that has a log cannot be named by its filesystem's UUID or label, because \
+             that would be mounted without the log if the log were missing\n  \
+             Name it under /dev/disk/by-id or /dev/disk/by-partuuid."
+        );
+        Ok(())
     }
 
     fn parse(words: &[&[u8]], number: usize, directory: &Path) -> Self {
@@ -59,6 +78,9 @@ impl Line {
                         (b"backing", Some(value)) if !value.eq_ignore_ascii_case(b"ram") => {
                             line.backing = path(value)
                         }
+                        (b"log", Some(value @ [_, ..])) if !value.eq_ignore_ascii_case(b"none") => {
+                            line.log = path(value)
+                        }
                         _ => (),
                     }
                 }
@@ -67,6 +89,16 @@ impl Line {
         line.options = options.join(&b' ');
         line
     }
+}
+
+/// Whether a path is one of udev's links that find a disk by what is on it.
+pub fn is_by_content(path: &Path) -> bool {
+    path.starts_with("/dev/disk/by-uuid") || path.starts_with("/dev/disk/by-label")
+}
+
+/// Judged by its name, because it may not exist yet.
+pub fn is_disk(path: &Path) -> bool {
+    path.starts_with("/dev") && !path.starts_with("/dev/shm")
 }
 
 /// Relative paths start from `directory`.
@@ -139,6 +171,16 @@ mod tests {
             (&Some("/etc/a list".into()), &Some("/etc/disk".into()))
         );
         assert!(line.initramfs && line.netdev);
+    }
+
+    #[test]
+    fn a_log_is_noted_and_passed_on() {
+        let found =
+            lines("backing=/a LOG=\"a log\"\nlog=None\nbacking=/dev/disk/by-label/a log=/b");
+        assert!(found[0].paths().eq(["/a", "/etc/a log"].map(Path::new)));
+        assert_eq!(found[0].options, b"backing=/a LOG=\"a log\"");
+        assert_eq!(found[1].log, None);
+        assert!(found[0].check_log().is_ok() && found[2].check_log().is_err());
     }
 
     #[test]

@@ -15,7 +15,10 @@ use std::{
 
 use anyhow::{Context, Result};
 
-pub use self::{line::Line, record::Record};
+pub use self::{
+    line::{is_by_content, is_disk, Line},
+    record::Record,
+};
 use crate::{device::Device, rundir::Lock, sysfs, text};
 
 pub const DEFAULT: &str = "/etc/v6blk.conf";
@@ -106,6 +109,7 @@ impl Conf {
         if self.record_of(line).is_some() {
             return Ok(None);
         }
+        line.check_log()?;
         // The module resolves a relative path from the directory of whoever asks.
         env::set_current_dir(self.directory())?;
         let device = match &line.id {

@@ -1,36 +1,61 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether a block device is a store, and so should be hidden from udev's users.
+//! Whether a block device is a store or a log, and so should be hidden from udev's users.
 
 use std::{
     fs,
     path::{Path, PathBuf},
 };
 
-use crate::conf::Line;
+use crate::{
+    conf::{is_by_content, Line},
+    device::Device,
+    identity::is_same,
+};
 
-pub fn is_held(node: &Path) -> bool {
-    let holders = Path::new("/sys/class/block")
-        .join(node.file_name().unwrap_or_default())
-        .join("holders");
-    let mut holders = fs::read_dir(holders).into_iter().flatten().flatten();
-    holders.any(|holder| holder.file_name().as_encoded_bytes().starts_with(b"v6blk"))
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Role {
+    Store,
+    Log,
 }
 
-/// Whether a line is going to claim it. `links` are relative to /dev.
+impl Role {
+    /// As 63-v6blk-backing.rules knows it.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Store => "store",
+            Self::Log => "log",
+        }
+    }
+}
+
+/// What a device has claimed it as.
+pub fn held_as(node: &Path) -> Option<Role> {
+    let holders = Path::new("/sys/class/block")
+        .join(node.file_name()?)
+        .join("holders");
+    let device = fs::read_dir(holders).ok()?.find_map(|holder| {
+        let name = holder.ok()?.file_name();
+        name.to_str()?.strip_prefix("v6blk")?.parse().ok()
+    })?;
+    Some(match Device(device).text("log") {
+        Ok(log) if is_same(log.as_ref(), node) => Role::Log,
+        _ => Role::Store,
+    })
+}
+
+/// What a line is going to claim it as. `links` are relative to /dev.
 ///
 /// A line that finds its store by what is on it would never find one that is hidden.
-pub fn is_named(lines: &[Line], node: &Path, links: &[PathBuf]) -> bool {
-    let by_content =
-        |link: &&PathBuf| link.starts_with("disk/by-uuid") || link.starts_with("disk/by-label");
-    let names = links
-        .iter()
-        .filter(|link| !by_content(link))
-        .map(|link| Path::new("/dev").join(link));
-    let mut names = names.chain([node.into()]);
-    names.any(|name| {
-        lines
-            .iter()
-            .any(|line| line.backing.as_ref() == Some(&name))
+pub fn named_as(lines: &[Line], node: &Path, links: &[PathBuf]) -> Option<Role> {
+    let links = links.iter().map(|link| Path::new("/dev").join(link));
+    let mut names = links
+        .filter(|link| !is_by_content(link))
+        .chain([node.into()]);
+    names.find_map(|name| {
+        lines.iter().find_map(|line| match Some(&name) {
+            name if name == line.backing.as_ref() => Some(Role::Store),
+            name => (name == line.log.as_ref()).then_some(Role::Log),
+        })
     })
 }

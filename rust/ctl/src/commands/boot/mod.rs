@@ -3,6 +3,7 @@
 //! `boot`: the other ends of the files in packaging/. They go together, and are no interface.
 
 mod backing;
+mod initramfs;
 mod mounts;
 mod shutdown;
 mod units;
@@ -11,6 +12,7 @@ use std::{
     fs,
     path::{Path, PathBuf},
     process::{Command, ExitCode},
+    time::Duration,
 };
 
 use anyhow::{ensure, Context, Result};
@@ -37,12 +39,19 @@ pub enum Boot {
     Warm { name: String },
     /// Save its list
     Save { name: String },
-    /// Bring up the lines for the initramfs whose stores have appeared
+    /// Bring up the lines for the initramfs whose stores and logs have appeared
     Initramfs,
     /// Print the stores of those lines
     InitramfsStores,
-    /// Succeed if a block device is a store, or is about to be one
-    IsBacking { node: PathBuf, links: Vec<PathBuf> },
+    /// Print their logs
+    InitramfsLogs,
+    /// Fail if one of those stores could be mounted without its log, after waiting for that
+    RequireLogs {
+        #[arg(value_parser = super::seconds)]
+        patience: Duration,
+    },
+    /// Print whether a block device is a store or a log, or is about to be; fail if it is neither
+    Role { node: PathBuf, links: Vec<PathBuf> },
     /// Remove every device that is left
     Shutdown,
 }
@@ -79,28 +88,18 @@ impl Boot {
             Self::Save { name } => with_list(path, &name, |record, list| {
                 restart::save(record.device(), list).map(drop)
             }),
-            Self::Initramfs => {
-                let conf = Conf::read(path)?;
-                let is_ready = |line: &&Line| {
-                    line.initramfs && line.backing.as_ref().is_none_or(|store| store.exists())
-                };
-                let ready = conf.lines.iter().filter(is_ready);
-                return Ok(text::report_all(
-                    ready.map(|line| load_module().and_then(|()| conf.up(line)).map(drop)),
-                ));
+            Self::Initramfs => return Ok(initramfs::start(&Conf::read(path)?)),
+            Self::InitramfsStores => initramfs::print_stores(&Conf::read(path)?),
+            Self::InitramfsLogs => initramfs::print_logs(&Conf::read(path)?),
+            Self::RequireLogs { patience } => {
+                return Ok(initramfs::require_logs(&Conf::read(path)?, patience))
             }
-            Self::InitramfsStores => {
-                let lines = Conf::read(path)?
-                    .lines
-                    .into_iter()
-                    .filter(|line| line.initramfs);
-                let mut stores = lines.map(|line| line.backing.unwrap_or("ram".into()));
-                Ok(stores.try_for_each(|store| text::print(store.to_string_lossy()))?)
-            }
-            Self::IsBacking { node, links } => {
-                let is_named = |conf: Conf| backing::is_named(&conf.lines, &node, &links);
-                let found = backing::is_held(&node) || Conf::read(path).is_ok_and(is_named);
-                return Ok(ExitCode::from(u8::from(!found)));
+            Self::Role { node, links } => {
+                let named = || backing::named_as(&Conf::read(path).ok()?.lines, &node, &links);
+                match backing::held_as(&node).or_else(named) {
+                    Some(role) => Ok(text::print(role.word())?),
+                    None => return Ok(ExitCode::FAILURE),
+                }
             }
             Self::Shutdown => return shutdown::remove_all(),
         }?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A systemd unit for each line, which waits for its own store and fails alone.
+//! A systemd unit for each line, which waits for its own store and log, and fails alone.
 //!
 //! v6blk.service pulls them in. Whatever is ordered after that finds the *early* ones up: those
 //! that need neither the network nor a mount that itself waits for v6blk. The rest are *late*.
@@ -15,7 +15,7 @@ use anyhow::Result;
 
 use super::{mounts::Mount, shutdown::device_at};
 use crate::{
-    conf::{self, Conf, Line},
+    conf::{self, is_disk, Conf, Line},
     device::Device,
     text,
 };
@@ -133,10 +133,10 @@ impl Plan<'_> {
     }
 
     fn mounts_under<'a>(&'a self, line: &'a Line) -> impl Iterator<Item = &'a Mount> {
-        let file = line.backing.as_ref().filter(|store| !is_disk(store));
-        self.fstab
-            .iter()
-            .filter(move |mount| file.is_some_and(|file| file.starts_with(&mount.target)))
+        self.fstab.iter().filter(|mount| {
+            line.paths()
+                .any(|path| !is_disk(path) && path.starts_with(&mount.target))
+        })
     }
 
     fn device_unit(&self, line: &Line) -> String {
@@ -163,7 +163,7 @@ impl Plan<'_> {
             self.below(line)
                 .map(|lower| format!("Requires={0}\nAfter={0}", name(lower))),
         );
-        unit.extend(line.backing.as_deref().map(wait_for_store));
+        unit.extend(line.paths().map(wait_for));
         unit.extend((!self.is_late(line)).then(|| "Before=v6blk.service".into()));
         if needs_network(line) && !line.initramfs {
             unit.push("Wants=network-online.target\nAfter=network-online.target remote-fs-pre.target\nBefore=remote-fs.target".into());
@@ -186,31 +186,26 @@ impl Plan<'_> {
 }
 
 fn needs_network(line: &Line) -> bool {
-    let store = line
-        .backing
-        .as_deref()
-        .unwrap_or("".as_ref())
-        .to_string_lossy();
-    line.netdev || NETWORK_DISKS.iter().any(|prefix| store.starts_with(prefix))
+    let is_remote = |path: &Path| {
+        let path = path.to_string_lossy();
+        NETWORK_DISKS.iter().any(|prefix| path.starts_with(prefix))
+    };
+    line.netdev || line.paths().any(is_remote)
 }
 
-/// Judged by its name, because it may not exist yet.
-fn is_disk(store: &Path) -> bool {
-    store.starts_with("/dev") && !store.starts_with("/dev/shm")
-}
-
-fn wait_for_store(store: &Path) -> String {
-    if !is_disk(store) {
-        return wait_for_mounts(store);
+/// Orders a unit after a store or a log, which therefore also outlasts it.
+fn wait_for(path: &Path) -> String {
+    if !is_disk(path) {
+        return wait_for_mounts(path);
     }
     // A device unit has no part in the order of a shutdown, so what provides the disk is named too.
-    let provider = store.to_str().and_then(|path| {
+    let provider = path.to_str().and_then(|path| {
         let number = path.strip_prefix("/dev/nbd")?.split('p').next()?;
         Some(format!(" nbd@nbd{number}.service"))
     });
     format!(
         "Requires={0}.device\nAfter={0}.device blockdev@{0}.target{1}",
-        escape(store),
+        escape(path),
         provider.unwrap_or_default()
     )
 }
@@ -300,6 +295,21 @@ mod tests {
     }
 
     #[test]
+    fn a_log_is_waited_for_as_a_store_is() {
+        let conf = "backing=/dev/sda log=/dev/sdb1\nbacking=/dev/sdc log=/fast/log\nbacking=/dev/sdd log=/dev/nbd2";
+        for (unit, expected) in units(conf, "").iter().zip([
+            [
+                "Requires=dev-sda.device",
+                "After=dev-sdb1.device blockdev@dev-sdb1.target",
+            ],
+            ["Requires=dev-sdc.device", "RequiresMountsFor=\"/fast/log\""],
+            ["After=network-online.target", " nbd@nbd2.service"],
+        ]) {
+            assert!(expected.iter().all(|text| unit.contains(text)), "{unit}");
+        }
+    }
+
+    #[test]
     fn v6blk_service_waits_only_for_what_can_come_before_it() {
         let fstab = "LABEL=a /srv/an\\040fs ext4 x-systemd.requires=v6blk.service\nhost:/ /net nfs4 defaults\n/dev/v6blk3 /far xfs\n/dev/v6blk0 /near xfs\n/dev/v6blk3 /dev/shm/fs xfs";
         let lines = [
@@ -313,6 +323,8 @@ mod tests {
             ("backing=/dev/v6blk8", false),
             ("backing=/dev/v6blk7", false),
             ("backing=/dev/shm/fs/image", true),
+            ("backing=/dev/sdc log=/net/log", true),
+            ("backing=/dev/sdd log=/dev/sde", false),
         ];
         let units = units(&lines.map(|(line, _)| line).join("\n"), fstab);
         for (unit, (line, late)) in units.iter().zip(lines) {
