@@ -34,7 +34,7 @@ def test_the_tutorial(tmp_path):
     assert len(script) > 15
     while script:
         _, command, expected = script.pop(0)
-        argv = ["bash", "-c", command.replace("build/plug.img", f"{tmp_path}/plug.img")]
+        argv = ["bash", "-c", command.replace("build/plug.", f"{tmp_path}/plug.")]
         if not script or script[0][0] == "host$":
             done = subprocess.run(argv, cwd=CHECKOUT, capture_output=True, text=True, check=False)
             assert (done.returncode, done.stdout) == (0, expected), done
@@ -49,4 +49,7 @@ def test_the_tutorial(tmp_path):
                 _, line, shown = script.pop(0)
                 output = answer(shell, line)
                 assert without_times(output) == without_times(shown), f"{line}\n{output}"
-        assert "the guest reset" in (tmp_path / "stderr").read_text()
+        if line == "poweroff":
+            assert shell.returncode == 0
+        else:
+            assert "the guest reset" in (tmp_path / "stderr").read_text()
