@@ -94,6 +94,19 @@ def test_writes_are_replayed_only_on_request(lab):
     assert replay(lab, device, trace, "--write")["write_hits"] == 1
 
 
+def test_flushes_and_fua_commit_as_often_as_simulate_says(lab):
+    requests = ["WS 8 + 8", "FWS", "WFS 16 + 8", "DS 64 + 8"] * 5
+    trace = "".join(f"8,0 0 1 0.1 4 Q {request} [db]\n" for request in requests)
+    device = lab.add(backing="/dev/vda", log=lab.file("/tmp/log", 4 * M)).quiet()
+    counted = replay(lab, device, upload(lab, trace), "--write")
+    assert counted["assumptions"] == ["5 discards were left out."]
+    trace = "".join(line for line in trace.splitlines(keepends=True) if " DS " not in line)
+    simulated = ctl("simulate", "--json", "--write", "--log=nvme", "-", stdin=trace).stdout
+    for report in counted, json.loads(simulated):
+        assert (report["flushes"], report["log_commits"]) == (5, 10)
+        assert report["log_write_bytes"] == 10 * 2 * BLOCK
+
+
 def test_a_bad_trace_is_refused_by_its_line_before_any_io(lab):
     device = lab.add(size="1M").quiet()
     for line in "28,4096,x", "zz,4096,0", "28,100,0", f"28,512,{M // 512}", f"28,512,{2**63}":

@@ -36,6 +36,64 @@ def test_writes_pay_for_their_write_back():
     assert costs == [(0, 10), (100, 100)]
 
 
+def commits(count):
+    """As blkparse shows a database: scattered pages, and then a record with a flush and FUA."""
+    requests = []
+    for n in range(count):
+        requests += [f"WS {(4 * n + page) * 7919 % 64 * 80_000} + 8" for page in range(4)]
+        requests.append("FWFS 8 + 8")
+    return "".join(f"8,0 0 1 0.1 4 Q {request} [db]\n" for request in requests)
+
+
+def shares_of_bare(*arguments, stdin):
+    (report,) = simulate("--write", "--disk=fifo", *arguments, "-", stdin=stdin)
+    bare = report["bare"]["total_seconds"]
+    return report, [cache["total_seconds"] / bare for cache in report["caches"]]
+
+
+def test_flushes_take_the_gain_back_and_a_log_restores_it():
+    report, (plain, same, fast) = shares_of_bare("--log=none,same,nvme", stdin=commits(300))
+    assert report["assumptions"] == []
+    assert [cache["flushes"] for cache in report["caches"]] == [300] * 3
+    assert [cache["log_commits"] for cache in report["caches"]] == [0, 300, 300]
+    # The bare disk has six requests for each commit, and the log one.
+    assert 0.95 < plain < 1.05 and 1 / 6 < same < 1 / 4 and fast < 0.06
+    # In the end the store gets 65 blocks, two of them in one write, and the log its two heads.
+    assert [cache["total_backing_requests"] for cache in report["caches"]] == [1500, 366, 64]
+
+
+def test_commit_ms_defers_flushes_and_commits_on_time():
+    reads = "".join(f"8,0 0 1 0.1 4 Q R {10**7 + n * 800} + 8 [db]\n" for n in range(1500))
+    trace = "".join(commits(1) + line for line in reads.splitlines(keepends=True))
+    report, (synced, deferred) = shares_of_bare("--log=same", "--commit-ms=0,1000", stdin=trace)
+    cache = report["caches"][1]
+    assert deferred < synced * 0.6 and "pauses" in report["assumptions"][0]
+    assert cache["seconds"] - 2 < cache["log_commits"] <= cache["seconds"]
+
+
+def test_a_small_log_is_installed_and_reused():
+    trace = "fio version 2 iolog\n" + "".join(
+        f"/d write {n << 20} {1 << 20}\n/d sync 0 0\n/d trim {n << 20} 4096\n" for n in range(40)
+    )
+    arguments = "--log=nvme,sd,same", "--log-size=4M", "--commit-ms=0,50", "--nbuf=4,4096"
+    report, _ = shares_of_bare(*arguments, stdin=trace)
+    assert (report["requests"], report["others"], report["skipped"]) == (40, 80, 0)
+    for cache in report["caches"]:
+        assert cache["log_write_bytes"] > 40 << 20 and cache["log_installs"] >= 9
+
+
+def test_what_the_figures_rest_on_is_said_above_them():
+    for arguments, trace, assumption in [
+        ([], commits(2), "10 writes were taken as reads, and 2 flushes were left out"),
+        (["--write"], "0,8,4096,w,0\n", "The format spc records no flushes"),
+        (["--write", "--nbuf=4,8"], "op,size,lbn\n2a,512,0\n", "The trace has no flushes"),
+        (["--write"], "op,size,lbn\n2a,512,0\n35,0,0\n", "The format csv does not record FUA"),
+    ]:
+        (said,) = simulate(*arguments, "-", stdin=trace)[0]["assumptions"]
+        assert said.startswith(assumption)
+        assert ctl("simulate", *arguments, "-", stdin=trace).stdout.startswith(f"Note: {said}\n")
+
+
 def peak_kib(requests):
     with subprocess.Popen(["seq", str(requests)], stdout=subprocess.PIPE) as numbers:
         command = [tool.path(), "simulate", "-"]
@@ -71,6 +129,10 @@ def test_bad_input_names_its_cause():
         (["--size=1M", "-"], "1\n256", "line 2: the request is past the end"),
         (["-"], f"0 {2**40} 0 0", "line 1: the request is 512T long"),
         (["-"], f"{2**63}", "past the end"),
+        (["--log=nvme", "-"], "1", "Add --write"),
+        (["--write", "--log=/dev/sdb", "-"], "1", "has no paths"),
+        (["--write", "--commit-ms=5", "-"], "1", "needs a log"),
+        (["--step", "--refs=1", "--log=nvme"], "", "Leave out --log"),
         (["/nonexistent"], "", "/nonexistent: No such file"),
         (["--step", "--refs=1 x2"], "", '"x2" is not a reference'),
         (["--step", "--refs=1", "--nbuf=4,8"], "", "one cache"),

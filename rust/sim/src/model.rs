@@ -158,6 +158,11 @@ impl Drive {
         }
     }
 
+    /// The length over which its seeks are reckoned.
+    pub fn sectors(&self) -> u64 {
+        self.sectors
+    }
+
     /// Takes a flush, and returns when it will end. One that has yet to begin serves it too.
     pub fn flush(&mut self, now: Duration) -> Duration {
         if self.flush.start <= now {

@@ -2,11 +2,15 @@
 
 //! Jobs on a model of a disk, in virtual time. Only the disk takes any: the CPU is infinitely fast.
 
+mod logging;
+
 use std::{cell::RefCell, collections::VecDeque, ops::Range, sync::Arc, time::Duration};
 
 use fastrand::Rng;
 use v6blk_cache::*;
 
+pub use self::logging::LogDisk;
+use self::logging::Logger;
 use super::{
     clock::{self, ms, now},
     host::{answer, Bells, Host, Receipt, Request},
@@ -32,6 +36,8 @@ enum Action {
     /// The flush of a commit that began then.
     Commit(JobId, Duration),
     Answer(Tag),
+    /// The log's disk has written a transaction.
+    Logged(Box<Commit<Host>>),
     /// The bare disk ends a request.
     End(Request),
 }
@@ -55,6 +61,12 @@ impl World {
         if let Some(held) = self.stalled.as_mut().filter(|_| op != Some(Op::Read)) {
             return held.push((op, extent, then));
         }
+        let end = self.occupy(op, extent);
+        self.at(end, then);
+    }
+
+    /// Gives the disk a request, and returns when that will end.
+    fn occupy(&mut self, op: Option<Op>, extent: Extent) -> Duration {
         let has_data = matches!(op, Some(Op::Read | Op::Write));
         let data = if has_data { extent } else { Extent::default() };
         let end = match op {
@@ -62,7 +74,7 @@ impl World {
             Some(op) => self.drive.submit(now(), op != Op::Read, data),
         };
         self.trips.push(Trip { op, extent, end });
-        self.at(end, then);
+        end
     }
 }
 
@@ -98,6 +110,7 @@ struct Cached {
     device: Device<Host>,
     bells: Bells,
     bdflush_at: Duration,
+    logger: Option<Logger>,
 }
 
 struct Running {
@@ -156,6 +169,7 @@ impl Simulation {
             device: device.ok().flatten().expect("a new cache has room"),
             bells,
             bdflush_at: now() + ms(settings.interval_ms.into()),
+            logger: None,
         };
         Self {
             cached: Some(cached),
@@ -287,15 +301,15 @@ impl Simulation {
     fn step(&mut self, limit: Duration) -> bool {
         self.run_daemons();
         let due = &mut self.store.0.get_mut().due;
-        let bdflush_at = self.cached.as_ref().map_or(Duration::MAX, |c| c.bdflush_at);
+        let wakes_at = self.cached.as_ref().map_or(Duration::MAX, Cached::wakes_at);
         match due.front() {
-            Some(&(time, _)) if time <= limit.min(bdflush_at) => {
+            Some(&(time, _)) if time <= limit.min(wakes_at) => {
                 clock::advance_to(time);
                 if let Some((_, action)) = due.pop_front() {
                     self.act(action);
                 }
             }
-            _ if bdflush_at <= limit => clock::advance_to(bdflush_at),
+            _ if wakes_at <= limit => clock::advance_to(wakes_at),
             _ => return false,
         }
         self.run_daemons();
@@ -314,6 +328,7 @@ impl Simulation {
                 device.iodone(tag, Ok(()), Context::Interrupt, &self.store)
             }
             (Action::Answer(_), None) => unreachable!("only a cache makes tags"),
+            (Action::Logged(commit), _) => self.end_commit(*commit),
             (Action::End(request), _) => request.end(Ok(())),
         }
     }
@@ -353,7 +368,7 @@ impl Simulation {
                 assert!(rests, "the worker spins");
             } else if answer(&cached.bells.bdflush) || cached.bdflush_at <= now() {
                 cached.bdflush_at = now() + ms(cached.device.bdflush().into());
-            } else {
+            } else if !cached.run_logger(&self.store) {
                 break;
             }
         }

@@ -6,7 +6,7 @@ use anyhow::{anyhow, bail, Context, Result};
 use clap::ValueEnum;
 
 use super::{
-    formats::{Entry, Format, Parser},
+    formats::{Format, Parser},
     rows::{Rows, Separator, DELIMITERS},
 };
 use crate::text;
@@ -110,9 +110,10 @@ fn fit(
         begun |= !named || (0..rows.row.len()).any(|at| rows.row.is_numeric(at));
         if !begun {
             preamble = rows.line;
-        } else if let Entry::Access(_) = parser
+        } else if parser
             .parse(&rows.row)
             .with_context(|| format!("line {}", rows.line))?
+            .is_transfer()
         {
             return Ok(layout(parser, preamble));
         }

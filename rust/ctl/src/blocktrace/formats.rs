@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use anyhow::{bail, ensure, Result};
 use clap::ValueEnum;
+use v6blk_cache::Op;
 
 use super::{blkparse::Blkparse, rows::Row};
 
@@ -35,10 +36,40 @@ pub enum Format {
     Blocks,
 }
 
-/// A read or a write.
+/// A request as the block layer has it. A flush is a write of no bytes with `preflush`.
+#[derive(Clone, Debug, PartialEq)]
 pub struct Access {
-    pub write: bool,
+    pub op: Op,
+    pub preflush: bool,
+    pub fua: bool,
     pub bytes: Range<u64>,
+}
+
+impl Access {
+    pub const FLUSH: Self = Self {
+        op: Op::Write,
+        preflush: true,
+        fua: false,
+        bytes: 0..0,
+    };
+
+    /// A disk moves whole sectors, whatever a program asked for.
+    pub fn new(op: Op, start: u64, len: u64) -> Self {
+        let end = start.saturating_add(len).checked_next_multiple_of(SECTOR);
+        let start = start - start % SECTOR;
+        let end = if len > 0 { end } else { Some(start) };
+        Self {
+            op,
+            preflush: false,
+            fua: false,
+            bytes: start..end.unwrap_or(u64::MAX),
+        }
+    }
+
+    /// Whether it is a read or a write, and not only a flush or a discard.
+    pub fn is_transfer(&self) -> bool {
+        self.op != Op::Discard && *self != Self::FLUSH
+    }
 }
 
 /// What a row is.
@@ -51,16 +82,14 @@ pub enum Entry {
 }
 
 impl Entry {
-    /// A disk moves whole sectors, whatever a program asked for.
-    pub fn access(write: Option<bool>, start: u64, len: u64) -> Self {
-        let end = start.saturating_add(len).checked_next_multiple_of(SECTOR);
-        let start = start - start % SECTOR;
-        let bytes = start..if len > 0 {
-            end.unwrap_or(u64::MAX)
-        } else {
-            start
-        };
-        write.map_or(Self::Other, |write| Self::Access(Access { write, bytes }))
+    /// A plain read or write, or with `None` another operation.
+    fn access(write: Option<bool>, start: u64, len: u64) -> Self {
+        let op = write.map(|write| if write { Op::Write } else { Op::Read });
+        op.map_or(Self::Other, |op| Self::Access(Access::new(op, start, len)))
+    }
+
+    pub fn is_transfer(&self) -> bool {
+        matches!(self, Self::Access(access) if access.is_transfer())
     }
 }
 
@@ -89,6 +118,10 @@ pub enum Parser {
 impl Format {
     pub fn name(self) -> String {
         format!("{self:?}").to_lowercase()
+    }
+
+    pub fn records_flushes(self) -> bool {
+        matches!(self, Self::Csv | Self::Fio | Self::Blkparse)
     }
 
     pub fn is_delimited(self) -> bool {
@@ -204,17 +237,16 @@ impl Parser {
             }
             Self::Fio { .. } if row.is(0, "fio") && row.is(1, "version") => Ok(Entry::Nothing),
             &mut Self::Fio { file } => {
-                const OTHERS: [&str; 8] = [
-                    "add",
-                    "open",
-                    "close",
-                    "wait",
-                    "sync",
-                    "datasync",
-                    "sync_file_range",
-                    "trim",
-                ];
+                const OTHERS: [&str; 5] = ["add", "open", "close", "wait", "sync_file_range"];
                 match direction(row, file + 1, ["read", "write"])? {
+                    None if row.is(file + 1, "sync") || row.is(file + 1, "datasync") => {
+                        Ok(Entry::Access(Access::FLUSH))
+                    }
+                    None if row.is(file + 1, "trim") => Ok(Entry::Access(Access::new(
+                        Op::Discard,
+                        row.number(file + 2, "offset")?,
+                        row.number(file + 3, "size")?,
+                    ))),
                     None if OTHERS.iter().any(|other| row.is(file + 1, other)) => Ok(Entry::Other),
                     None => bail!("{:?} is not one of fio's actions", row.text(file + 1)),
                     write => in_bytes(write, file + 2, file + 3),
@@ -279,6 +311,8 @@ fn scsi(row: &Row, [op, size, lbn]: [usize; 3]) -> Result<Entry> {
     let write = match u8::from_str_radix(hex, 16) {
         Ok(0x08 | 0x28 | 0xa8 | 0x88) => false,
         Ok(0x0a | 0x2a | 0xaa | 0x8a) => true,
+        // SYNCHRONIZE CACHE.
+        Ok(0x35 | 0x91) => return Ok(Entry::Access(Access::FLUSH)),
         Ok(_) => return Ok(Entry::Other),
         Err(_) => bail!(
             "op {:?} is not a SCSI opcode in hex, such as 28 or 2a",

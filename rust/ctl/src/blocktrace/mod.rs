@@ -4,6 +4,7 @@
 
 mod blkparse;
 mod detect;
+mod fidelity;
 mod formats;
 mod input;
 mod rows;
@@ -11,7 +12,6 @@ mod units;
 
 use std::{
     io::{Cursor, Read},
-    ops::Range,
     path::Path,
 };
 
@@ -20,10 +20,12 @@ use clap::Args;
 use serde::Serialize;
 
 use self::{
+    fidelity::Census,
     formats::{Entry, Format},
     rows::Rows,
     units::Units,
 };
+pub use self::{fidelity::Fidelity, formats::Access};
 use crate::{sample::Counts, text};
 
 /// How much of a trace is looked at to tell its format.
@@ -51,20 +53,22 @@ pub struct TraceOptions {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Request {
     pub line: u64,
-    pub write: bool,
-    pub bytes: Range<u64>,
+    pub access: Access,
 }
 
-impl Request {
-    /// The transfers that it is made as.
-    pub fn pieces(&self) -> impl Iterator<Item = Range<u64>> {
-        let mut bytes = self.bytes.clone();
+impl Access {
+    /// The requests that it is made as, of `most` bytes or less: a multiple of [`ALIGNMENT`].
+    pub fn pieces(&self, most: u64) -> impl Iterator<Item = Self> {
+        let mut rest = self.clone();
         std::iter::from_fn(move || {
-            let start = bytes.start;
-            bytes.start = bytes
-                .end
-                .min((start - start % ALIGNMENT).saturating_add(PIECE));
-            (start < bytes.end).then_some(start..bytes.start)
+            let (start, end) = (rest.bytes.start, rest.bytes.end);
+            let cut = end.min((start - start % ALIGNMENT).saturating_add(most));
+            let piece = Self {
+                bytes: start..cut,
+                ..rest
+            };
+            (rest.bytes.start, rest.preflush) = (cut, false);
+            (start < end || piece.preflush).then_some(piece)
         })
     }
 }
@@ -73,21 +77,33 @@ impl Request {
 #[derive(Debug, Serialize)]
 pub struct Summary {
     pub format: String,
+    /// The reads and the writes.
     pub requests: u64,
-    /// The operations that are neither reads nor writes.
+    /// The flushes without data and the discards that were replayed.
+    pub others: u64,
+    /// The operations that were not.
     pub skipped: u64,
+    /// What the figures rest on, in sentences.
+    pub assumptions: Vec<String>,
 }
 
 impl Summary {
+    /// The lines that go above the figures.
+    pub fn caveats(&self) -> Vec<String> {
+        let note = |assumption| format!("Note: {assumption}");
+        self.assumptions.iter().map(note).collect()
+    }
+
     /// A table of this, and of what the requests did to a cache.
     pub fn lines(&self, seconds: f64, counts: &Counts) -> Vec<String> {
-        let mut lines = vec![
+        let mut lines = self.caveats();
+        lines.extend([
             format!("format\t{}", self.format),
             format!("requests\t{}", self.requests),
             format!("skipped\t{}", self.skipped),
             format!("seconds\t{seconds:.2}"),
             format!("read_hit_ratio\t{}", text::percent(counts.read_hit_ratio())),
-        ];
+        ]);
         let names = [
             "read_hits",
             "read_misses",
@@ -98,20 +114,29 @@ impl Summary {
             "backing_writes",
         ];
         lines.extend(names.map(|name| format!("{name}\t{}", counts.get(name))));
+        let optional = ["flushes", "log_commits", "log_write_bytes"];
+        let counted = optional.into_iter().filter(|name| counts.get(name) > 0);
+        lines.extend(counted.map(|name| format!("{name}\t{}", counts.get(name))));
         lines
     }
 }
 
 impl TraceOptions {
     /// Gives `each` the requests of a file in turn. An error names the file and the line.
-    pub fn read(&self, path: &Path, each: impl FnMut(Request) -> Result<()>) -> Result<Summary> {
-        let summary = input::open(path).and_then(|text| self.parse(text, each));
+    pub fn read(
+        &self,
+        path: &Path,
+        fidelity: Fidelity,
+        each: impl FnMut(Request) -> Result<()>,
+    ) -> Result<Summary> {
+        let summary = input::open(path).and_then(|text| self.parse(text, fidelity, each));
         summary.with_context(|| path.display().to_string())
     }
 
     fn parse(
         &self,
         mut text: impl Read,
+        fidelity: Fidelity,
         mut each: impl FnMut(Request) -> Result<()>,
     ) -> Result<Summary> {
         let mut sample = Vec::new();
@@ -133,7 +158,8 @@ impl TraceOptions {
 
         let mut rows = Rows::new(Cursor::new(sample).chain(text), layout.separator);
         let mut units = Units::new(self.unit.as_deref());
-        let (mut requests, mut skipped) = (0, 0);
+        let (mut requests, mut others, mut skipped) = (0, 0, 0);
+        let mut census = Census::default();
         while rows.advance()? {
             let line = rows.line;
             if line <= layout.preamble {
@@ -144,12 +170,17 @@ impl TraceOptions {
                 Entry::Nothing => (),
                 Entry::Other => skipped += u64::from(units.is_wanted(&rows.row, &parser)),
                 Entry::Access(access) if units.is_wanted(&rows.row, &parser) => {
+                    let is_transfer = access.is_transfer();
+                    let Some(access) = census.admit(access, fidelity) else {
+                        skipped += 1;
+                        continue;
+                    };
                     if units.note() > 1 {
                         bail!("line {line}: {}", units.several(&mut rows, &mut parser));
                     }
-                    let (write, bytes) = (access.write, access.bytes);
-                    each(Request { line, write, bytes }).with_context(at_line)?;
-                    requests += 1;
+                    each(Request { line, access }).with_context(at_line)?;
+                    requests += u64::from(is_transfer);
+                    others += u64::from(!is_transfer);
                 }
                 Entry::Access(_) => units.note_unwanted(),
             }
@@ -161,7 +192,9 @@ impl TraceOptions {
         Ok(Summary {
             format,
             requests,
+            others,
             skipped,
+            assumptions: census.assumptions(fidelity, layout.format),
         })
     }
 }

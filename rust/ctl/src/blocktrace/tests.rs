@@ -3,6 +3,7 @@
 use std::io::Write;
 
 use flate2::{write::GzEncoder, Compression};
+use v6blk_cache::Op;
 
 use super::*;
 
@@ -10,7 +11,7 @@ fn read_with(options: &TraceOptions, bytes: &[u8]) -> Result<(Vec<Request>, Summ
     let mut file = tempfile::NamedTempFile::new()?;
     file.write_all(bytes)?;
     let mut requests = Vec::new();
-    let summary = options.read(file.path(), |request| {
+    let summary = options.read(file.path(), Fidelity::All, |request| {
         requests.push(request);
         Ok(())
     })?;
@@ -112,10 +113,13 @@ fn every_format_is_recognised_however_it_was_saved() {
             utf16.collect(),
         ] {
             let (requests, summary) = read(bytes);
-            let found = requests.into_iter().map(|one| (one.write, one.bytes));
-            assert!(found.eq([(true, 1 << 20..(1 << 20) + 8192)]), "{text}");
+            let found = requests
+                .into_iter()
+                .map(|one| one.access)
+                .filter(Access::is_transfer);
+            assert!(found.eq([Access::new(Op::Write, 1 << 20, 8192)]), "{text}");
             assert_eq!(
-                (&*summary.format, summary.skipped),
+                (&*summary.format, summary.skipped + summary.others),
                 (format, skipped),
                 "{text}"
             );
@@ -127,11 +131,73 @@ fn every_format_is_recognised_however_it_was_saved() {
 fn the_formats_without_writes() {
     for (text, len) in [("2048 16 0 0\n", 8192), ("# blocks\n256\n*\n", 4096)] {
         let (requests, _) = read(text);
-        assert_eq!(
-            (requests[0].write, &requests[0].bytes),
-            (false, &(1 << 20..(1 << 20) + len))
-        );
+        assert_eq!(requests[0].access, Access::new(Op::Read, 1 << 20, len));
     }
+}
+
+#[test]
+fn flushes_fua_and_discards_are_kept() {
+    let (write, discard) = (
+        Access::new(Op::Write, 4096, 4096),
+        Access::new(Op::Discard, 0, 512),
+    );
+    let flagged = |preflush, fua| Access {
+        preflush,
+        fua,
+        ..write.clone()
+    };
+    let blkparse = [
+        "WS 8 + 8",
+        "FWFS 8 + 8",
+        "WFSM 8 + 8",
+        "FWS 8 + 8",
+        "FWS",
+        "FN 0",
+        "DS 0 + 1",
+        "WS 0",
+    ];
+    let blkparse = blkparse
+        .map(|what| format!("8,0 0 1 0.1 4 Q {what} [a]"))
+        .join("\n");
+    let flush = || Access::FLUSH;
+    for (text, rest) in [
+        (
+            &*blkparse,
+            vec![
+                flagged(true, true),
+                flagged(false, true),
+                flagged(true, false),
+                flush(),
+                flush(),
+                discard.clone(),
+            ],
+        ),
+        (
+            "op,size,lbn\n2a,4096,8\n35,0,0\n91,0,0",
+            vec![flush(), flush()],
+        ),
+        (
+            "fio version 2 iolog\n/d write 4096 4096\n/d datasync 0 0\n/d trim 0 512",
+            vec![flush(), discard],
+        ),
+    ] {
+        let found: Vec<_> = read(text).0.into_iter().map(|one| one.access).collect();
+        assert_eq!((&found[0], &found[1..]), (&write, &rest[..]), "{text}");
+    }
+}
+
+#[test]
+fn only_the_first_piece_has_the_flush_and_each_has_fua() {
+    let access = Access {
+        preflush: true,
+        fua: true,
+        ..Access::new(Op::Write, 512, PIECE)
+    };
+    let pieces = access
+        .pieces(PIECE)
+        .map(|piece| (piece.preflush, piece.fua, piece.bytes));
+    assert!(pieces.eq([(true, true, 512..PIECE), (false, true, PIECE..PIECE + 512)]));
+    assert!(Access::FLUSH.pieces(PIECE).eq([Access::FLUSH]));
 }
 
 #[test]
@@ -212,6 +278,7 @@ fn what_is_in_doubt_is_refused_with_the_cause() {
         read_with(&named(Format::Alibaba), titled.as_bytes())
             .unwrap()
             .0[0]
+            .access
             .bytes,
         512..1024
     );

@@ -5,7 +5,7 @@
 use std::io::Read;
 
 use super::{
-    formats::{Entry, Parser},
+    formats::Parser,
     rows::{Row, Rows},
 };
 use crate::text;
@@ -64,7 +64,9 @@ impl<'a> Units<'a> {
     pub fn several(&mut self, rows: &mut Rows<impl Read>, parser: &mut Parser) -> String {
         let last_line = rows.line + UNIT_SEARCH;
         while rows.line < last_line && rows.advance().unwrap_or(false) {
-            if matches!(parser.parse(&rows.row), Ok(Entry::Access(_)))
+            if parser
+                .parse(&rows.row)
+                .is_ok_and(|entry| entry.is_transfer())
                 && self.is_wanted(&rows.row, parser)
             {
                 self.note();

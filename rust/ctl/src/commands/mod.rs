@@ -83,13 +83,16 @@ pub enum Command {
     Trace(trace::Trace),
     /// Replay a block trace, one direct request at a time
     ///
-    /// The trace may be compressed with gzip or zstd. Its format is recognised, and what is neither a
-    /// read nor a write is skipped and counted.
+    /// The trace may be compressed with gzip or zstd. Its format is recognised, and what is not
+    /// replayed is skipped and counted.
     Replay(replay::Replay),
     /// Run a block trace through the cache on a model of a disk, with no module or root
     ///
     /// It prints what replay would count. An option may have a list of values, as in --cache-size
     /// 64M,256M --policy lru,lirs, which gives a table beside the bare disk and Belady's limit.
+    ///
+    /// With --write, --log adds a log. Here it takes no path, but a disk as --disk does, or same for
+    /// the store's own.
     ///
     /// With --step it shows what getblk does for each of a few references, as in --step --nbuf 4
     /// --refs '1 2 w3 1 4 5'.

@@ -4,18 +4,22 @@
 
 use std::{
     fs::File,
-    io,
+    io::{self, IoSlice},
     os::unix::fs::{FileExt, OpenOptionsExt},
     path::PathBuf,
 };
 
 use anyhow::{anyhow, ensure, Context, Result};
 use clap::Args;
-use rustix::fs::OFlags;
+use rustix::{
+    fs::OFlags,
+    io::{pwritev2, ReadWriteFlags},
+};
 use serde::Serialize;
+use v6blk_cache::Op;
 
 use crate::{
-    blocktrace::{Request, Summary, TraceOptions, ALIGNMENT, PIECE},
+    blocktrace::{Access, Fidelity, Request, Summary, TraceOptions, ALIGNMENT, PIECE},
     device::Device,
     sample::{Counts, Sample},
     text,
@@ -23,7 +27,7 @@ use crate::{
 
 #[derive(Args)]
 pub struct Replay {
-    /// Replay writes as writes, which destroys the device's data. Otherwise all are reads
+    /// Replay writes, flushes and FUA, which destroys the device's data. Otherwise writes are reads
     #[arg(long)]
     write: bool,
     /// Print what every counter gained, as JSON
@@ -57,7 +61,7 @@ impl Replay {
 
         let before = Sample::take(self.device)?;
         for request in &requests {
-            self.issue(request, &disk, &mut memory[aligned..])
+            issue(&request.access, &disk, &mut memory[aligned..])
                 .with_context(|| format!("{} failed line {}", self.device, request.line))?;
         }
         let change = Sample::take(self.device)?.since(&before);
@@ -80,24 +84,33 @@ impl Replay {
     fn load(&self) -> Result<(Vec<Request>, Summary)> {
         let (device, mut requests) = (self.device, Vec::new());
         let (size, sector) = (device.number("size")?, device.number("sector_size")?);
-        let summary = self.trace_options.read(&self.trace, |request| {
+        let fidelity = if self.write {
+            Fidelity::Writes
+        } else {
+            Fidelity::Reads
+        };
+        let summary = self.trace_options.read(&self.trace, fidelity, |request| {
+            let bytes = &request.access.bytes;
             ensure!(
-                request.bytes.end > size || (request.bytes.start | request.bytes.end) % sector == 0,
+                bytes.end > size || (bytes.start | bytes.end) % sector == 0,
                 "the request is not aligned to the {sector}-byte sectors of {device}\n  \
                  Replay it on a device with --sector-size 512."
             );
             requests.push(request);
             Ok(())
         })?;
-        if let Some(last) = requests.iter().max_by_key(|request| request.bytes.end) {
+        if let Some(last) = requests
+            .iter()
+            .max_by_key(|request| request.access.bytes.end)
+        {
             ensure!(
-                last.bytes.end <= size,
+                last.access.bytes.end <= size,
                 "{}: line {}: the request is past the end of {device}, which has {}\n  \
                  `v6blkctl create --size {}M` makes a sparse device that is large enough.",
                 self.trace.display(),
                 last.line,
                 text::size(size),
-                last.bytes.end.div_ceil(1 << 20),
+                last.access.bytes.end.div_ceil(1 << 20),
             );
         }
         Ok((requests, summary))
@@ -126,16 +139,33 @@ impl Replay {
             anyhow!("cannot open {device}: {error}{remedy}")
         })
     }
+}
 
-    fn issue(&self, request: &Request, disk: &File, memory: &mut [u8]) -> io::Result<()> {
-        for piece in request.pieces() {
-            let data = &mut memory[..(piece.end - piece.start) as usize];
-            if self.write && request.write {
-                disk.write_all_at(data, piece.start)?;
-            } else {
-                disk.read_exact_at(data, piece.start)?;
-            }
+fn issue(access: &Access, disk: &File, memory: &mut [u8]) -> io::Result<()> {
+    for Access {
+        op,
+        preflush,
+        fua,
+        bytes,
+    } in access.pieces(PIECE)
+    {
+        if preflush {
+            disk.sync_data()?;
         }
-        Ok(())
+        let data = &mut memory[..(bytes.end - bytes.start) as usize];
+        if op == Op::Read {
+            disk.read_exact_at(data, bytes.start)?;
+        } else if !fua {
+            disk.write_all_at(data, bytes.start)?;
+        } else if pwritev2(
+            disk,
+            &[IoSlice::new(data)],
+            bytes.start,
+            ReadWriteFlags::DSYNC,
+        )? < data.len()
+        {
+            return Err(io::ErrorKind::WriteZero.into());
+        }
     }
+    Ok(())
 }

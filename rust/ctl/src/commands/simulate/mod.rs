@@ -2,6 +2,7 @@
 
 //! `simulate`: a trace, or a few references, through the real cache on a model of a disk.
 
+mod disk;
 mod player;
 mod report;
 mod setup;
@@ -15,42 +16,27 @@ use std::{
 };
 
 use anyhow::{ensure, Result};
-use clap::{Args, ValueEnum};
-use v6blk_cache::Op;
-use v6blk_sim::{belady::Future, model::Model};
+use clap::Args;
+use v6blk_cache::MIN_LOG_BYTES;
+use v6blk_options::value;
+use v6blk_sim::belady::Future;
 
-use self::{player::Player, report::Report, setup::Setup};
+use self::{disk::Disk, player::Player, report::Report, setup::Setup};
 use crate::{
-    blocktrace::{Request, Summary, TraceOptions},
+    blocktrace::{Access, Fidelity, Request, Summary, TraceOptions},
     options::Options,
     text,
 };
 
+const NO_PAUSES: &str = "The pauses between requests are left out, so a commit after commit_ms covers more of them than it would.";
 const BATCH: usize = 4096;
 /// A longer one is a misread number, and would take hours.
 const LONGEST_REQUEST: u64 = 4 << 30;
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Disk {
-    /// 7,200 rpm and 150 MB/s, with seeks over --size or else 1T
-    Rotating,
-    /// 150 requests or 100 MB a second, in any order
-    Fifo,
-    /// A gigabit link, 4 ms away
-    Network,
-    /// 64 requests at once, in 100 µs each, and 3 GB/s
-    Nvme,
-    /// An SD card of 20 MB/s, which one write in 100 stalls for 250 ms
-    Sd,
-    /// 256 requests at once, in 1 ms or one time in 100 in 20 ms, and 1 GB/s
-    Cloud,
-    /// 24 rotating disks, striped in chunks of 512K
-    Raid,
-}
+const LONGEST_DISCARD: u64 = 64 << 40;
 
 #[derive(Args)]
 pub struct Simulate {
-    /// Take writes as writes. Otherwise all are reads, as for replay
+    /// Replay writes, flushes, FUA and discards. Otherwise writes are reads, as for replay
     #[arg(long)]
     write: bool,
     /// Print every counter, as JSON
@@ -59,6 +45,9 @@ pub struct Simulate {
     /// The disk whose time is modelled
     #[arg(long, default_value = "rotating", ignore_case = true)]
     disk: Disk,
+    /// The size of the log
+    #[arg(long, value_name = "SIZE", default_value = "256M", value_parser = log_size, requires = "log")]
+    log_size: u64,
     /// Leave out Belady's limit, which takes 9 bytes a look-up and 40 for each distinct block
     #[arg(long)]
     no_belady: bool,
@@ -91,35 +80,33 @@ impl Simulate {
     }
 
     fn simulate(&self, path: &Path, setups: Vec<Setup>) -> Result<Report> {
+        ensure!(
+            self.write || setups.iter().all(|setup| setup.log.is_none()),
+            "a log does nothing for reads\n  Add --write."
+        );
         check_memory(&setups)?;
-        let model = match self.disk {
-            Disk::Rotating => Model::ROTATING,
-            Disk::Fifo => Model::FIFO,
-            Disk::Network => Model::NETWORK,
-            Disk::Nvme => Model::NVME,
-            Disk::Sd => Model::SD,
-            Disk::Cloud => Model::CLOUD,
-            Disk::Raid => Model::RAID,
-        };
+        let model = self.disk.model();
         let (device, wants_belady) = (&setups[0], setups.len() > 1 && !self.no_belady);
         let block_size = u64::from(device.block_size.bytes());
         let (mut lookups, mut blocks) = (0, Vec::new());
-        let (trace, mut outcomes) = thread::scope(|scope| {
+        let (mut trace, mut outcomes) = thread::scope(|scope| {
             let cached = setups
                 .iter()
-                .map(|setup| Player::start(scope, move || setup.cached(model, Default::default())));
+                .map(|setup| Player::start(scope, move || setup.logged(model, self.log_size)));
             let players: Vec<_> = cached
                 .chain([Player::start(scope, || Ok(device.bare(model)))])
                 .collect();
-            let trace = self.feed(path, device, &players, |request| {
-                let touched =
-                    request.bytes.start / block_size..request.bytes.end.div_ceil(block_size);
+            let trace = self.feed(path, device, &players, |Access { bytes, .. }| {
+                let touched = bytes.start / block_size..bytes.end.div_ceil(block_size);
                 lookups += touched.end - touched.start;
                 blocks.extend(touched.filter(|_| wants_belady));
             });
             let outcomes: Result<Vec<_>> = players.into_iter().map(Player::finish).collect();
             anyhow::Ok((trace?, outcomes?))
         })?;
+        if setups.iter().any(|setup| setup.settings.commit_ms > 0) {
+            trace.assumptions.push(NO_PAUSES.into());
+        }
         let mut sizes: Vec<_> = setups
             .iter()
             .map(|setup| setup.nbuf)
@@ -139,53 +126,63 @@ impl Simulate {
         })
     }
 
-    /// Gives the trace to all the players, and each request that has sectors to `note`.
+    /// Gives the trace to all the players, and each read or write that has sectors to `note`.
     fn feed(
         &self,
         path: &Path,
         device: &Setup,
         players: &[Player<'_>],
-        mut note: impl FnMut(&Request),
+        mut note: impl FnMut(&Access),
     ) -> Result<Summary> {
         let give = |batch| {
             let batch = Arc::new(batch);
             players.iter().for_each(|player| player.give(&batch));
         };
         let mut batch = Vec::new();
-        let summary = self.trace_options.read(path, |request| {
-            check(&request, device)?;
-            let op = if self.write && request.write {
-                Op::Write
-            } else {
-                Op::Read
-            };
-            batch.extend(
-                request
-                    .pieces()
-                    .map(|bytes| (op, bytes.start / 512..bytes.end / 512)),
-            );
-            if !request.bytes.is_empty() {
-                note(&request);
-            }
-            if batch.len() >= BATCH {
-                give(std::mem::take(&mut batch));
-            }
-            Ok(())
-        })?;
+        let fidelity = if self.write {
+            Fidelity::All
+        } else {
+            Fidelity::Reads
+        };
+        let summary = self
+            .trace_options
+            .read(path, fidelity, |Request { access, .. }| {
+                check(&access, device)?;
+                if access.is_transfer() && !access.bytes.is_empty() {
+                    note(&access);
+                }
+                batch.push(access);
+                if batch.len() >= BATCH {
+                    give(std::mem::take(&mut batch));
+                }
+                Ok(())
+            })?;
         give(batch);
         Ok(summary)
     }
 }
 
-fn check(request: &Request, device: &Setup) -> Result<()> {
-    let (bytes, sector) = (&request.bytes, device.sector_size);
+fn log_size(text: &str) -> Result<u64, &'static str> {
+    let bytes = value::size(text.as_bytes()).ok();
+    bytes
+        .filter(|&bytes| bytes >= MIN_LOG_BYTES)
+        .ok_or("must be a size of 4M or more")
+}
+
+fn check(access: &Access, device: &Setup) -> Result<()> {
+    let (bytes, sector) = (&access.bytes, device.sector_size);
     ensure!(
         bytes.end <= device.bytes(),
         "the request is past the end of the device, which has {}",
         text::size(device.bytes())
     );
     ensure!(
-        bytes.end - bytes.start <= LONGEST_REQUEST,
+        bytes.end - bytes.start
+            <= if access.is_transfer() {
+                LONGEST_REQUEST
+            } else {
+                LONGEST_DISCARD
+            },
         "the request is {} long, which no disk takes",
         text::size(bytes.end - bytes.start)
     );

@@ -3,7 +3,6 @@
 //! Playing a trace on several simulations at once, each in a thread that has its own virtual time.
 
 use std::{
-    ops::Range,
     sync::{mpsc, Arc},
     thread::{Scope, ScopedJoinHandle},
 };
@@ -13,13 +12,17 @@ use serde::Serialize;
 use v6blk_cache::{Flags, Op};
 use v6blk_sim::{clock, timed::Simulation};
 
-use crate::sample::Counts;
+use crate::{
+    blocktrace::{Access, PIECE},
+    sample::Counts,
+};
 
-/// Transfers, as an operation and its sectors.
-pub type Batch = Arc<Vec<(Op, Range<u64>)>>;
+pub type Batch = Arc<Vec<Access>>;
 
 /// How many batches a player may lag by.
 const LAG: usize = 4;
+/// The longest discard that is made at once.
+const DISCARD: u64 = 1 << 30;
 
 #[derive(Serialize)]
 pub struct Outcome {
@@ -27,7 +30,8 @@ pub struct Outcome {
     pub seconds: f64,
     #[serde(flatten)]
     pub counts: Counts,
-    /// The disk's time, and its reads and writes, until all that was dirty then had been written.
+    /// The disk's time, and its reads and writes, until the store had all that was dirty then. Those
+    /// of a log count if it is on that disk.
     pub total_seconds: f64,
     pub total_backing_requests: u64,
 }
@@ -62,10 +66,16 @@ impl<'scope> Player<'scope> {
 
 fn play(mut sim: Simulation, batches: impl Iterator<Item = Batch>) -> Outcome {
     let (start, mut transfers) = (clock::now(), 0);
+    let log = sim.device().and_then(|device| device.log_geometry());
+    let max_write = log.map_or(PIECE, |log| log.max_write() as u64);
     for batch in batches {
-        for (op, sectors) in batch.iter().cloned() {
-            let receipt = sim.begin(op, Flags::default(), sectors);
-            sim.wait(&receipt);
+        for access in batch.iter() {
+            let most = match access.op {
+                Op::Write => max_write,
+                Op::Discard => DISCARD,
+                _ => PIECE,
+            };
+            access.pieces(most).for_each(|piece| issue(&mut sim, piece));
         }
         transfers += sim.take_transfers();
     }
@@ -73,18 +83,33 @@ fn play(mut sim: Simulation, batches: impl Iterator<Item = Batch>) -> Outcome {
     let counts = sim
         .device()
         .map(|device| Counts::totals(|stat| device.stat(stat)));
-    if sim.device().is_some() {
-        let flush = Flags {
-            preflush: true,
-            ..Flags::default()
-        };
-        let receipt = sim.begin(Op::Write, flush, 0..0);
-        sim.wait(&receipt);
-    }
+    sim.write_back();
     Outcome {
         seconds,
         counts: counts.unwrap_or_default(),
         total_seconds: (clock::now() - start).as_secs_f64(),
         total_backing_requests: transfers + sim.take_transfers(),
     }
+}
+
+fn issue(
+    sim: &mut Simulation,
+    Access {
+        op,
+        preflush,
+        fua,
+        bytes,
+    }: Access,
+) {
+    // For a bare disk, the block layer makes a request of its own out of the flush.
+    if preflush && !bytes.is_empty() && sim.device().is_none() {
+        issue(sim, Access::FLUSH);
+    }
+    let flags = Flags {
+        preflush,
+        fua,
+        ..Flags::default()
+    };
+    let receipt = sim.begin(op, flags, bytes.start / 512..bytes.end / 512);
+    sim.wait(&receipt);
 }

@@ -104,12 +104,14 @@ impl Report {
             format,
             requests,
             skipped,
+            ..
         } = &self.trace;
-        let mut lines = vec![
+        let mut lines = self.trace.caveats();
+        lines.extend([
             format!("{requests} requests, read as {format}, look up {} blocks; {skipped} other operations were skipped\n", self.lookups),
             "CACHE\tPOLICY\tHITS\tRATIO\tBACKING\tSECONDS\tOF BARE".into(),
             format!("none\t-\t-\t-\t{}", cost(&self.bare)),
-        ];
+        ]);
         for group in self.caches.chunk_by(|(a, _), (b, _)| a.nbuf == b.nbuf) {
             let (first, _) = &group[0];
             let size = text::size(u64::from(first.nbuf) * u64::from(first.block_size.bytes()));

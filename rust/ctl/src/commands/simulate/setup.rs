@@ -3,10 +3,15 @@
 //! The caches that the options describe.
 
 use anyhow::{anyhow, bail, ensure, Result};
-use v6blk_cache::{BlockSize, Cache, Settings};
+use v6blk_cache::{BlockSize, Cache, Settings, MAX_TRANSACTION};
 use v6blk_options::{CacheSize, Name, Options};
-use v6blk_sim::{host::Bells, model::Model, timed::Simulation};
+use v6blk_sim::{
+    host::Bells,
+    model::Model,
+    timed::{LogDisk, Simulation},
+};
 
+use super::disk;
 use crate::{
     options::{word, Setting},
     text,
@@ -26,6 +31,7 @@ pub struct Setup {
     pub block_size: BlockSize,
     pub sector_size: u32,
     pub size: Option<u64>,
+    pub log: Option<LogDisk>,
     pub settings: Settings,
 }
 
@@ -92,12 +98,14 @@ impl Setup {
             "block_size={}: must be at least the sector_size",
             block_size.bytes()
         );
+        let log = options.log.map(String::from_utf8_lossy);
         Ok(Self {
             varied: Vec::new(),
             nbuf,
             block_size,
             sector_size,
             size: options.size,
+            log: log.map(|word| disk::for_log(&word)).transpose()?,
             settings: Settings {
                 sector_size,
                 ..options.settings
@@ -128,8 +136,20 @@ impl Setup {
         Ok(sim)
     }
 
-    /// About how much memory it takes to simulate: the bookkeeping, and a word for each sector.
+    /// The same with its log, if it has one.
+    pub fn logged(&self, model: Model, log_bytes: u64) -> Result<Simulation> {
+        let sim = self.cached(model, Bells::default())?;
+        let Some(disk) = self.log else {
+            return Ok(sim);
+        };
+        sim.with_log(disk, log_bytes)
+            .ok_or_else(|| anyhow!("log: out of memory"))
+    }
+
+    /// About how much memory it takes to simulate: the bookkeeping, a word for each sector, and a
+    /// log's two transactions.
     pub fn memory(&self) -> u64 {
         u64::from(self.nbuf) * (80 + u64::from(self.block_size.bytes()) / 128)
+            + self.log.map_or(0, |_| 2 * MAX_TRANSACTION)
     }
 }

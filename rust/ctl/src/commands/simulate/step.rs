@@ -94,6 +94,10 @@ pub fn run(mut given: Vec<Setting>, refs: &str, json: bool) -> Result<()> {
         bail!("--step shows one cache, so no option can be a list");
     };
     ensure!(
+        setup.log.is_none(),
+        "--step shows getblk, which knows nothing of a log\n  Leave out --log."
+    );
+    ensure!(
         setup.nbuf <= MOST_BUFFERS,
         "--step shows {MOST_BUFFERS} buffers at most\n  Try --nbuf 4."
     );
