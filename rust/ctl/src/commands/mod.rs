@@ -9,6 +9,7 @@ mod flush;
 mod generate;
 mod list;
 mod manage;
+mod recover;
 mod replay;
 mod restart;
 mod simulate;
@@ -48,6 +49,14 @@ pub enum Command {
     Set(manage::Set),
     /// Write the dirty buffers back and flush the store
     Flush(flush::Flush),
+    /// Replay a log to its store after a crash, with no module or root
+    ///
+    /// Creating the device does the same. This is for using the store without v6blk, and for a log
+    /// that the module refuses. It can be interrupted and run again.
+    ///
+    /// The status is 0 if the log is left empty, 3 if --check finds writes to replay, 4 if the log
+    /// is damaged or does not fit the store, and 1 after any other error.
+    Recover(recover::Recover),
     /// Show the counters, or their rates
     Stats(stats::Stats),
     /// Watch hit ratio, buffer states, write-back and backing traffic live
@@ -74,13 +83,16 @@ pub enum Command {
     Trace(trace::Trace),
     /// Replay a block trace, one direct request at a time
     ///
-    /// The trace may be compressed with gzip or zstd. Its format is recognised, and what is neither a
-    /// read nor a write is skipped and counted.
+    /// The trace may be compressed with gzip or zstd. Its format is recognised, and what is not
+    /// replayed is skipped and counted.
     Replay(replay::Replay),
     /// Run a block trace through the cache on a model of a disk, with no module or root
     ///
     /// It prints what replay would count. An option may have a list of values, as in --cache-size
     /// 64M,256M --policy lru,lirs, which gives a table beside the bare disk and Belady's limit.
+    ///
+    /// With --write, --log adds a log. Here it takes no path, but a disk as --disk does, or same for
+    /// the store's own.
     ///
     /// With --step it shows what getblk does for each of a few references, as in --step --nbuf 4
     /// --refs '1 2 w3 1 4 5'.
@@ -109,6 +121,7 @@ impl Command {
             Self::List(command) => command.run(),
             Self::Set(command) => command.run(),
             Self::Flush(command) => command.run(),
+            Self::Recover(command) => return command.run(),
             Self::Stats(command) => command.run(),
             Self::Top(command) => command.run(),
             Self::Buffers(command) => command.run(),
