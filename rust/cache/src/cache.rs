@@ -112,6 +112,7 @@ impl<P: Platform> Cache<P> {
 
     /// Takes in a device's state, unless there are too many. What is left is freed by the caller,
     /// outside the lock.
+    #[inline(never)]
     pub(super) fn attach(
         &self,
         dev: &mut Option<DevState<P>>,
@@ -128,6 +129,7 @@ impl<P: Platform> Cache<P> {
     }
 
     /// Takes a device's state out of the cache, to be freed outside the lock.
+    #[inline(never)]
     pub(super) fn detach(&self, id: DevId) -> Option<(DevState<P>, Parked<P>)> {
         let (mut core, index) = (self.core.lock(), usize::from(id.0));
         let dev = core.devs.get_mut(index)?.take();

@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::{
     bio::Command,
-    log::{HeadBlock, Log, Verdict},
+    log::{HeadBlock, Log, StoreWrite, Verdict},
     parts::tags::Tagged,
     Backlog, Bio, Commit, Context, Daemons, Device, Errno, Event, Geometry, Head, Install, Lock,
     LockClass, LogState, Medium, NoMemory, Op, Outcome, Platform, Recovery, Store, Target,
@@ -120,16 +120,17 @@ impl<P: Platform> Device<P> {
     #[inline(never)]
     pub(super) fn hold_back(&self, command: &Command<'_, P>) -> bool {
         let written = match *command {
-            Command::Transfer(tag, ref transfer) if transfer.is_write() => {
-                Some((Command::Transfer(tag, transfer.clone()), transfer.extent()))
-            }
-            Command::Forward { id, eager } => self.run_and_schedule(|_, parked| {
+            Command::Transfer(tag, ref transfer) if transfer.is_write() => Some((
+                StoreWrite::Buffers(tag, transfer.clone()),
+                transfer.extent(),
+            )),
+            Command::Forward { id, .. } => self.run_and_schedule(|_, parked| {
                 let extent = parked.request(id)?.to_forward();
-                (parked.bio(id)?.op() == Op::Write).then_some((Command::Forward { id, eager }, extent))
+                (parked.bio(id)?.op() == Op::Write).then_some((StoreWrite::Around(id), extent))
             }),
             _ => None,
         };
-        written.and_then(|(command, extent)| self.with_log(|log| log.hold_back(command, extent)))
+        written.and_then(|(write, extent)| self.with_log(|log| log.hold_back(write, extent)))
             == Some(true)
     }
 
@@ -140,15 +141,15 @@ impl<P: Platform> Device<P> {
             return false;
         };
         let any = released.is_some() || begun.is_some();
+        let failed = |tag, error| self.iodone(tag, Err(error), Context::Thread, store);
         match released {
-            Some((command, Ok(()))) => self.give_to_store(&command, store),
-            Some((Command::Transfer(tag, _), failed)) => {
-                self.iodone(tag, failed, Context::Thread, store)
+            Some((StoreWrite::Buffers(tag, transfer), Ok(()))) => store.transfer(tag, &transfer),
+            Some((StoreWrite::Around(id), Ok(()))) => {
+                self.give_to_store(&Command::Forward { id, eager: false }, store)
             }
-            Some((Command::Forward { id, .. }, failed)) => {
-                self.iodone(Tagged::Forward(id).into(), failed, Context::Thread, store)
-            }
-            Some((Command::Flush { .. } | Command::Detour(..), _)) | None => (),
+            Some((StoreWrite::Buffers(tag, _), Err(error))) => failed(tag, error),
+            Some((StoreWrite::Around(id), Err(error))) => failed(Tagged::Forward(id).into(), error),
+            None => (),
         }
         self.obey(begun, store);
         any

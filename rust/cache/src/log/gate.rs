@@ -4,13 +4,23 @@
 
 use super::{
     base::{heap::NoMemory, invariant::broken, limits::TAGS},
-    bio::Command,
-    buffer::platform::Platform,
+    buffer::{
+        platform::Platform,
+        store::{Tag, Transfer},
+    },
+    parts::waiters::ReqId,
 };
+
+/// What the cache was about to ask of the store.
+pub(crate) enum StoreWrite<P: Platform> {
+    Buffers(Tag, Transfer<P>),
+    /// A request that goes around the cache.
+    Around(ReqId),
+}
 
 pub(super) struct Gate<P: Platform> {
     /// A ring with room for all that the cache can have at the store. Each has the number of its transaction.
-    ring: P::Array<Option<(u64, Command<'static, P>)>>,
+    ring: P::Array<Option<(u64, StoreWrite<P>)>>,
     first: usize,
     len: usize,
     latest: Option<u64>,
@@ -26,9 +36,9 @@ impl<P: Platform> Gate<P> {
         })
     }
 
-    pub(super) fn push(&mut self, sequence: u64, command: Command<'static, P>) {
+    pub(super) fn push(&mut self, sequence: u64, write: StoreWrite<P>) {
         match self.ring.get_mut((self.first + self.len) % TAGS) {
-            Some(entry @ None) => *entry = Some((sequence, command)),
+            Some(entry @ None) => *entry = Some((sequence, write)),
             _ => broken("the log's gate, which is full,"),
         }
         self.len += 1;
@@ -45,9 +55,9 @@ impl<P: Platform> Gate<P> {
         self.len > 0 && self.latest == Some(sequence)
     }
 
-    pub(super) fn pop(&mut self) -> Option<Command<'static, P>> {
-        let (_, command) = self.ring.get_mut(self.first)?.take()?;
+    pub(super) fn pop(&mut self) -> Option<StoreWrite<P>> {
+        let (_, write) = self.ring.get_mut(self.first)?.take()?;
         (self.first, self.len) = ((self.first + 1) % TAGS, self.len - 1);
-        Some(command)
+        Some(write)
     }
 }

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! xv6's `log.c`: a write-ahead log on top of the cache. It uses `base` and `buffer`, and of `bio` only
-//! the commands that it holds back. docs/log.md has the design.
+//! xv6's `log.c`: a write-ahead log on top of the cache. It knows nothing of `bio` or `request`.
+//! docs/log.md has the design.
 //!
 //! * A change calls [`begin_op`](Log::begin_op), which copies it into the open transaction with
 //!   `log_write`. It then goes to the cache, and calls [`end_op`](Log::end_op) when it has ended there.
@@ -17,7 +17,7 @@
 //! All of [`Log`] runs under its own lock and never sleeps. As in `bio`, an operation only changes
 //! state, and `schedule` then wakes whoever can go on.
 
-use super::{base, bio, buffer};
+use super::{base, buffer, parts};
 
 mod explain;
 mod format;
@@ -31,6 +31,7 @@ mod witness;
 
 use core::mem::{swap, take};
 
+pub(crate) use self::gate::StoreWrite;
 use self::{
     format::Mark, gate::Gate, schedule::Timing, transaction::Transaction, witness::Witness,
 };
@@ -51,7 +52,6 @@ use super::{
         stats::{Counters, Stat},
         units::Extent,
     },
-    bio::Command,
     buffer::platform::{Backlog, Bio, Platform},
 };
 
@@ -331,19 +331,19 @@ impl<P: Platform> Log<P> {
     }
 
     /// Keeps the cache's write of `extent` if its data has yet to be committed, and says whether it has.
-    pub(crate) fn hold_back(&mut self, command: Command<'static, P>, extent: Extent) -> bool {
+    pub(crate) fn hold_back(&mut self, write: StoreWrite<P>, extent: Extent) -> bool {
         let latest = [&self.open, &self.closed]
             .into_iter()
             .find(|transaction| transaction.has(extent));
         let Some(transaction) = latest.filter(|_| self.state == LogState::Open) else {
             return false;
         };
-        self.gate.push(transaction.start.sequence, command);
+        self.gate.push(transaction.start.sequence, write);
         true
     }
 
     /// The first such write that may go now, or that must fail because its commit has.
-    pub(crate) fn release(&mut self) -> Option<(Command<'static, P>, Outcome)> {
+    pub(crate) fn release(&mut self) -> Option<(StoreWrite<P>, Outcome)> {
         let outcome = self.turn_at_gate()?;
         Some((self.gate.pop()?, outcome))
     }

@@ -40,9 +40,12 @@ impl DeviceAttrs {
             File::Warm => {
                 warm(device, parse(c"warm", text, WarmLine::parse)?).map_err(Refusal::unlogged)
             }
-            File::State | File::LogState | File::CachePresent | File::Stat(_) | File::Lookups | File::Hits(_) => {
-                Err(EACCES.into())
-            }
+            File::State
+            | File::LogState
+            | File::CachePresent
+            | File::Stat(_)
+            | File::Lookups
+            | File::Hits(_) => Err(EACCES.into()),
         }
     }
 

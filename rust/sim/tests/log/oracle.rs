@@ -96,7 +96,8 @@ impl Oracle {
             let is_current = |change: &Change| Some(change.ended) > latest;
             let spoilt = begun().any(|change| change.spoilt > latest);
             latest.is_none() && image[sector] == 0
-                || begun().any(|change| change.value == image[sector] && (spoilt || is_current(change)))
+                || begun()
+                    .any(|change| change.value == image[sector] && (spoilt || is_current(change)))
         };
         let later = self
             .changes
