@@ -5,15 +5,17 @@ import pytest
 from tests.inside.stamps import SECTOR, stamp
 from tests.powercut import workload
 from tests.powercut.campaign import campaign
-from tests.powercut.verdict import violations
+from tests.powercut.verdict import implied, violations
 
 SEED = 1
 WRITES = list(workload.writes(SEED, area=0))
 
 
 def test_acknowledged_writes_survive_on_raw_devices_and_each_filesystem(kernel, tmp_path):
-    targets = [target for cut in campaign([0, 4, 8], tmp_path, kernel) for target in cut.targets]
+    targets = [target for cut in campaign([0, 13, 26], tmp_path, kernel) for target in cut.targets]
     assert {target.filesystem for target in targets} == {None, "ext4", "xfs", "btrfs"}
+    modes = {bool(target.commit_ms) for target in targets if target.has_bank}
+    assert modes == {False, True}
     assert all(target.acknowledged for target in targets)
 
 
@@ -47,3 +49,13 @@ def test_torn_and_misplaced_sectors_are_noticed():
     start = sectors.start * SECTOR
     for bad in stamp(start, SECTOR, tag)[:256], stamp(start + SECTOR, SECTOR, tag):
         assert len(judge([], bytes(start) + bad)) == 1
+
+
+def test_an_image_that_shows_no_one_instant_is_noticed():
+    def judge_instant(writes):
+        image = bytes(image_of(writes))
+        kinds = workload.PLAIN, workload.FSYNC, workload.FUA
+        return list(violations(SEED, implied(SEED, image, kinds), image))
+
+    assert not any(judge_instant(WRITES[:count]) for count in range(len(WRITES)))
+    assert judge_instant(WRITES[:-2] + WRITES[-1:])

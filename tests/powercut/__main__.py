@@ -14,17 +14,25 @@ def main() -> None:
         description="Kill QEMU while v6blk devices are being written, and check the images.",
     )
     parser.add_argument("--seed", type=int, default=0, help="of the first cut; the rest follow")
-    parser.add_argument("--count", type=int, default=36, help="how many times to kill QEMU")
+    parser.add_argument("--count", type=int, default=108, help="how many times to kill QEMU")
     parser.add_argument("--kernel", choices=KERNELS, default="stock")
     parser.add_argument("--images", type=Path, help="a directory in which a bad image is left")
+    parser.add_argument(
+        "--nobarrier",
+        action="store_true",
+        help="judge ext4, mounted nobarrier and with no log, as if it had commit_ms: it must fail",
+    )
     args = parser.parse_args()
 
     directory = (args.images or Path(tempfile.mkdtemp())).absolute()
     directory.mkdir(parents=True, exist_ok=True)
     devices = writes = 0
-    for cut in campaign(range(args.seed, args.seed + args.count), directory, args.kernel):
+    seeds = range(args.seed, args.seed + args.count)
+    for cut in campaign(seeds, directory, args.kernel, args.nobarrier):
         summary = [
-            f"{t.filesystem or 'raw'}/{t.backing}/{t.options['mode']} {len(t.acknowledged)}"
+            f"{t.filesystem or 'raw'}/{t.backing}/{t.options['mode']}"
+            + (f"/log on a {t.log}/commit_ms={t.commit_ms}/{t.replay}" if t.log else "")
+            + f" {len(t.acknowledged)}"
             for t in cut.targets
         ]
         print(f"seed {cut.seed} ok: {', '.join(summary)}", flush=True)

@@ -12,6 +12,7 @@ AREAS = 120
 AREA_SECTORS = 203  # so that neighbours on a raw device share a block
 AREA_BYTES = AREA_SECTORS * SECTOR
 WRITES = 24
+THREADS = 2  # they take the areas in turn
 
 PLAIN, FSYNC, FUA = "plain", "fsync", "fua"
 

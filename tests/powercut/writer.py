@@ -1,6 +1,6 @@
 """Runs in the guest: sets the devices up, and writes until the power goes.
 
-It prints `DEVICE AREA TAG` for each write that the device has acknowledged as durable.
+It prints `DEVICE AREA TAG` for each write that the device has made durable.
 """
 
 import _thread
@@ -13,14 +13,14 @@ from tests.inside.blocks import Direct
 from tests.inside.stamps import SECTOR, stamp
 from tests.powercut import workload
 
-_THREADS = 2
 _MOUNT = 165
 
 
-def mount(source, filesystem):
+def mount(source, filesystem, options=""):
     path = f"/mnt/{os.path.basename(source)}"
     os.mkdir(path)
-    syscalls.syscall(_MOUNT, source.encode(), path.encode(), filesystem.encode(), 0, None)
+    names = (name.encode() for name in (source, path, filesystem))
+    syscalls.syscall(_MOUNT, *names, 0, options.encode())
     return path
 
 
@@ -49,27 +49,55 @@ class FileArea:
             os.fsync(self.fd)
 
 
-def write_areas(number, seed, open_area, path, first):
-    for area in range(first, workload.AREAS, _THREADS):
+def write_areas(seed, open_area, path, first):
+    """Yields each write that has been synced."""
+    for area in range(first, workload.AREAS, workload.THREADS):
         target = open_area(path, area)
         for tag, sectors, kind in workload.writes(seed, area):
             target.write(sectors.start * SECTOR, len(sectors) * SECTOR, tag, kind)
             if kind != workload.PLAIN:
-                os.write(1, b"%d %d %d\n" % (number, area, tag))
+                yield area, tag
+
+
+def write_bank(seed, path):
+    from tests.powercut import bank  # only some guests spend the time
+
+    for number in bank.transfer(path, seed):
+        yield bank.AREA, number
+
+
+def once_committed(number, synced):
+    """A commit that was under way can lack a write. The next has it."""
+    waiting = []
+    for write in synced:
+        commits = int(files.read(f"/sys/block/v6blk{number}/cache/stats/log_commits"))
+        waiting.append((commits + 2, write))
+        while waiting[0][0] <= commits:
+            yield waiting.pop(0)[1]
+
+
+def report(number, target, synced):
+    for area, tag in once_committed(number, synced) if target["commit_ms"] else synced:
+        os.write(1, b"%d %d %d\n" % (number, area, tag))
+
+
+def locate(disk, file):
+    return f"{mount(disk, 'ext4')}/{file}" if file else disk
 
 
 def prepare(number, target):
-    """Returns how and where to open its areas."""
-    backing = f"/dev/vd{'abcdefgh'[number]}"
-    if target["file"]:
-        backing = f"{mount(backing, 'ext4')}/{target['file']}"
-    files.write("/sys/kernel/v6blk/add", f"id={number} backing={backing} {target['options']}")
+    """Returns a generator for each of its threads."""
+    line = f"id={number} backing={locate(*target['backing'])} {target['options']}"
+    if target["log"]:
+        line += f" log={locate(*target['log'])} commit_ms={target['commit_ms']}"
+    files.write("/sys/kernel/v6blk/add", line)
     for name in "interval_ms", "age_ms":
         files.write(f"/sys/block/v6blk{number}/cache/bdflush/{name}", target["age_ms"])
-    path = f"/dev/v6blk{number}"
+    area, path, seed = RawArea, f"/dev/v6blk{number}", target["seed"]
     if target["filesystem"]:
-        return FileArea, mount(path, target["filesystem"])
-    return RawArea, path
+        area, path = FileArea, mount(path, target["filesystem"], target["mount_options"])
+    writers = [write_areas(seed, area, path, first) for first in range(workload.THREADS)]
+    return [*writers, write_bank(seed, path)] if target["bank"] else writers
 
 
 def give_up(failure):
@@ -80,8 +108,8 @@ def give_up(failure):
 def main(targets):
     sys.unraisablehook = give_up
     syscalls.insmod("nr_devices=0")
-    places = [prepare(number, target) for number, target in enumerate(targets)]
-    for number, (target, place) in enumerate(zip(targets, places, strict=True)):
-        for first in range(_THREADS):
-            _thread.start_new_thread(write_areas, (number, target["seed"], *place, first))
+    writers = [prepare(number, target) for number, target in enumerate(targets)]
+    for number, target in enumerate(targets):
+        for synced in writers[number]:
+            _thread.start_new_thread(report, (number, target, synced))
     time.sleep(3600)
