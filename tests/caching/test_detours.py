@@ -14,6 +14,7 @@ def test_only_a_crowd_takes_detours_and_it_reads_what_was_written(lab):
     lab.sh(f"modprobe brd rd_nr=1 rd_size={SIZE >> 10}")
     job = {"size": SIZE, "offset_increment": 0, "bsrange": None, "bs": "64k", "ioengine": "psync"}
     job |= {"iodepth": 1, "verify": "pattern", "verify_pattern": "%o"}
+    job |= {"thread": 0}  # threads would share the memory in which fio makes the pattern
     # Small blocks make a request spend most of its time under the lock.
     device = lab.add(backing="/dev/ram0", block_size=512, cache_size="4M", readahead=0).quiet()
     lab.vm.run(fio(device, **job, rw="write", do_verify=0, end_fsync=1))
