@@ -129,7 +129,6 @@ impl<P: Platform> Cache<P> {
     }
 
     /// Takes a device's state out of the cache, to be freed outside the lock.
-    #[inline(never)]
     pub(super) fn detach(&self, id: DevId) -> Option<(DevState<P>, Parked<P>)> {
         let (mut core, index) = (self.core.lock(), usize::from(id.0));
         let dev = core.devs.get_mut(index)?.take();
