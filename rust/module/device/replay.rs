@@ -8,7 +8,7 @@ use kernel::prelude::*;
 use super::Device;
 use crate::{
     cache::{Change, Extent, Op, Outcome, Region, Target, SECTOR_SIZE},
-    refusal::{outcome_of, unsupported},
+    refusal::outcome_of,
     sys::{
         block::{bio::Bio, own},
         mm::segments::Segments,
@@ -62,9 +62,9 @@ impl Replay<'_> {
     fn clear(&self, op: Op, extent: Extent) -> Result {
         in_pieces(extent, RANGE_SECTORS, |piece| {
             match own::range(op, piece, self.submit()) {
-                Err(error) if error == unsupported() && op == Op::Zero => self.write_zeroes(piece),
-                Err(error) if error == unsupported() => Ok(()),
-                result => result,
+                Err(_) if op == Op::Zero => self.write_zeroes(piece),
+                // Nothing is promised of discarded sectors, so a store may refuse that.
+                _ => Ok(()),
             }
         })
     }

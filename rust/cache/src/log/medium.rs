@@ -55,6 +55,12 @@ impl<P: Platform> HeadBlock<P> {
         };
         let (second, first) = (read(HEADS[1]), read(HEADS[0]));
         match (first, second) {
+            // A log that was left empty has since been given a partition table, or the like.
+            (Ok(Ok(head)), Ok(Err(NoHead::Foreign))) | (Ok(Err(NoHead::Foreign)), Ok(Ok(head)))
+                if head.closed =>
+            {
+                Ok(Err(NoHead::Foreign))
+            }
             (Ok(Ok(head)), second) => {
                 self.order = HEADS;
                 self.order

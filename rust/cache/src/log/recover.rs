@@ -8,7 +8,7 @@
 use super::{
     base::{
         heap::NoMemory,
-        ops::{Errno, Op, Outcome},
+        ops::{Errno, Outcome},
         units::{Extent, SECTOR_SIZE},
     },
     buffer::platform::Platform,
@@ -17,7 +17,7 @@ use super::{
         MAX_LOG_BYTES, RING,
     },
     medium::{read_ring, HeadBlock, Medium},
-    witness::Witness,
+    witness::{Trial, Witness},
 };
 
 /// How much is read at once in a search.
@@ -49,10 +49,9 @@ pub enum Recovery {
     /// The same for a store that the administrator has vouched for. All transactions before the one
     /// with this number are known to have been committed.
     Repair(u64),
-    /// Replay all that is whole, in spite of any objection but [`Objection::Region`].
+    /// Replay all that is whole, in spite of blocks that cannot be read and of any objection but
+    /// [`Objection::Region`].
     Force,
-    /// Mark it empty, and leave the store as it is.
-    Discard,
 }
 
 /// Why a log should not be replayed.
@@ -106,7 +105,7 @@ pub struct Report {
     pub region_bytes: u64,
     /// Why it should not be replayed.
     pub objection: Option<Objection>,
-    /// It has been replayed or discarded, or was empty.
+    /// It has been replayed, or was empty.
     pub emptied: bool,
 }
 
@@ -175,6 +174,9 @@ struct Reader<'a, M, P: Platform> {
     medium: &'a mut M,
     head: &'a Head,
     store_name: &'a [u8],
+    /// A block that cannot be read counts as damaged. Without the administrator's word it does not,
+    /// because a disk that fails for a moment would then seem to hold an empty log.
+    forced: bool,
     image: P::Bytes,
 }
 
@@ -216,7 +218,18 @@ impl<M: Medium, P: Platform> Reader<'_, M, P> {
     fn read(&mut self, position: u64, bytes: core::ops::Range<usize>) -> Result<(), Unusable> {
         let position = position + bytes.start as u64;
         let bytes = self.image.get_mut(bytes).unwrap_or_default();
-        read_ring(self.medium, self.head.geometry, position, bytes).map_err(Unusable::Log)
+        let mut read = |at, bytes: &mut [u8]| read_ring(self.medium, self.head.geometry, at, bytes);
+        match read(position, bytes) {
+            Err(_) if self.forced => (),
+            outcome => return outcome.map_err(Unusable::Log),
+        }
+        let positions = (position..).step_by(LOG_BLOCK);
+        for (block, at) in bytes.chunks_mut(LOG_BLOCK).zip(positions) {
+            if read(at, block).is_err() {
+                block.fill(0);
+            }
+        }
+        Ok(())
     }
 
     /// Reads the transaction at `mark` into the image, if its header is there.
@@ -262,34 +275,19 @@ impl<M: Medium, P: Platform> Reader<'_, M, P> {
         let (head, region) = (self.head, store.region());
         let block = self.image.get_mut(..LOG_BLOCK).unwrap_or_default();
         let found = read_witness::<P>(store, block).map_err(Unusable::Store)?;
-        let blanks = [0, 0xff].map(Witness::of_blank::<P>);
-        // What is left of this at the end is in the store, and nothing in the log explains it.
-        let (mut unexplained, mut region_bytes) = (found, head.region.bytes);
-        unexplained.keep_differences(head.tail.witness);
-        let mut report = self.walk(!head.closed, |Change { op, extent, data }| {
-            region_bytes = region_bytes.max(extent.end.saturating_mul(SECTOR_SIZE as u64));
-            let mut written = Witness::default();
-            written.note::<P>(extent, data);
-            let versions = if op == Op::Write {
-                [written; 2]
-            } else {
-                blanks
-            };
-            versions
-                .into_iter()
-                .for_each(|version| unexplained.forget_matches(version, extent));
+        let (mut trial, mut region_bytes) =
+            (Trial::new::<P>(found, head.tail.witness), head.region.bytes);
+        let mut report = self.walk(!head.closed, |change| {
+            region_bytes = region_bytes.max(change.extent.end.saturating_mul(SECTOR_SIZE as u64));
+            trial.hear::<P>(change);
             Ok(())
         })?;
-        let mut marks = found;
-        blanks
-            .into_iter()
-            .for_each(|blank| marks.keep_differences(blank));
-        // A store that is blank in the witness sectors has only its name to show.
-        let (name, is_blank) = (self.store_name, marks.knows_nothing());
-        let is_another = || {
-            !unexplained.knows_nothing()
-                || (name != kept_of_name(store.name())
-                    && (is_blank || store.differs_from_file(name)))
+        let name = self.store_name;
+        let is_another = || match trial.verdict() {
+            Some(false) => true,
+            _ if name == kept_of_name(store.name()) => false,
+            Some(true) => store.differs_from_file(name),
+            None => true,
         };
 
         if let Recovery::Repair(end) = how {
@@ -321,31 +319,28 @@ pub fn recover_from_log<P: Platform>(
         emptied: true,
         ..Report::default()
     };
-    let (head, mut block) = match read_head::<P>(medium) {
-        Err(Unusable::Head | Unusable::Short) if how == Recovery::Discard => {
-            return discard_log::<P>(medium).map(|()| emptied)
-        }
-        Ok(None) if !matches!(how, Recovery::Repair(_)) => return Ok(emptied),
-        head => head?.ok_or(Unusable::Head)?,
+    let (head, mut block) = match read_head::<P>(medium)? {
+        None if !matches!(how, Recovery::Repair(_)) => return Ok(emptied),
+        head => head.ok_or(Unusable::Head)?,
     };
     let image = P::bytes(head.geometry.transaction())?;
     let mut reader = Reader::<_, P> {
         medium,
         head: &head,
         store_name: block.store_name(),
+        forced: how == Recovery::Force,
         image,
     };
     let mut report = reader.survey(store, how)?;
-    let replays = match (how, report.objection) {
+    match (how, report.objection) {
         (Recovery::Check, _) => {
             report.emptied = report.transactions + report.damaged == 0;
             return Ok(report);
         }
-        (Recovery::Discard, _) => false,
-        (_, None) | (Recovery::Force, Some(Objection::Store | Objection::Damage)) => true,
+        (_, None) | (Recovery::Force, Some(Objection::Store | Objection::Damage)) => (),
         (_, Some(_)) => return Ok(report),
-    };
-    if replays && report.transactions > 0 {
+    }
+    if report.transactions > 0 {
         // After a crash that left the power on, the last of them may be in a disk's cache only.
         reader.medium.flush().map_err(Unusable::Log)?;
         let replayed = reader.walk(report.damaged > 0, |change| {

@@ -6,8 +6,12 @@
 //! between stores, and change when a filesystem is mounted for writing.
 
 use super::{
-    base::units::{Extent, SECTOR_SIZE},
+    base::{
+        ops::Op,
+        units::{Extent, SECTOR_SIZE},
+    },
     buffer::platform::Platform,
+    format::Change,
 };
 
 const SECTORS: [u64; 5] = [0, 1, 2, 3, 128];
@@ -27,7 +31,7 @@ impl Witness {
     }
 
     /// That of a store in which every byte is `byte`.
-    pub(super) fn of_blank<P: Platform>(byte: u8) -> Self {
+    fn of_blank<P: Platform>(byte: u8) -> Self {
         Self([P::checksum(&[byte; SECTOR_SIZE], 0); SECTORS.len()])
     }
 
@@ -42,25 +46,75 @@ impl Witness {
         }
     }
 
-    /// Forgets the sectors that lie in `extent`, and in which `other` has the same.
-    pub(super) fn forget_matches(&mut self, other: Self, extent: Extent) {
-        for ((sector, ours), theirs) in Self::sectors().zip(&mut self.0).zip(other.0) {
-            if *ours == theirs && (extent.start..extent.end).contains(&sector) {
-                *ours = UNKNOWN;
-            }
-        }
-    }
-
-    /// Keeps only the sectors that `other` knows to be different.
-    pub(super) fn keep_differences(&mut self, other: Self) {
+    /// Forgets the sectors for which `forgets` is true, given ours and the same one of `other`.
+    fn forget(&mut self, other: Self, forgets: impl Fn(u64, u64) -> bool) {
         for (ours, theirs) in self.0.iter_mut().zip(other.0) {
-            if *ours == theirs || theirs == UNKNOWN {
+            if forgets(*ours, theirs) {
                 *ours = UNKNOWN;
             }
         }
     }
 
-    pub(super) fn knows_nothing(self) -> bool {
-        self == Self::default()
+    /// The sectors that lie in `extent`, and no others.
+    fn within(mut self, extent: Extent) -> Self {
+        for (sector, checksum) in Self::sectors().zip(&mut self.0) {
+            if !(extent.start..extent.end).contains(&sector) {
+                *checksum = UNKNOWN;
+            }
+        }
+        self
+    }
+}
+
+/// Sees whether the witness sectors of a store are as a log can have left them.
+pub(super) struct Trial {
+    /// Those that have no version which the log knows or allows.
+    unexplained: Witness,
+    /// Those that are not blank, and the ones among them that have no version which the log knows.
+    marked: Witness,
+    unknown: Witness,
+}
+
+impl Trial {
+    /// For a store that has `found`, and had `at_tail` before the log's changes.
+    pub(super) fn new<P: Platform>(found: Witness, at_tail: Witness) -> Self {
+        let mut marked = found;
+        for byte in [0, 0xff] {
+            marked.forget(Witness::of_blank::<P>(byte), |ours, blank| ours == blank);
+        }
+        let mut trial = Self {
+            unexplained: found,
+            marked,
+            unknown: marked,
+        };
+        trial.unexplained.forget(at_tail, |_, was| was == UNKNOWN);
+        trial.allow(at_tail);
+        trial
+    }
+
+    fn allow(&mut self, version: Witness) {
+        for sectors in [&mut self.unexplained, &mut self.unknown] {
+            sectors.forget(version, |ours, theirs| ours == theirs);
+        }
+    }
+
+    /// Takes in a change that may have reached the store.
+    pub(super) fn hear<P: Platform>(&mut self, Change { op, extent, data }: Change<'_>) {
+        let mut written = Witness::default();
+        match op {
+            Op::Write => written.note::<P>(extent, data),
+            Op::Zero => written = Witness::of_blank::<P>(0).within(extent),
+            // A discarded sector can read as anything, and on an encrypted disk it does.
+            _ => self.unexplained.note::<P>(extent, &[]),
+        }
+        self.allow(written);
+    }
+
+    /// Whether it is the log's store, unless the sectors do not show that.
+    pub(super) fn verdict(&self) -> Option<bool> {
+        if self.unexplained != Witness::default() {
+            return Some(false);
+        }
+        (self.unknown != self.marked).then_some(true)
     }
 }

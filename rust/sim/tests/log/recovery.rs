@@ -118,6 +118,88 @@ fn a_store_that_has_changed_or_shrunk_is_refused() {
 }
 
 #[test]
+fn an_empty_log_that_has_been_put_to_another_use_is_foreign() {
+    for copy in [0, LOG_BLOCK] {
+        let (mut platter, mut image) = crashed();
+        recover(&mut platter, &mut image, Recovery::Replay);
+        platter.bytes[copy..][..446].fill(0);
+        assert_eq!(
+            read_head::<Host>(&mut platter).err(),
+            Some(Unusable::Foreign)
+        );
+    }
+}
+
+#[test]
+fn only_force_passes_over_a_block_that_cannot_be_read() {
+    struct Scratched(Platter);
+    impl Medium for Scratched {
+        fn size(&self) -> u64 {
+            self.0.size()
+        }
+        fn read(&mut self, offset: u64, bytes: &mut [u8]) -> Outcome {
+            let bad = (RING + TRANSACTION + LOG_BLOCK) as u64;
+            match (offset..offset + bytes.len() as u64).contains(&bad) {
+                true => Err(Errno::IO),
+                false => self.0.read(offset, bytes),
+            }
+        }
+        fn write(&mut self, offset: u64, bytes: &[u8]) -> Outcome {
+            self.0.write(offset, bytes)
+        }
+        fn flush(&mut self) -> Outcome {
+            Ok(())
+        }
+    }
+    let (platter, mut image) = crashed();
+    let mut medium = Scratched(platter);
+    let mut recover = |how| recover_from_log::<Host>(&mut medium, &mut image, how);
+    assert_eq!(recover(Recovery::Replay), Err(Unusable::Log(Errno::IO)));
+    assert_eq!(recover(Recovery::Force).map(|report| report.damaged), Ok(1));
+    assert_eq!(first_blocks(&image), [7, 1, 0, 3]);
+}
+
+#[test]
+fn a_discarded_witness_can_hold_anything_but_vouches_for_no_other_name() {
+    struct Renamed(Image);
+    impl Target for Renamed {
+        fn name(&self) -> &[u8] {
+            b"/dev/other"
+        }
+        fn differs_from_file(&self, _: &[u8]) -> bool {
+            false
+        }
+        fn region(&self) -> Region {
+            self.0.region()
+        }
+        fn read(&mut self, sector: u64, block: &mut [u8]) -> Outcome {
+            self.0.read(sector, block)
+        }
+        fn apply(&mut self, _: Change<'_>) -> Outcome {
+            unreachable!()
+        }
+        fn flush(&mut self) -> Outcome {
+            unreachable!()
+        }
+    }
+    let objections = |mut platter: Platter, mut image: Image| {
+        let renamed = &mut Renamed(image.clone());
+        let renamed = recover_from_log::<Host>(&mut platter, renamed, Recovery::Check).unwrap();
+        [recover(&mut platter, &mut image, Recovery::Check), renamed].map(|report| report.objection)
+    };
+    let (platter, image) = crashed();
+    assert_eq!(objections(platter, image), [None, None]);
+
+    let log = logged();
+    log.complete(log.rig.submit(Op::Discard, Flags::default(), 0..256, 0));
+    let noise = Image(vec![99; 256]);
+    assert_eq!(
+        objections(log.platter.into_inner(), noise),
+        [None, Some(Objection::Store)]
+    );
+}
+
+#[test]
 fn either_copy_of_the_head_will_do_and_a_later_version_is_named() {
     for (bad, expected) in [
         (&[30][..], Ok(3)),

@@ -76,7 +76,7 @@ impl Target for Store {
         let (start, len) = (self.place(extent.start), extent.bytes());
         if op == Op::Write {
             self.volume.write_later(start, data)
-        } else if self.volume.punch(start, len)? || op == Op::Discard {
+        } else if self.volume.punch(start, len) == Ok(true) || op == Op::Discard {
             Ok(())
         } else {
             self.write_zeroes(start, len)
