@@ -168,6 +168,15 @@ def test_an_unmount_empties_the_log(lab):
     assert lab.read(f"{lab.mount(rig.store, directory)}/file") == "kept"
 
 
+def test_the_store_is_flushed_before_a_log_relies_on_it(lab):
+    store, log = lab.volume("/dev/vda"), lab.file("/tmp/log", LOG_BYTES)
+    _, before = requests(store)
+    device = lab.add(backing=store, log=log, size=M, nbuf=4)
+    assert requests(store)[1] == before + 1
+    device["size"] = "max"
+    assert requests(store)[1] == before + 2
+
+
 def test_a_device_that_has_grown_is_replayed_whole(lab):
     rig = Logged(lab)
     rig.device.remove()

@@ -36,6 +36,24 @@ def test_flushes_fail_and_the_store_is_left_alone_until_the_log_works(lab, commi
     assert rig.recover().tags(0, BLOCK) == [(1, BLOCK)]
 
 
+def test_the_store_gets_what_a_dead_log_had_committed(lab):
+    rig = Logged(lab)
+    rig.device.write_fua(0, 2 * BLOCK, 1)
+    rig.log.fail_writes()
+    rig.device.write(2 * BLOCK, BLOCK, 2)
+    rig.device.remove(force=True)
+    assert rig.store.tags(0, 3 * BLOCK) == [(1, 2 * BLOCK), (0, BLOCK)]
+
+
+def test_a_discard_that_the_store_fails_does_not_stop_a_replay(lab):
+    rig = Logged(lab)
+    rig.device.discard(2 * M, M)
+    rig.device.write_fua(M, BLOCK, 1)
+    rig.cut_power()
+    rig.store.break_sectors(2 * M, M)
+    assert rig.add().tags_of_each([M]) == {1}
+
+
 def test_a_dead_log_is_given_up_only_by_force(lab):
     rig = Logged(lab)
     device = rig.device

@@ -234,6 +234,11 @@ impl<P: Platform> Device<P> {
         outcome
     }
 
+    /// Has the next flush reach the store, where someone else may have left data that is not durable.
+    pub fn doubt_store(&self) {
+        self.run_and_schedule(|cache, _| cache.doubt_store());
+    }
+
     /// How the log is to be recovered before it is opened.
     pub fn log_recovery(&self) -> Recovery {
         let stranded =

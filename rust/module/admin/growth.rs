@@ -7,7 +7,7 @@ use kernel::prelude::*;
 use super::registry::{Registry, Role};
 use crate::{
     cache::SECTOR_SIZE,
-    refusal::{require_admin, Refusal},
+    refusal::{refuse, require_admin, ErrnoText, Refusal},
 };
 
 /// `None` is all that the store has.
@@ -17,6 +17,16 @@ pub(crate) fn grow(registry: &Registry, id: u8, wanted: Option<u64>) -> Result<(
     let _alone = device.reshape("size")?;
     let (store, backend) = (&device.store, device.store.backend());
     let size = store.fit_growth(wanted)?;
+    if device.is_logged() {
+        let secured = registry.run(id, |device| device.secure_store());
+        secured.map_err(|error| {
+            refuse!(
+                error,
+                "size={size}: the store cannot be flushed: {}",
+                ErrnoText(error)
+            )
+        })?;
+    }
     registry.reserve_region(
         id,
         Role::Store,

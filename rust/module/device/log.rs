@@ -152,6 +152,13 @@ impl Device {
         installed.map_err(|_| EIO)
     }
 
+    /// Makes durable what others have put on the store. A log takes that for its starting point, and
+    /// no flush of a user's will reach it.
+    pub(crate) fn secure_store(&self) -> Result {
+        self.cache.doubt_store();
+        self.submit_unlogged(Op::Write, true)
+    }
+
     /// Has the log know the store by the path that this has for the caller.
     pub(crate) fn name_store_in_log(&self) -> Result {
         let Some(log) = self.log() else {
@@ -199,8 +206,7 @@ impl Device {
                 format_args!("{name}")
             );
         }
-        // The log takes the store for its starting point, so all that is there must be durable.
-        self.submit_unlogged(Op::Write, true)
+        self.secure_store()
             .map_err(|_| unusable(Unusable::Store(Errno::IO)))?;
         self.cache
             .open_log(writer, &mut store, random())

@@ -106,11 +106,12 @@ impl Device {
 
     /// The same for a flush or a drop, which leaves the store current and the log empty.
     fn write_back(&self, op: Op, unheard: bool) -> Result {
-        self.commit()?;
-        match self.cache.begin_install() {
+        // If the log fails, the store is the only safe place for what was committed before.
+        let committed = self.commit();
+        committed.and(match self.cache.begin_install() {
             Some(install) => self.install_trans(install, op, unheard),
             None => self.submit_unlogged(op, unheard),
-        }
+        })
     }
 
     /// A flush or a drop that the administrator has asked for.
@@ -220,7 +221,8 @@ impl Driver for Device {
     /// What cannot be written stays dirty, and the kernel's log says why. The caller can hold the
     /// disk's `open_mutex`, so it leaves the log's mutex to the installer.
     fn write_out(&self) {
-        if !self.store.is_volatile() && self.commit().is_ok() {
+        if !self.store.is_volatile() {
+            let _ = self.commit();
             let _ = self.submit_unlogged(Op::Write, true);
             self.cache.hurry_install();
         }

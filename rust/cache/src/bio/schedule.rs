@@ -138,6 +138,10 @@ impl<P: Platform> Locked<'_, P> {
         self.dev.waiters.next_ready()
     }
 
+    pub(crate) fn doubt_store(&mut self) {
+        self.dev.store_flush.note_write();
+    }
+
     pub(crate) fn has_requests(&self) -> bool {
         !self.dev.admission.is_empty()
     }
