@@ -214,6 +214,12 @@ impl Driver for Device {
             if !self.store.is_present() {
                 return bio.end(Err(EIO));
             }
+            if self.threads.worker.is_batching() {
+                return self
+                    .threads
+                    .worker
+                    .in_batch(|| self.cache.submit(bio, self));
+            }
         }
         self.cache.submit(bio, self);
     }

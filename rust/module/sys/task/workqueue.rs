@@ -2,7 +2,12 @@
 
 //! Workqueues that make progress when memory is short, and a worker that runs on one.
 
-use core::{marker::PhantomData, ptr::NonNull};
+use core::{
+    marker::PhantomData,
+    ptr::NonNull,
+    // Every request looks at this, and a load of the `kernel` crate's atomics is a call into C.
+    sync::atomic::{AtomicBool, Ordering},
+};
 
 use kernel::{
     bindings,
@@ -93,7 +98,9 @@ pub(crate) struct Worker<T: Work> {
     work: Opaque<bindings::work_struct>,
     target: Atomic<usize>,
     queue: Queue,
-    batching: Atomic<bool>,
+    batching: AtomicBool,
+    /// The address of a task that is in [`Worker::in_batch`], or 0.
+    submitter: Atomic<usize>,
     plugs: Gate,
     _target: PhantomData<fn(&T)>,
 }
@@ -122,7 +129,8 @@ impl<T: Work> Worker<T> {
             work <- Opaque::ffi_init(|work| unsafe { v6blk_init_worker(work, Self::run) }),
             target: Atomic::new(0),
             queue,
-            batching: Atomic::new(false),
+            batching: AtomicBool::new(false),
+            submitter: Atomic::new(0),
             plugs: Gate::new_open(),
             _target: PhantomData,
         });
@@ -150,15 +158,25 @@ impl<T: Work> Worker<T> {
         }
     }
 
-    /// While this is on, a task that has a `blk_plug` wakes the worker only when it ends that or
-    /// sleeps. The worker then finds all of that task's requests at once.
+    /// Lets [`Worker::in_batch`] put wake-ups off.
     pub(crate) fn set_batching(&self, on: bool) {
-        self.batching.store(on, Relaxed);
+        self.batching.store(on, Ordering::Relaxed);
     }
 
     #[inline]
     pub(crate) fn is_batching(&self) -> bool {
-        self.batching.load(Relaxed)
+        self.batching.load(Ordering::Relaxed)
+    }
+
+    /// If `submit` wakes the worker and the caller has a `blk_plug`, that happens only when it ends
+    /// the plug or sleeps. The worker then finds all of that task's requests at once.
+    ///
+    /// No other wake-up may wait so. A disk can answer while a plug is being ended, after its callbacks.
+    #[cold]
+    pub(crate) fn in_batch(&self, submit: impl FnOnce()) {
+        self.submitter.store(current!().as_ptr().addr(), Relaxed);
+        submit();
+        self.submitter.store(0, Relaxed);
     }
 
     fn enqueue(&self) {
@@ -169,7 +187,8 @@ impl<T: Work> Worker<T> {
     /// Returns `false` if the caller has no plug, or there is no memory.
     #[cold]
     fn wake_at_unplug(&self) -> bool {
-        if !(v6blk_in_task() && self.plugs.enter()) {
+        let is_submitter = || self.submitter.load(Relaxed) == current!().as_ptr().addr();
+        if !(v6blk_in_task() && is_submitter() && self.plugs.enter()) {
             return false;
         }
         let data = core::ptr::from_ref(self).cast_mut().cast();
