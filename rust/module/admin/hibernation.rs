@@ -10,7 +10,7 @@
 //! On a plain disk the pages merge in the writer's plug. So meanwhile the worker alone starts I/O,
 //! and is woken when that plug ends.
 
-use kernel::prelude::*;
+use kernel::{prelude::*, sync::atomic::Relaxed};
 
 use super::{power::sync, registry::Registry};
 use crate::sys::pm_device::PmOps;
@@ -47,7 +47,8 @@ impl Registry {
 
 impl PmOps for Registry {
     fn thaw(&self) {
-        self.set_writing_image(true);
+        // Xen thaws devices after a checkpoint too, and then no image follows.
+        self.set_writing_image(self.powering_down.load(Relaxed));
     }
 
     fn prepare(&self) -> Result {
