@@ -2,15 +2,16 @@
 
 //! Memory that can be freed, and given again, while references to its owner remain.
 
-use core::cell::UnsafeCell;
-
-use kernel::{
-    bindings,
-    sync::{
-        atomic::{Acquire, Atomic, Full, Release},
-        rcu,
+// Every copy looks here, and a load of the `kernel` crate's atomics is a call into C.
+use core::{
+    cell::UnsafeCell,
+    sync::atomic::{
+        AtomicU32,
+        Ordering::{Acquire, Relaxed, Release, SeqCst},
     },
 };
+
+use kernel::{bindings, sync::rcu};
 
 use super::memory::Memory;
 
@@ -28,7 +29,7 @@ const BATCH: usize = 32;
 /// `memory` is read only in an RCU read-side section that has seen `PRESENT`. It is written only by
 /// whoever set `CHANGING`, and if that was from `PRESENT`, only after a grace period.
 pub(crate) struct RevocableMemory {
-    state: Atomic<u32>,
+    state: AtomicU32,
     memory: UnsafeCell<Option<Memory>>,
 }
 
@@ -38,13 +39,20 @@ unsafe impl Sync for RevocableMemory {}
 impl RevocableMemory {
     pub(crate) fn new(memory: Memory) -> Self {
         Self {
-            state: Atomic::new(PRESENT),
+            state: AtomicU32::new(PRESENT),
             memory: UnsafeCell::new(Some(memory)),
         }
     }
 
     pub(crate) fn is_present(&self) -> bool {
         self.state.load(Acquire) == PRESENT
+    }
+
+    /// Sets `CHANGING`, if the state is `from`.
+    fn claim(&self, from: u32) -> bool {
+        self.state
+            .compare_exchange(from, CHANGING, SeqCst, Relaxed)
+            .is_ok()
     }
 
     /// The memory, unless it has been revoked.
@@ -59,7 +67,7 @@ impl RevocableMemory {
 
     /// Takes `memory` if it has none, and frees it otherwise.
     pub(crate) fn restore(&self, memory: Memory) {
-        if self.state.cmpxchg(ABSENT, CHANGING, Full).is_ok() {
+        if self.claim(ABSENT) {
             // SAFETY: This set `CHANGING`, from `ABSENT`.
             unsafe { *self.memory.get() = Some(memory) };
             self.state.store(PRESENT, Release);
@@ -68,9 +76,7 @@ impl RevocableMemory {
 
     /// Frees the memory of each. It waits for copies that are under way, and allocates nothing.
     pub(crate) fn revoke<'a>(all: impl Iterator<Item = &'a Self>) {
-        let mut claimed = all
-            .filter(|one| one.state.cmpxchg(PRESENT, CHANGING, Full).is_ok())
-            .fuse();
+        let mut claimed = all.filter(|one| one.claim(PRESENT)).fuse();
         while let batch @ [Some(_), ..] = core::array::from_fn::<_, BATCH, _>(|_| claimed.next()) {
             // SAFETY: No precondition. An ordinary grace period would hold up reclaim for many ticks.
             unsafe { bindings::synchronize_rcu_expedited() };
