@@ -6,13 +6,16 @@ with VM(Machine(disks=[Disk.create(image, 1 << 30)])) as vm:
     vm.check_log()
 """
 
+import contextlib
 import enum
+import os
 import shlex
+import signal
 import socket
 import subprocess
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -176,6 +179,16 @@ class VM:
         """Cut the power: SIGKILL to QEMU."""
         self._qemu.kill()
         self.wait(None)
+
+    @contextlib.contextmanager
+    def stopped(self) -> Iterator[None]:
+        """Stop QEMU's process for a while. Its disks are then as `kill` would leave them."""
+        self._qemu.send_signal(signal.SIGSTOP)
+        try:
+            os.waitid(os.P_PID, self._qemu.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
+            yield
+        finally:
+            self._qemu.send_signal(signal.SIGCONT)
 
     def wait(self, timeout: float | None = DEFAULT_TIMEOUT) -> Ending:
         """Wait for QEMU to end, as it does when the guest powers off, reboots or panics."""

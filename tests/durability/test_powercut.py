@@ -12,7 +12,8 @@ WRITES = list(workload.writes(SEED, area=0))
 
 
 def test_acknowledged_writes_survive_on_raw_devices_and_each_filesystem(kernel, tmp_path):
-    targets = [target for cut in campaign([0, 13, 26], tmp_path, kernel) for target in cut.targets]
+    cuts = campaign([0, 13, 26], tmp_path, kernel)
+    targets = [target for _, targets in cuts for target in targets]
     assert {target.filesystem for target in targets} == {None, "ext4", "xfs", "btrfs"}
     modes = {bool(target.commit_ms) for target in targets if target.has_bank}
     assert modes == {False, True}

@@ -13,8 +13,9 @@ def main() -> None:
         prog="python3 -m tests.powercut",
         description="Kill QEMU while v6blk devices are being written, and check the images.",
     )
-    parser.add_argument("--seed", type=int, default=0, help="of the first cut; the rest follow")
+    parser.add_argument("--seed", type=int, default=0, help="of the first boot; the rest follow")
     parser.add_argument("--count", type=int, default=108, help="how many times to kill QEMU")
+    parser.add_argument("--cuts", type=int, default=2, help="in each boot; the last is the kill")
     parser.add_argument("--kernel", choices=KERNELS, default="stock")
     parser.add_argument("--images", type=Path, help="a directory in which a bad image is left")
     parser.add_argument(
@@ -28,17 +29,18 @@ def main() -> None:
     directory.mkdir(parents=True, exist_ok=True)
     devices = writes = 0
     seeds = range(args.seed, args.seed + args.count)
-    for cut in campaign(seeds, directory, args.kernel, args.nobarrier):
+    for seed, targets in campaign(seeds, directory, args.kernel, args.cuts, args.nobarrier):
         summary = [
             f"{t.filesystem or 'raw'}/{t.backing}/{t.options['mode']}"
             + (f"/log on a {t.log}/commit_ms={t.commit_ms}/{t.replay}" if t.log else "")
             + f" {len(t.acknowledged)}"
-            for t in cut.targets
+            for t in targets
         ]
-        print(f"seed {cut.seed} ok: {', '.join(summary)}", flush=True)
-        devices += len(cut.targets)
-        writes += sum(len(target.acknowledged) for target in cut.targets)
-    print(f"{args.count} cuts, {devices} devices, {writes} acknowledgements, nothing lost")
+        print(f"seed {seed} ok: {', '.join(summary)}", flush=True)
+        devices += len(targets)
+        writes += sum(len(target.acknowledged) for target in targets)
+    cuts = args.count * args.cuts
+    print(f"{cuts} cuts, {devices} devices, {writes} acknowledgements, nothing lost")
 
 
 main()

@@ -1,4 +1,4 @@
-"""One power cut: what is running, when QEMU is killed, and the check of what is left."""
+"""One boot: what is running, when QEMU is killed, and the check of what is left."""
 
 import random
 import time
@@ -80,6 +80,15 @@ class Target:
         in_bank = not self.has_bank or (bank.AREA, 1) in self.acknowledged
         return len(self.acknowledged) >= acknowledgements and in_bank
 
+    def copy(self, number):
+        """Itself as it is now, with images of its own."""
+        image = self.image.with_stem(f"{self.image.stem}-{number}")
+        copy = replace(self, image=image, acknowledged=set(self.acknowledged))
+        images.run("cp", "--sparse=always", self.image, copy.image)
+        if self.log:
+            images.run("cp", "--sparse=always", self.log_image, copy.log_image)
+        return copy
+
     def _recover(self, lab):
         if self.log == "file":
             images.unwrap(self.log_image)
@@ -122,7 +131,7 @@ class Target:
         self.log_image.unlink(missing_ok=True)
 
 
-class Cut:
+class Boot:
     """All but the guest's timing follows from the seed.
 
     One device has no log, one a log, and one commit_ms too. Any 108 seeds in a row give every
@@ -163,8 +172,13 @@ class Cut:
         self.acknowledgements = chance.randint(1, 16)
         self.delay = chance.uniform(0, 0.05)
 
-    def perform(self, kernel):
-        """Kill QEMU a moment after each device has acknowledged enough writes."""
+    def perform(self, kernel, cuts):
+        """Kill QEMU a moment after each device has acknowledged enough writes.
+
+        For more than one cut, it is first stopped while its disks are copied, and goes on until the
+        filesystem has acknowledged more. Returns the targets of each cut.
+        """
+        first, copies, goal = self.targets[0], [], 0
         disks = [disk for target in self.targets for disk in target.make_disks()]
         names = (f"/dev/vd{letter}" for letter in "abcdefgh")
         plan = [target.for_writer(names) for target in self.targets]
@@ -178,10 +192,16 @@ class Cut:
                 number, area, tag = map(int, line.split())
                 self.targets[number].acknowledged.add((area, tag))
                 ready = all(target.is_ready(self.acknowledgements) for target in self.targets)
-                if vm.running and ready:
-                    time.sleep(self.delay)
-                    if writer.running:
-                        vm.kill()
+                if not (vm.running and ready and len(first.acknowledged) >= goal):
+                    continue
+                time.sleep(self.delay)
+                if len(copies) + 1 < cuts:
+                    with vm.stopped():
+                        copies.append([target.copy(len(copies)) for target in self.targets])
+                    goal = len(first.acknowledged) + self.acknowledgements + 10
+                elif writer.running:
+                    vm.kill()
             vm.check_log()
             if vm.running or not ready:
                 writer.wait()  # raises, with the reason
+        return [*copies, self.targets]
