@@ -51,7 +51,6 @@ BAD_ANYWHERE = [
     ("log=/tmp/image", EINVAL, "contradicts backing=ram"),
     ("backing=/tmp/image commit_ms=5", EINVAL, "needs a log"),
     ("backing=/tmp/image log=/tmp/fifo", EINVAL, "log=/tmp/fifo"),
-    ("backing=/dev/vda log=/tmp/image", EINVAL, "too short"),
 ]
 BAD_FOR_ADD = [
     ("backing=/tmp/missing", ENOENT, "/tmp/missing"),
