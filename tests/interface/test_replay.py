@@ -99,11 +99,12 @@ def test_flushes_and_fua_commit_as_often_as_simulate_says(lab):
     trace = "".join(f"8,0 0 1 0.1 4 Q {request} [db]\n" for request in requests)
     device = lab.add(backing="/dev/vda", log=lab.file("/tmp/log", 4 * M)).quiet()
     counted = replay(lab, device, upload(lab, trace), "--write")
-    assert counted["assumptions"] == ["5 discards were left out."]
+    fua, discards = counted["assumptions"]
+    assert "adds a flush to each" in fua and discards == "5 discards were left out."
     trace = "".join(line for line in trace.splitlines(keepends=True) if " DS " not in line)
     simulated = ctl("simulate", "--json", "--write", "--log=nvme", "-", stdin=trace).stdout
-    for report in counted, json.loads(simulated):
-        assert (report["flushes"], report["log_commits"]) == (5, 10)
+    for report, flushes in (counted, 10), (json.loads(simulated), 5):
+        assert (report["flushes"], report["log_commits"]) == (flushes, 10)
         assert report["log_write_bytes"] == 10 * 2 * BLOCK
 
 

@@ -10,9 +10,9 @@ use super::formats::{Access, Format};
 pub enum Fidelity {
     /// Writes are taken as reads, and the rest is skipped.
     Reads,
-    /// Writes, flushes and FUA are kept, and discards are skipped.
+    /// What a program can ask of a device: writes, flushes, and FUA with a flush after it.
     Writes,
-    /// Discards are kept too.
+    /// Writes, flushes, FUA and discards are all as they were.
     All,
 }
 
@@ -67,6 +67,9 @@ impl Census {
             }),
             (has_writes && flushes > 0 && format != Format::Blkparse)
                 .then(|| format!("The format {name} does not record FUA, so no write was taken to have it.")),
+            (fidelity == Fidelity::Writes && fua_writes > 0).then(|| {
+                format!("{fua_writes} FUA writes were made with O_DSYNC, which adds a flush to each.")
+            }),
             (fidelity != Fidelity::All && discards > 0)
                 .then(|| format!("{discards} discards were left out.")),
         ];
