@@ -108,6 +108,26 @@ def test_swap_holds_under_memory_pressure(small_lab):
 
 
 @pytest.mark.debug
+def test_swap_on_a_log_holds_while_that_is_closed_and_opened_for_sleep(small_lab):
+    """The device is paused for both, when only swap could free memory."""
+    lab = small_lab
+    lab.sh("echo ,72M | sfdisk -q /dev/vdb; echo freezer >/sys/power/pm_test")
+    lab.write("/sys/module/suspend/parameters/pm_test_delay", 0)
+    device = lab.load(backing="/dev/vda", log="/dev/vdb1", cache_size="64M")
+    device["cache_size"] = "1M"  # the transactions keep their 16M
+    lab.sh(f"mkswap -q {device}")
+    lab.call(memory.hoard, 32 * M)
+    lab.sh(f"swapon {device}")
+    churn = lab.spawn(memory.churn, 64 * M)
+    for _ in range(2):
+        goal = device["stats/log_write_bytes"] + 4 * M
+        until(lambda goal=goal: device["stats/log_write_bytes"] > goal, timeout=300)
+        lab.write("/sys/power/state", "freeze")
+        until(lambda: device["log_state"] == "open", timeout=300)
+    assert churn.wait(600) == 0
+
+
+@pytest.mark.debug
 def test_write_back_progresses_when_reclaim_depends_on_it(small_lab):
     """Dirty page cache of the devices is all that there is to reclaim."""
     lab = small_lab

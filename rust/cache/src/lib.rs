@@ -106,9 +106,9 @@ pub use self::{
     cache::Cache,
     device::Device,
     log::{
-        discard_log, read_head, recover_from_log, Change, Commit, Geometry, Head, HeadBlock,
-        Install, LogState, Medium, Objection, Recovery, Region, Report, Target, Unusable,
-        LOG_BLOCK, MAX_LOG_BYTES, MAX_TRANSACTION, MIN_LOG_BYTES,
+        discard_log, read_head, recover_from_log, recover_with, Change, Commit, Geometry, Head,
+        HeadBlock, Install, LogState, Medium, Objection, Recovery, Region, Report, Target,
+        Unusable, LOG_BLOCK, MAX_LOG_BYTES, MAX_TRANSACTION, MIN_LOG_BYTES,
     },
     logging::LogWriter,
     parts::curve::{Estimate, CURVE_SIZES},

@@ -249,7 +249,7 @@ impl<P: Platform> Device<P> {
     }
 
     /// Has the log take every change from now on. It must have been recovered, the cache must be clean
-    /// and flushed, and no request may be under way. `identity` is a random number.
+    /// and flushed, and no request may be under way. `identity` is a random number. It allocates nothing.
     pub fn open_log(
         &self,
         writer: &mut LogWriter<P, impl Medium>,
@@ -262,8 +262,7 @@ impl<P: Platform> Device<P> {
         let mut head = self
             .with_log(|log| log.fresh_head(identity, region))
             .ok_or(Errno::IO)?;
-        head.witness::<P>(store)?;
-        writer.head.set_store_name(store.name());
+        head.witness(store, &mut writer.head)?;
         writer.write_head(&head)?;
         self.set_log_state(|log| log.open(&head));
         Ok(())

@@ -10,8 +10,8 @@ use super::{
     registry::{Registry, Role},
 };
 use crate::{
-    cache::{Health, LogState, Op, Rewrite},
-    device::Device,
+    cache::{Health, LogState, Op, Platform, Rewrite},
+    device::{platform::Kernel, Device},
     options::{Backing, Text},
     refusal::{refuse, require_admin, ErrnoText, Refusal},
     store::Backend,
@@ -45,11 +45,13 @@ pub(crate) fn replace_store(
     registry.check_stack(id, &backend, device.log().is_some())?;
     let changing = Changing::begin(device.try_clone()?).map_err(failed)?;
     let logged = device.is_logged();
+    let bytes = device.log().map(|log| log.geometry.transaction());
+    let image = bytes.map(Kernel::bytes).transpose()?;
     let reserve = |region| registry.reserve_region(id, Role::Store, region, path);
     let old_region = device.store.region_in(&device.store.backend());
     reserve(device.store.region_in(&backend))?;
     // Reclaim could wait for a request that is being held back.
-    let (rewrite, repaired) = with_noio(|| swap_and_repair(registry, changing, &mut backend))
+    let (rewrite, repaired) = with_noio(|| swap_and_repair(registry, changing, &mut backend, image))
         .inspect_err(|_| drop(reserve(old_region)))
         .map_err(|error| match error {
             EIO => refuse!(
@@ -88,6 +90,7 @@ fn swap_and_repair(
     registry: &Registry,
     mut device: Changing,
     backend: &mut Backend,
+    image: Option<VVec<u8>>,
 ) -> Result<(Rewrite, Result)> {
     if device.is_logged() {
         if device.log().is_some_and(|log| log.condition.is_failing()) {
@@ -105,6 +108,7 @@ fn swap_and_repair(
         return Ok((rewrite, Ok(())));
     }
     let repair = registry.background.spawn(move || {
+        device.recover_log(device.cache.log_recovery(), image)?;
         device.open_log()?;
         // The next flush that is heard fails for writes that the cache took for lost. The log had them.
         let _ = device.submit_unlogged(Op::Write, false);

@@ -13,7 +13,7 @@ use kernel::{
 
 use super::registry::Registry;
 use crate::{
-    cache::{self, Op, Settings, Stat, MAX_DEVICES, SECTOR_SIZE},
+    cache::{self, Op, Recovery, Settings, Stat, MAX_DEVICES, SECTOR_SIZE},
     device::{
         log::Log,
         payers::Payers,
@@ -276,6 +276,7 @@ impl Running {
             running.committer = Some(Thread::spawn(&name("commit")?, committer)?);
             running.installer = Some(Thread::spawn(&name("install")?, installer)?);
             device.name_store_in_log()?;
+            device.recover_log(Recovery::Replay, None)?;
             device.open_log()?;
             device.cache.reset_stats();
         }

@@ -17,7 +17,7 @@ use super::{
     registry::{Registry, Role},
 };
 use crate::{
-    cache::{Daemons, LogState, Op},
+    cache::{Daemons, LogState, Op, Recovery},
     device::Device,
     options::Detach,
     refusal::{refuse, require_admin, ErrnoText, Refusal},
@@ -69,8 +69,15 @@ impl Changing {
         if self.is_logged() || !is_usable {
             return Ok(());
         }
-        self.quiesce()?;
-        self.open_log().map_err(|refusal| {
+        // What takes memory or time comes before the pause. The log was left empty, so whatever
+        // it holds now is someone else's.
+        let mut open = || {
+            self.recover_log(Recovery::Check, None)?;
+            self.secure_store()?;
+            self.quiesce()?;
+            self.open_log()
+        };
+        open().map_err(|refusal| {
             let id = self.id;
             pr_warn!("v6blk{id}: goes on without its log, so a flush waits for the store\n");
             refusal.error

@@ -14,8 +14,8 @@ use kernel::{
 use super::{platform::Kernel, replay::Replay, Device};
 use crate::{
     cache::{
-        discard_log, read_head, recover_from_log, Commit, Errno, Geometry, Install, LogState,
-        LogWriter, Medium, Op, Unusable,
+        discard_log, read_head, recover_with, Commit, Errno, Geometry, Install, LogState,
+        LogWriter, Medium, Objection, Op, Recovery, Unusable,
     },
     options::Text,
     refusal::{needs_repair, outcome_of, refuse, ErrnoText, Refusal},
@@ -171,49 +171,62 @@ impl Device {
         Ok(())
     }
 
-    /// Replays the log, and has it take every change from now on. No request may be under way.
-    pub(crate) fn open_log(&self) -> Result<(), Refusal> {
-        let open = |log: &Log| log.with(|attached| self.recover_and_open(attached));
-        self.log().and_then(open).unwrap_or(Ok(()))
+    /// Runs `work` on the log, if there is one, and on the device as its store.
+    fn with_log(
+        &self,
+        work: impl FnOnce(&mut LogWriter<Kernel, LogStore>, &mut Replay<'_>) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        let run = |Attached { writer, store_name }: &mut Attached| {
+            let (device, name) = (self, &**store_name);
+            work(writer, &mut Replay { device, name })
+        };
+        self.log().and_then(|log| log.with(run)).unwrap_or(Ok(()))
     }
 
-    fn recover_and_open(&self, attached: &mut Attached) -> Result<(), Refusal> {
-        let Attached { writer, store_name } = attached;
-        let (id, condition) = (self.id, writer.medium.condition.clone());
-        let (name, unusable) = (condition.name(), |why| refusal_for(&condition, why));
-        let mut store = Replay {
-            device: self,
-            name: store_name,
-        };
-        let how = self.cache.log_recovery();
-        let report =
-            recover_from_log::<Kernel>(&mut writer.medium, &mut store, how).map_err(unusable)?;
-        if let Some(objection) = report.objection {
-            let head = read_head::<Kernel>(&mut writer.medium).map_err(unusable)?;
-            let (head, block) = head.ok_or(EIO)?;
-            return Err(refuse!(
-                needs_repair(),
-                "log={name}: {objection} (it is the log of {}, offset={} size={})",
-                Text(block.store_name()),
-                head.region.offset,
-                report.region_bytes
-            ));
-        }
-        if report.transactions > 0 {
-            let (commits, bytes) = (report.transactions, report.bytes);
-            pr_info!(
-                "v6blk{id}: replayed {commits} commits with {bytes} bytes from {}\n",
-                format_args!("{name}")
-            );
-        }
-        self.secure_store()
-            .map_err(|_| unusable(Unusable::Store(Errno::IO)))?;
-        self.cache
-            .open_log(writer, &mut store, random())
-            .map_err(|errno| match condition.is_failing() {
-                true => unusable(Unusable::Log(errno)),
-                false => unusable(Unusable::Store(errno)),
-            })
+    /// Succeeds if the log is empty afterwards. `image` is as for [`recover_with`].
+    pub(crate) fn recover_log(
+        &self,
+        how: Recovery,
+        image: Option<VVec<u8>>,
+    ) -> Result<(), Refusal> {
+        self.with_log(|LogWriter { medium, .. }, store| {
+            let (id, condition) = (self.id, medium.condition.clone());
+            let (name, unusable) = (condition.name(), |why| refusal_for(&condition, why));
+            let report = recover_with::<Kernel>(image, medium, store, how).map_err(unusable)?;
+            if !report.emptied {
+                let (head, block) = read_head::<Kernel>(medium).map_err(unusable)?.ok_or(EIO)?;
+                return Err(refuse!(
+                    needs_repair(),
+                    "log={name}: {} (it is the log of {}, offset={} size={})",
+                    report.objection.unwrap_or(Objection::Store),
+                    Text(block.store_name()),
+                    head.region.offset,
+                    report.region_bytes
+                ));
+            }
+            if report.transactions > 0 {
+                let (commits, bytes) = (report.transactions, report.bytes);
+                pr_info!(
+                    "v6blk{id}: replayed {commits} commits with {bytes} bytes from {}\n",
+                    format_args!("{name}")
+                );
+            }
+            Ok(())
+        })
+    }
+
+    /// Has an empty log take every change from now on. No request may be under way. Swap may be
+    /// waiting for the device meanwhile, so this allocates nothing itself.
+    pub(crate) fn open_log(&self) -> Result<(), Refusal> {
+        self.with_log(|writer, store| {
+            let condition = writer.medium.condition.clone();
+            outcome_of(self.secure_store())
+                .and_then(|()| self.cache.open_log(writer, store, random()))
+                .map_err(|errno| match condition.is_failing() {
+                    true => refusal_for(&condition, Unusable::Log(errno)),
+                    false => refusal_for(&condition, Unusable::Store(errno)),
+                })
+        })
     }
 
     /// Closes the log, if it is empty. No request may be under way.

@@ -6,20 +6,26 @@ use core::mem::take;
 
 use super::{
     base::{
-        ops::{Errno, Outcome},
+        ops::Outcome,
         stats::{Counters, Stat},
     },
     buffer::platform::Platform,
-    format::{Geometry, Head, Mark, Region, LOG_BLOCK},
+    format::{put_name, Geometry, Head, Mark, Region},
+    medium::HeadBlock,
     recover::{read_witness, Target},
     Log, LogState,
 };
 
 impl Head {
-    /// Takes in what the witness sectors of `store` hold.
-    pub(crate) fn witness<P: Platform>(&mut self, store: &mut impl Target) -> Outcome {
-        let mut block = P::bytes(LOG_BLOCK).map_err(|_| Errno::NO_MEMORY)?;
-        self.tail.witness = read_witness::<P>(store, &mut block)?;
+    /// Takes in what the witness sectors of `store` hold. `block` lends its memory for that, and is
+    /// then given the store's name.
+    pub(crate) fn witness<P: Platform>(
+        &mut self,
+        store: &mut impl Target,
+        block: &mut HeadBlock<P>,
+    ) -> Outcome {
+        self.tail.witness = read_witness::<P>(store, &mut block.block)?;
+        put_name(&mut block.block, store.name());
         Ok(())
     }
 

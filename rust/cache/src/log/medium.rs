@@ -8,7 +8,7 @@ use super::{
         ops::{Errno, Event, Outcome},
     },
     buffer::platform::Platform,
-    format::{name_in, padded, put_name, Geometry, Head, Header, NoHead, HEADS, LOG_BLOCK, RING},
+    format::{name_in, padded, Geometry, Head, Header, NoHead, HEADS, LOG_BLOCK, RING},
 };
 
 /// The disk or file that holds a log. Offsets and lengths are multiples of `LOG_BLOCK`, and the memory
@@ -27,7 +27,7 @@ pub trait Medium {
 /// The memory from which a log's head is written, one copy after the other, so that a crash leaves
 /// one of them whole.
 pub struct HeadBlock<P: Platform> {
-    block: P::Bytes,
+    pub(super) block: P::Bytes,
     /// Where the copies are. One that may not be whole comes first.
     order: [u64; 2],
 }
@@ -41,10 +41,6 @@ impl<P: Platform> HeadBlock<P> {
     /// The path of the store, or the end of a long one.
     pub fn store_name(&self) -> &[u8] {
         name_in(&self.block)
-    }
-
-    pub(crate) fn set_store_name(&mut self, name: &[u8]) {
-        put_name(&mut self.block, name);
     }
 
     /// Reads the first copy that is whole. One that cannot be read is only damaged, if the other can.

@@ -41,7 +41,8 @@ pub use self::{
     },
     medium::{Commit, HeadBlock, Medium},
     recover::{
-        discard_log, read_head, recover_from_log, Objection, Recovery, Report, Target, Unusable,
+        discard_log, read_head, recover_from_log, recover_with, Objection, Recovery, Report,
+        Target, Unusable,
     },
 };
 use super::{

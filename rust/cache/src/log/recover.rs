@@ -315,6 +315,16 @@ pub fn recover_from_log<P: Platform>(
     store: &mut impl Target,
     how: Recovery,
 ) -> Result<Report, Unusable> {
+    recover_with::<P>(None, medium, store, how)
+}
+
+/// The same for a caller who may not wait for much memory, and so brings room for one transaction.
+pub fn recover_with<P: Platform>(
+    image: Option<P::Bytes>,
+    medium: &mut impl Medium,
+    store: &mut impl Target,
+    how: Recovery,
+) -> Result<Report, Unusable> {
     let emptied = Report {
         emptied: true,
         ..Report::default()
@@ -323,7 +333,9 @@ pub fn recover_from_log<P: Platform>(
         None if !matches!(how, Recovery::Repair(_)) => return Ok(emptied),
         head => head.ok_or(Unusable::Head)?,
     };
-    let image = P::bytes(head.geometry.transaction())?;
+    let len = head.geometry.transaction();
+    let image = image.filter(|image| image.len() >= len);
+    let image = image.map_or_else(|| P::bytes(len), Ok)?;
     let mut reader = Reader::<_, P> {
         medium,
         head: &head,
