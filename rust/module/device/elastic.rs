@@ -185,6 +185,10 @@ impl Daemon for Elastic {
         let target = {
             let mut state = self.state.lock();
             let wanted = self.cache.demand().since(state.seen);
+            if state.hibernating {
+                // Buffers that were dirty at first, as those of a store in RAM are, may be clean by now.
+                self.cache.reclaim(u32::MAX, HIBERNATING_BUFFERS);
+            }
             // This frees the chunks that were still in use when they were given up.
             self.shrink(&mut state, 0, 0);
             self.cache.present().saturating_add(wanted)
