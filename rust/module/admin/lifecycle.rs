@@ -1,36 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Building a device and tearing it down. Each step is a guard, so a failure undoes those before.
+//! Starting a device and tearing it down. Each step is a guard, so a failure undoes those before.
 
 use core::ops::Deref;
 
-use kernel::{
-    new_mutex,
-    prelude::*,
-    str::CString,
-    sync::{atomic::Atomic, Arc},
-};
+use kernel::{prelude::*, str::CString, sync::Arc};
 
 use super::registry::Registry;
 use crate::{
-    cache::{self, Op, Recovery, Settings, Stat, MAX_DEVICES, SECTOR_SIZE},
+    cache::{Op, Recovery, Stat},
     device::{
         log::Log,
-        payers::Payers,
-        shared_cache::SharedCache,
-        threads::{Committer, Installer, Threads},
+        threads::{Committer, Installer},
         Device,
     },
-    options::Options,
-    refusal::{refuse, Refusal},
-    store::{log::LogStore, Store},
+    refusal::Refusal,
+    store::Store,
     sys::{
         block::{
             disk::{Disk, DiskSpec},
-            io::{IoPool, IoPoolGuard},
+            io::IoPoolGuard,
         },
         system::sleep_ms,
-        task::{gate::Gate, kthread::Thread, workqueue::WorkerGuard},
+        task::{kthread::Thread, workqueue::WorkerGuard},
         user::sysfs::Parent,
     },
 };
@@ -165,68 +157,11 @@ fn disk_spec<'a>(name: &'a CStr, store: &Store, log: Option<&Log>) -> DiskSpec<'
     }
 }
 
-/// Apart, so that its stack frame is gone before a log is replayed.
-#[inline(never)]
-fn new_device(
-    id: u8,
-    name: &CStr,
-    options: &Options<'_>,
-    (store, log): (Store, Option<Log>),
-    shared: Arc<SharedCache>,
-) -> Result<Arc<Device>, Refusal> {
-    let threads = Threads::new(id, name)?;
-    let pool = IoPool::new(&CString::try_from_fmt(fmt!("v6blk{id}-io"))?)?;
-    let sectors = store.size() / SECTOR_SIZE as u64;
-    let mut settings = Settings {
-        sector_size: store.sector_size,
-        ..options.settings
-    };
-    store.backend().describe(&mut settings);
-    let mut cache =
-        cache::Device::attach(shared.cache.clone(), sectors, settings, threads.clone())?
-            .ok_or_else(|| {
-                refuse!(
-                    ENOSPC,
-                    "share: that cache has {MAX_DEVICES} devices, which is the limit"
-                )
-            })?;
-    cache.set_advising(options.advise)?;
-    if let Some(log) = &log {
-        cache.add_log(log.geometry)?;
-    }
-    Ok(Arc::new(
-        Device {
-            id,
-            cache,
-            shared,
-            store,
-            log,
-            payers: Payers::new()?,
-            pool,
-            threads,
-            users: Gate::new_open(),
-            reshaping: Atomic::new(false),
-            below_md: Atomic::new(false),
-            frozen: KBox::pin_init(new_mutex!(KVec::new()), GFP_KERNEL)?,
-        },
-        GFP_KERNEL,
-    )?)
-}
-
 impl Instance {
-    pub(crate) fn new(
-        registry: Arc<Registry>,
-        id: u8,
-        options: &Options<'_>,
-        (store, log): (Store, Option<LogStore>),
-        shared: Arc<SharedCache>,
-    ) -> Result<Self, Refusal> {
-        let name = CString::try_from_fmt(fmt!("v6blk{id}"))?;
-        let cache_bytes =
-            u64::from(shared.cache.nbuf()) * u64::from(shared.cache.block_size().bytes());
-        let log = log.map(|log| Log::new(log, cache_bytes)).transpose()?;
-        let spec = disk_spec(&name, &store, log.as_ref());
-        let device = new_device(id, &name, options, (store, log), shared)?;
+    #[inline(never)]
+    pub(crate) fn new(registry: Arc<Registry>, device: Arc<Device>) -> Result<Self, Refusal> {
+        let name = CString::try_from_fmt(fmt!("v6blk{}", device.id))?;
+        let spec = disk_spec(&name, &device.store, device.log());
         let running = Running::start(device.clone())?;
         let users = Users(device.clone());
         let (disk, files) = Disk::add(spec, device.clone(), |directory| {

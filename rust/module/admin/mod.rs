@@ -2,6 +2,7 @@
 
 //! Making, changing and removing devices.
 
+mod assembly;
 pub(crate) mod failover;
 pub(crate) mod growth;
 mod hibernation;

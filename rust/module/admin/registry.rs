@@ -16,6 +16,7 @@ use kernel::{
 };
 
 use super::{
+    assembly::Member,
     hotplug::Claimant,
     lifecycle::{Frontend, InUse, Instance, User},
     logging::LogClaimant,
@@ -201,7 +202,8 @@ impl Registry {
         let log = options.log.map(|path| self.clone().open_log(id, path));
         let log = log.transpose()?;
         let shared = self.cache_for(options, store.sector_size)?;
-        let instance = Instance::new(self.clone(), id, options, (store, log), shared)?;
+        let device = Member::join(id, options, &store, shared)?.into_device(store, log)?;
+        let instance = Instance::new(self.clone(), device)?;
         reserved.dismiss();
 
         instance.device().log_creation();

@@ -271,11 +271,7 @@ impl Header {
     }
 
     /// The records of the transaction in `image`, if that is whole.
-    pub(super) fn records<'a, P: Platform>(
-        self,
-        image: &'a [u8],
-        identity: u64,
-    ) -> Option<Records<'a>> {
+    pub(super) fn records<P: Platform>(self, image: &[u8], identity: u64) -> Option<Records<'_>> {
         let bytes = image.get(HEADER..self.len)?;
         let mut rest = Records(bytes);
         rest.by_ref().for_each(drop);
