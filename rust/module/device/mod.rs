@@ -79,6 +79,9 @@ impl Device {
             );
         }
         self.announce_commits();
+        if self.log().is_some_and(|log| log.condition.is_in_ram) {
+            pr_warn!("v6blk{id}: its log is in RAM, so a power cut loses that and leaves the store inconsistent\n");
+        }
     }
 
     /// Gives the caller alone the right to change its store or its size, until the guard is dropped.

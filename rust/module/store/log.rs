@@ -3,6 +3,7 @@
 //! The disk or file that holds a log.
 
 use kernel::{
+    page::PAGE_SIZE,
     prelude::*,
     str::CString,
     sync::{
@@ -29,7 +30,9 @@ use crate::{
 
 /// What can be known of a log's medium while someone is waiting for it.
 pub(crate) struct Condition {
+    /// That of a file is absolute.
     pub(crate) path: CString,
+    pub(crate) is_in_ram: bool,
     /// Nothing more is sent to it. A drive may by now have another medium in it.
     gone: Atomic<bool>,
     /// Its last write has failed.
@@ -89,7 +92,7 @@ impl LogStore {
             direct: Direct::Auto,
             readonly: false,
         };
-        let (name, path) = (Text(path), c_string(path)?);
+        let (name, mut path) = (Text(path), c_string(path)?);
         let (bytes, kind) = match open_for(Name::Log, &path, access, holder)? {
             Opened::Disk(disk) if disk.alignment() > LOG_BLOCK as u32 => {
                 return Err(refuse!(
@@ -99,8 +102,9 @@ impl LogStore {
             }
             Opened::Disk(disk) => (disk.bytes(), Kind::Disk(Arc::new(disk, GFP_KERNEL)?)),
             Opened::File(file, _) => {
-                if file.is_in_memory() {
-                    pr_warn!("the log {} is in RAM, so a power cut loses it and leaves the store inconsistent\n", format_args!("{name}"));
+                if let Ok(absolute) = file.path(&mut KVec::from_elem(0, PAGE_SIZE - 1, GFP_KERNEL)?)
+                {
+                    path = CString::try_from(absolute)?;
                 }
                 let failed = |error| refuse!(error, "log={name}: {}", ErrnoText(error));
                 (file.stat_size().map_err(failed)?, Kind::File(file, None))
@@ -108,6 +112,7 @@ impl LogStore {
         };
         let condition = Condition {
             path,
+            is_in_ram: matches!(&kind, Kind::File(file, _) if file.is_in_memory()),
             gone: Atomic::new(false),
             failing: Atomic::new(false),
         };
