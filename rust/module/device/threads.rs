@@ -111,7 +111,7 @@ impl Committer {
 impl Daemon for Committer {
     type State = ();
 
-    fn step(&self, _: &mut ()) {
+    fn step(&self, (): &mut ()) {
         let device = &*self.device;
         match device.cache.begin_commit() {
             Ok(commit) => with_noio(|| device.write_log(commit)),
@@ -135,7 +135,7 @@ pub(crate) struct Installer(pub(crate) Arc<Device>);
 impl Daemon for Installer {
     type State = ();
 
-    fn step(&self, _: &mut ()) {
+    fn step(&self, (): &mut ()) {
         let device = &*self.0;
         match device.cache.next_install() {
             // The log remembers a failure, and tries again.
