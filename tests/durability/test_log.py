@@ -7,6 +7,7 @@ import pytest
 
 from tests.inside import aio
 from tests.support.expect import fails, until
+from tests.support.faulty import MappedDisk
 from tests.support.load import Exercise, fio
 from tests.support.logged import LOG_BYTES, Logged
 from tests.support.trace import tracing
@@ -175,6 +176,20 @@ def test_the_store_is_flushed_before_a_log_relies_on_it(lab):
     assert requests(store)[1] == before + 1
     device["size"] = "max"
     assert requests(store)[1] == before + 2
+
+
+def test_a_new_file_is_synced_before_a_log_relies_on_it(lab):
+    disk = MappedDisk(lab)
+    directory = lab.ext4(disk, size="32M")
+    lab.sh(f"head -c 1M /dev/urandom >{directory}/image")
+    options = {"backing": f"{directory}/image", "direct": "off", "nbuf": 4}
+    device = lab.add(**options, log=lab.file("/tmp/log", LOG_BYTES))
+    before = device.checksums(M)
+    disk.drop_writes()
+    device.remove()
+    lab.sh(f"umount {directory}")
+    disk.heal()
+    assert lab.volume(f"{lab.mount(disk, directory)}/image").checksums(M) == before
 
 
 def test_a_device_that_has_grown_is_replayed_whole(lab):

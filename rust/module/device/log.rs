@@ -155,6 +155,7 @@ impl Device {
     /// Makes durable what others have put on the store. A log takes that for its starting point, and
     /// no flush of a user's will reach it.
     pub(crate) fn secure_store(&self) -> Result {
+        self.store.doubt();
         self.cache.doubt_store();
         self.submit_unlogged(Op::Write, true)
     }

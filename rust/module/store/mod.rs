@@ -109,6 +109,13 @@ impl Store {
         self.is(bdev).then_some(departure)
     }
 
+    /// Has the next flush cover what others have written to it.
+    pub(crate) fn doubt(&self) {
+        if let Medium::File(file) = &self.backend().medium {
+            file.doubt();
+        }
+    }
+
     /// Whether [`Store::start`] can do without sleeping.
     pub(crate) fn takes_eager(&self) -> bool {
         self.backend

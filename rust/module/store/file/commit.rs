@@ -209,4 +209,9 @@ impl Committer {
         state.unflushed &= synced.is_err() || self.unsynced.load(Relaxed);
         state.check().and(synced)
     }
+
+    /// Has the next flush sync the file, even if nothing has been written through it.
+    pub(super) fn doubt(&self) {
+        self.unsynced.store(true, Relaxed);
+    }
 }

@@ -53,6 +53,10 @@ impl FileStore {
         self.file().identity() == new.file().identity() && self.committer.needs_mount()
     }
 
+    pub(super) fn doubt(&self) {
+        self.committer.doubt();
+    }
+
     pub(super) fn write_depth(&self) -> u32 {
         self.batcher
             .as_ref()
