@@ -9,7 +9,7 @@ from tests.support.units import M
 SIZE = 32 * M
 
 
-@pytest.mark.debug
+@pytest.mark.soak  # both of the guest's CPUs must really run at once, so it needs a quiet host
 def test_only_a_crowd_takes_detours_and_it_reads_what_was_written(lab):
     lab.sh(f"modprobe brd rd_nr=1 rd_size={SIZE >> 10}")
     job = {"size": SIZE, "offset_increment": 0, "bsrange": None, "bs": "64k", "ioengine": "psync"}
