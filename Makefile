@@ -61,7 +61,7 @@ soak: ## the long ones: more seeds, the matrix of loads and disks, faults below 
 	$(ENTER) env SEEDS=$(or $(SEEDS),500..10000) MIXES=$(or $(MIXES),150..600) \
 		LOG_SEEDS=$(or $(LOG_SEEDS),150..3000) cargo test --workspace
 	FILE_SEEDS=$(or $(FILE_SEEDS),33..363) $(PYTEST) tests/durability/test_file_campaign.py
-	$(PYTEST) -m soak
+	$(ENTER) pytest -m soak
 	$(ENTER) python3 -m tests.powercut
 	$(MAKE) --no-print-directory test-system
 	$(MAKE) --no-print-directory test-debug

@@ -10,7 +10,7 @@ import pytest
 
 from qemu.machine import Disk
 from qemu.vm import Ending
-from tests.support import images
+from tests.support import images, tool
 from tests.support.expect import until
 from tests.support.faulty import MappedDisk
 from tests.support.lab import Lab
@@ -106,3 +106,48 @@ def test_the_machine_stays_on_if_the_image_cannot_be_flushed(boot, disks):
         """)
     assert said(lab.vm) == str(32 * M)
     assert "so the image is not safe" in lab.vm.console
+
+
+@pytest.mark.soak
+def test_an_image_is_written_to_a_disk_that_answers_as_a_plug_ends(boot, disks):
+    """dm-crypt's thread has the plug, and this disk answers before its `queue_rq` returns."""
+
+    def make_swap(lab):
+        lab.sh("""
+            modprobe null_blk nr_devices=1 gb=1 memory_backed=1 irqmode=0
+            echo none >/sys/block/nullb0/queue/scheduler
+            dmsetup create crypt --table '0 524288 crypt cipher_null-ecb - 0 /dev/nullb0 0'
+            """)
+        return lab.load(backing="/dev/mapper/crypt", cache_size="16M")
+
+    assert requests_for_an_image(boot, disks, make_swap) == (0, 0), "it resumes from that disk"
+
+
+@pytest.mark.soak
+def test_a_log_is_closed_in_the_image_and_works_after_the_resume(boot, disks, tmp_path):
+    """The kernel that reads the image has opened the same log meanwhile."""
+    disks = [disks[0], Disk.create(tmp_path / "log", 4 * M)]
+    options = {"backing": "/dev/vda", "log": "/dev/vdb", "cache_size": "4M", "commit_ms": 60_000}
+    lab = Lab(boot(disks=disks, memory="512M"))
+    device = lab.load(**options)
+    lab.sh(f"printf ',400M\\n,\\n' | sfdisk -q {device}")
+    use_as_swap(lab, f"{device}p1")
+    lab.vm.start(f"""{SHELL}
+        echo platform >/sys/power/disk
+        echo disk >/sys/power/state
+        until read -r state <{device.sysfs}/log_state && [[ $state == open ]]; do :; done
+        echo resumed >{device}p2
+        echo 0 >{device.sysfs}/commit_ms
+        say $state
+        """)
+    assert lab.vm.wait(300) == Ending.POWER_OFF
+
+    lab = Lab(boot(disks=disks, memory="512M"))
+    lab.vm.start(f"echo {lab.load(**options)}p1 >/sys/power/resume")
+    assert said(lab.vm) == "open"
+    lab.vm.kill()
+    store, log = (disk.path for disk in disks)
+    assert "replayed" in tool.ctl("recover", log, store).stdout
+    with store.open("rb") as image:
+        image.seek(401 * M)
+        assert image.read(8) == b"resumed\n"
