@@ -206,7 +206,7 @@ impl Running {
             device: device.clone(),
         };
         if device.log.is_some() {
-            let committer = Committer::new(device.clone())?;
+            let committer = Arc::new(Committer(device.clone()), GFP_KERNEL)?;
             let installer = Arc::new(Installer(device.clone()), GFP_KERNEL)?;
             running.committer = Some(Thread::spawn(&name("commit")?, committer)?);
             running.installer = Some(Thread::spawn(&name("install")?, installer)?);

@@ -22,7 +22,7 @@ use crate::{
     store::log::{Condition, LogStore},
     sys::{
         block::{bdev::BlockDevice, own},
-        system::random,
+        system::{random, ModulePin},
         task::workqueue::with_noio,
     },
 };
@@ -43,6 +43,8 @@ pub(crate) struct Log {
     detached: Atomic<bool>,
     /// Someone is opening or closing it. It is no mutex, because one thread can hand that to another.
     pub(crate) changing: Atomic<bool>,
+    /// Held while it fails: unloading cannot be refused once it has begun.
+    module: ModulePin,
 }
 
 impl Log {
@@ -61,6 +63,7 @@ impl Log {
             attached: KBox::pin_init(new_mutex!(Some(attached)), GFP_KERNEL)?,
             detached: Atomic::new(false),
             changing: Atomic::new(false),
+            module: ModulePin::new(),
         })
     }
 
@@ -76,6 +79,7 @@ impl Log {
     /// Lets go of the medium. The log must be closed.
     pub(crate) fn detach(&self) {
         self.detached.store(true, Release);
+        self.module.set(false);
         let attached = self.attached.lock().take();
         // Giving up a disk takes its `open_mutex`.
         drop(attached);
@@ -122,6 +126,12 @@ impl Device {
     pub(crate) fn is_log_failing(&self) -> bool {
         let is_gone = |log: &Log| log.condition.is_gone() && self.is_logged();
         self.cache.is_log_failing() || self.log().is_some_and(is_gone)
+    }
+
+    pub(super) fn pin_module_for_log(&self, hold: bool) {
+        if let Some(log) = &self.log {
+            log.module.set(hold);
+        }
     }
 
     /// The committer's work.

@@ -95,28 +95,17 @@ impl Daemon for Device {
 }
 
 /// Writes transactions to the log.
-pub(crate) struct Committer {
-    device: Arc<Device>,
-    /// Held while the log fails.
-    module: ModulePin,
-}
-
-impl Committer {
-    pub(crate) fn new(device: Arc<Device>) -> Result<Arc<Self>> {
-        let module = ModulePin::new();
-        Ok(Arc::new(Self { device, module }, GFP_KERNEL)?)
-    }
-}
+pub(crate) struct Committer(pub(crate) Arc<Device>);
 
 impl Daemon for Committer {
     type State = ();
 
     fn step(&self, (): &mut ()) {
-        let device = &*self.device;
+        let device = &*self.0;
         match device.cache.begin_commit() {
             Ok(commit) => with_noio(|| device.write_log(commit)),
             Err(sleep_ms) => {
-                self.module.set(device.cache.is_log_failing());
+                device.pin_module_for_log(device.cache.is_log_failing());
                 device.threads.committer.sleep(sleep_ms);
             }
         }
@@ -125,7 +114,7 @@ impl Daemon for Committer {
 
 impl Drop for Committer {
     fn drop(&mut self) {
-        self.module.set(false);
+        self.0.pin_module_for_log(false);
     }
 }
 
