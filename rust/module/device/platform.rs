@@ -125,7 +125,9 @@ impl<T: Unpin> cache::Lock<T> for Lock<T> {
 
     fn is_locked(&self) -> bool {
         let _bh = BhDisabled::new();
-        self.spinlock.try_lock().is_none()
+        // A named guard goes before `_bh`. A temporary in the last expression would outlive it.
+        let held = self.spinlock.try_lock();
+        held.is_none()
     }
 }
 
