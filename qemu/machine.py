@@ -46,6 +46,7 @@ class Machine:
     suspend: bool = False  # let the guest survive suspend to RAM; it boots slower
     initrd: Path | None = None  # for booting another system, which must start the agent
     append: str = ""  # more for the kernel's command line
+    firmware: Path | None = None  # a BIOS or UEFI image, which boots such a system from the disks
 
     def __post_init__(self) -> None:
         if self.icount and self.cpus != 1:

@@ -30,7 +30,7 @@ from qemu.process import DEFAULT_TIMEOUT, Process, Result, Sink
 _BOOT_TIMEOUT = 300.0
 
 # The console is slow, so it gets only warnings; the agent forwards the whole log.
-_COMMAND_LINE = (
+COMMAND_LINE = (
     "console=ttyS0 loglevel=5 printk.devkmsg=on panic=-1 oops=panic "
     "no_timer_check tsc=reliable cryptomgr.notests"
 )
@@ -62,7 +62,7 @@ class VM:
         except GuestGoneError as error:
             # Two emulated CPUs can, rarely, oops while the kernel patches its own text. Nothing
             # under test has run by then, unless the system is the caller's own.
-            if machine.initrd:
+            if machine.initrd or machine.firmware:
                 raise
             warnings.warn(f"trying once more, as {error}", RuntimeWarning, stacklevel=2)
             self._boot(built)
@@ -75,12 +75,6 @@ class VM:
         self._console.touch()
         errors = Path(self._directory.name, "errors")
 
-        append = f"{_COMMAND_LINE} kernel={built.kernel} payload={built.directory}"
-        if machine.share:
-            append += " share=1"
-        if machine.icount:
-            # While the guest waits for the host, its clock can leap by minutes.
-            append += " sysctl.kernel.hung_task_timeout_secs=0"
         agent, qemu_agent = socket.socketpair()
         monitor, qemu_monitor = socket.socketpair()
         with qemu_agent, qemu_monitor, errors.open("wb") as stderr:
@@ -89,10 +83,7 @@ class VM:
             self._qemu = subprocess.Popen(
                 [
                     *("qemu-system-x86_64", *machine.arguments()),
-                    # On waking, QEMU would load an uncompressed image over the running one.
-                    *("-kernel", built.image(compressed=machine.suspend)),
-                    *("-initrd", machine.initrd or built.directory / "initramfs"),
-                    *("-append", f"{append} {machine.append}"),
+                    *self._boot_arguments(built),
                     *("-serial", f"file:{self._console}"),
                     *("-chardev", f"socket,id=agent,fd={qemu_agent.fileno()}"),
                     *("-chardev", f"socket,id=monitor,fd={qemu_monitor.fileno()}"),
@@ -109,6 +100,24 @@ class VM:
             reason = errors.read_text() + self.console[-4000:]
             self.close()
             raise failure(f"the guest did not boot:\n{reason.rstrip()}")
+
+    def _boot_arguments(self, built: payload.Payload) -> list[str | Path]:
+        """Tell QEMU what to boot."""
+        machine = self.machine
+        if machine.firmware:
+            return ["-bios", machine.firmware]
+        append = f"{COMMAND_LINE} kernel={built.kernel} payload={built.directory}"
+        if machine.share:
+            append += " share=1"
+        if machine.icount:
+            # While the guest waits for the host, its clock can leap by minutes.
+            append += " sysctl.kernel.hung_task_timeout_secs=0"
+        return [
+            # On waking, QEMU would load an uncompressed image over the running one.
+            *("-kernel", built.image(compressed=machine.suspend)),
+            *("-initrd", machine.initrd or built.directory / "initramfs"),
+            *("-append", f"{append} {machine.append}"),
+        ]
 
     def __enter__(self) -> Self:
         return self
