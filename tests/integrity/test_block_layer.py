@@ -51,6 +51,24 @@ def test_a_gpt_disks_partitions_move_to_the_cached_device(lab):
         device.remove()
 
 
+def test_without_partscan_it_has_no_partitions_as_a_loop_device_has_none(lab):
+    image = lab.file("/tmp/image", 32 * M).path
+    lab.vm.run(["sfdisk", "-q", image], stdin=TWO_PARTITIONS)
+    lab.sh(f"cp {image} /tmp/copy")
+    loop = lab.vm.run("losetup --find --show /tmp/copy").stdout.strip()
+
+    def behaviour(path):
+        reread = lab.vm.run(["blockdev", "--rereadpt", path], check=False).status
+        directory = path.replace("/dev", "/sys/block")
+        found = lab.vm.run(f"cat {directory}/partscan; find {directory}/ -name partition | wc -l")
+        return reread, found.stdout.split()
+
+    device = lab.add(backing=image, partscan="off")
+    assert behaviour(device.path) == behaviour(loop) == (1, ["0", "0"])
+    device.remove()
+    assert behaviour(lab.add(backing=image).path) == (0, ["1", "2"])
+
+
 def test_it_declares_a_volatile_cache(lab):
     device = lab.load()
     queue = [lab.read(device.block_attribute(f"queue/{name}")) for name in ("write_cache", "fua")]

@@ -137,10 +137,11 @@ def test_every_module_parameter_reads_back(lab):
         bypass="1G",
         direct="OFF",
         readonly="yes",
+        partscan="off",
         advise="on",
     )
     expected = {"backing": path, "offset": M, "size": 4 * M, "cache_size": 64 * K, "nbuf": 8}
-    expected |= {"cache_min": 16 * K, "cache_present": 64 * K}
+    expected |= {"cache_min": 16 * K, "cache_present": 64 * K, "partscan": 0}
     expected |= {"block_size": 8192, "sector_size": 4096, "mode": "writebehind", "policy": "lirs"}
     expected |= {"readahead": 128 * K, "bypass": G, "direct": "off", "readonly": 1, "advise": 1}
     assert read_back(device, expected) == expected

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from tests.support.expect import until
 from tests.support.system import booted
 
 
@@ -74,6 +75,26 @@ def test_lvm_uses_the_cache_with_the_filter_of_the_manual(vm):
     stack = sh(vm, "lsblk --inverse --list --noheadings --output PATH /dev/group/volume")
     assert stack.split() == ["/dev/mapper/group-volume", device, "/dev/vdc"]
     sh(vm, f"vgchange -qan group; v6blkctl remove {device}")
+
+
+@pytest.mark.parametrize("table", [True, False], ids=["in a partition", "on the whole disk"])
+def test_udev_and_lvm_leave_a_guests_volumes_alone_without_partscan(vm, table):
+    sh(vm, "rm -f /root/guest; truncate -s 64M /root/guest")
+    volume = device = sh(vm, "v6blkctl create /root/guest")
+    if table:
+        sh(vm, f"echo , | sfdisk -q {device}")
+        volume += "p1"
+    sh(vm, f"vgcreate -q guest {volume}; lvcreate -qn swap -L 8M guest; vgchange -qan guest")
+    sh(vm, f"v6blkctl remove {device}; rm -f /run/lvm/*_online/*")
+
+    assert sh(vm, "v6blkctl create /root/guest --partscan off") == device
+    sh(vm, f": >{device}; udevadm trigger --action add {device}")
+    assert not [key for key in properties(vm, device) if key.startswith(("ID_", "LVM_"))]
+    assert sh(vm, f"lsblk --noheadings --list --output PATH {device}") == device
+
+    sh(vm, f"v6blkctl remove {device}; v6blkctl create /root/guest")
+    until(lambda: sh(vm, "ls /dev/guest || true") == "swap", timeout=120)
+    sh(vm, f"vgchange -qan guest; v6blkctl remove {device}")
 
 
 def test_btrfs_finds_its_members_again_without_a_scan(vm):

@@ -27,6 +27,7 @@ use crate::{
 /// A device's place in a cache.
 pub(super) struct Member {
     id: u8,
+    partscan: bool,
     cache: cache::Device<Kernel>,
     shared: Arc<SharedCache>,
     threads: Arc<Threads>,
@@ -58,6 +59,7 @@ impl Member {
         cache.set_advising(options.advise)?;
         Ok(Self {
             id,
+            partscan: options.partscan,
             cache,
             shared,
             threads,
@@ -78,6 +80,7 @@ impl Member {
         }
         let device = Device {
             id,
+            partscan: self.partscan,
             cache: self.cache,
             shared: self.shared,
             store,

@@ -212,7 +212,9 @@ impl Registry {
 
         self.join_power_down(id);
         let scan = |device: &InUse| {
-            device.disk.scan_partitions();
+            if device.partscan {
+                device.disk.scan_partitions();
+            }
             Ok(())
         };
         // The device stays, whatever becomes of the caller.

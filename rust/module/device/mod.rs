@@ -48,6 +48,8 @@ const LAST_ATTEMPT_GAP_MS: u32 = 200;
 
 pub(crate) struct Device {
     pub(crate) id: u8,
+    /// The kernel and udev may look at what is on it.
+    pub(crate) partscan: bool,
     pub(crate) cache: cache::Device<Kernel>,
     pub(crate) shared: Arc<SharedCache>,
     pub(crate) store: Store,

@@ -67,6 +67,7 @@ pub struct Options<'a> {
     pub log: Option<&'a [u8]>,
     pub direct: Direct,
     pub readonly: bool,
+    pub partscan: bool,
     pub advise: bool,
     pub id: Option<u8>,
     /// `nr_devices` is not 0.
@@ -198,6 +199,7 @@ impl<'a> Given<'a> {
             log: self.get(Name::Log, log)?.flatten(),
             direct: self.get(Name::Direct, Word::parse)?.unwrap_or(Direct::Auto),
             readonly: self.get(Name::Readonly, Word::parse)?.unwrap_or(false),
+            partscan: self.get(Name::Partscan, Word::parse)?.unwrap_or(true),
             advise: self.get(Name::Advise, Word::parse)?.unwrap_or(false),
             id: self.get(Name::Id, value::device)?,
             wanted: self

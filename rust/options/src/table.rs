@@ -77,6 +77,8 @@ options! {
     Direct(c"direct", Value::Word(Direct::nth), Fixed,
         "Direct I/O to a backing file: auto, on or off (auto)");
     Readonly(c"readonly", Switch, Fixed, "Refuse writes, and open the store read-only");
+    Partscan(c"partscan", Switch, Fixed,
+        "Look for partitions, and let udev look for filesystems; turn it off for a VM's disk (on)");
     Advise(c"advise", Switch, Live, "Estimate the hit ratio at other cache sizes");
     Share(c"share", Device, AddOnly, "Use the cache of that device");
     Id(c"id", Number, AddOnly, "The N of /dev/v6blkN (the lowest free)");

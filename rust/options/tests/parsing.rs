@@ -18,6 +18,7 @@ const PAIRS: [(&str, &str); 12] = [
     ("bypass", "1mb"),
     ("direct", "off"),
     ("readonly", "yes"),
+    ("partscan", "off"),
     ("id", "v6blk7"),
 ];
 
@@ -56,7 +57,7 @@ fn every_option_has_its_effect() {
         (options.settings.readahead, options.settings.bypass),
         (0, 1 << 20)
     );
-    assert!(options.readonly && options.advise);
+    assert!(options.readonly && options.advise && !options.partscan);
 }
 
 #[test]
@@ -192,7 +193,8 @@ fn an_unknown_option_is_answered_with_those_that_add_takes() {
         refusal("age=1"),
         "age=1: unknown option; the options are backing, offset, size, cache_size, nbuf, cache_min, \
          block_size, sector_size, mode, readahead, policy, bypass, log, commit_ms, direct, \
-         readonly, advise, share, id, interval_ms, age_ms, dirty_percent, batch, drain_ms and flush_ms"
+         readonly, partscan, advise, share, id, interval_ms, age_ms, dirty_percent, batch, drain_ms \
+         and flush_ms"
     );
 }
 

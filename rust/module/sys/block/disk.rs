@@ -193,7 +193,8 @@ impl<T: Driver> Disk<T> {
     }
 
     /// Reads the partition table, which the scan in `device_add_disk` would have done on the thread
-    /// of whoever adds the disk, beyond the reach of signals.
+    /// of whoever adds the disk, beyond the reach of signals. Until this is called nobody can have
+    /// the table read, as on a loop device.
     pub(crate) fn scan_partitions(&self) {
         // SAFETY: The disk was added. Its first opener does the scan, and if that is not this
         // function then nothing is lost. The file is ours, and closing it needs only what opening

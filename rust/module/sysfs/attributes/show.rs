@@ -77,6 +77,7 @@ impl DeviceAttrs {
                 .to_bytes(),
             ),
             Name::Readonly => page.number(store.readonly),
+            Name::Partscan => page.number(device.partscan),
             Name::Advise => page.number(device.cache.curve().is_some()),
             Name::Share => self.read_share(page),
             Name::Id => page.number(device.id),

@@ -47,6 +47,7 @@ pub fn all(given: &[Setting]) -> Result<Vec<Setup>> {
             | Name::CacheMin
             | Name::Direct
             | Name::Readonly
+            | Name::Partscan
             | Name::Advise
             | Name::Id => {
                 text::note(format!("{name} has no effect on a simulation"));
