@@ -69,6 +69,21 @@ def test_without_partscan_it_has_no_partitions_as_a_loop_device_has_none(lab):
     assert behaviour(lab.add(backing=image).path) == (0, ["1", "2"])
 
 
+def test_it_has_the_geometry_of_a_scsi_disk(lab):
+    def geometry(path):
+        script = """if True:
+            import fcntl, struct, sys
+            print(*struct.unpack("BBHL", fcntl.ioctl(open(sys.argv[1]), 0x301, bytes(16))))"""
+        return [int(word) for word in lab.vm.run(["python3", "-c", script, path]).stdout.split()]
+
+    small = lab.add(size="64M")
+    lab.vm.run(["sfdisk", "-q", small.path], stdin=TWO_PARTITIONS)
+    assert geometry(small.path) == [64, 32, 64, 0]
+    assert geometry(f"{small}p2") == [64, 32, 64, 9 * M // 512]
+    assert geometry(lab.add(size="8G").path) == [255, 63, 1044, 0]
+    assert geometry(lab.add(size="4T").path) == [255, 63, 65535, 0]
+
+
 def test_it_declares_a_volatile_cache(lab):
     device = lab.load()
     queue = [lab.read(device.block_attribute(f"queue/{name}")) for name in ("write_cache", "fua")]

@@ -18,6 +18,7 @@ use kernel::{
 
 use super::{
     bio::{split_write, Bio},
+    geometry::getgeo,
     limits::QueueLimits,
     partition::Partitions,
 };
@@ -94,6 +95,7 @@ impl<T: Driver> Disk<T> {
             submit_bio: Some(Self::submit_bio),
             open: Some(Self::open),
             release: Some(Self::release),
+            getgeo: Some(getgeo),
             owner: &raw mut __this_module,
             // SAFETY: Every other member is optional.
             ..unsafe { core::mem::zeroed() }

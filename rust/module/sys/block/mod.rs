@@ -7,6 +7,7 @@ pub(crate) mod bio;
 pub(crate) mod cgroup;
 pub(super) mod cursor;
 pub(crate) mod disk;
+mod geometry;
 pub(crate) mod holder;
 pub(crate) mod io;
 pub(crate) mod limits;
