@@ -14,6 +14,7 @@ mod device;
 mod identity;
 mod interrupt;
 mod log;
+mod mounts;
 mod options;
 mod progress;
 mod restart;

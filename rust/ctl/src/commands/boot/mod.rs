@@ -4,7 +4,6 @@
 
 mod backing;
 mod initramfs;
-mod mounts;
 mod shutdown;
 mod units;
 
@@ -21,7 +20,7 @@ use clap::Subcommand;
 use super::updown;
 use crate::{
     conf::{self, Conf, Line, Record},
-    restart, sysfs, text,
+    mounts, restart, sysfs, text,
 };
 
 /// Where systemd has its generators put their units.
@@ -61,7 +60,7 @@ impl Boot {
         let path = Path::new(conf::DEFAULT);
         match self {
             Self::Generate { directory } => {
-                units::generate(&directory, &Conf::read(path), &fstab())
+                units::generate(&directory, &Conf::read(path), &mounts::fstab())
             }
             Self::Start { name: Some(name) } => {
                 let conf = Conf::read(path)?;
@@ -156,7 +155,7 @@ fn stop(record: Record) -> Result<()> {
 
 /// The late ones are not ordered against v6blk.service, and may have been restarted already.
 fn stop_early_ones(path: &Path) -> Result<ExitCode> {
-    let (conf, fstab) = (Conf::read(path)?, fstab());
+    let (conf, fstab) = (Conf::read(path)?, mounts::fstab());
     let plan = units::Plan {
         lines: &conf.lines,
         fstab: &fstab,
@@ -173,10 +172,6 @@ fn stop_early_ones(path: &Path) -> Result<ExitCode> {
             Err(_) => Some(record),
         });
     Ok(updown::down(early))
-}
-
-fn fstab() -> Vec<mounts::Mount> {
-    mounts::parse(&fs::read("/etc/fstab").unwrap_or_default())
 }
 
 fn load_module() -> Result<()> {

@@ -12,8 +12,11 @@ use std::{
 
 use anyhow::Result;
 
-use super::mounts::{self, Mount};
-use crate::{device::Device, sysfs, text};
+use crate::{
+    device::Device,
+    mounts::{self, Mount},
+    sysfs, text,
+};
 
 /// The device that a path is, or is a partition of.
 pub fn device_at(path: &Path) -> Option<Device> {
@@ -23,7 +26,7 @@ pub fn device_at(path: &Path) -> Option<Device> {
 
 /// Unmounts a device's filesystems, unless the system runs from one. Returns whether it tried.
 fn unmount(device: Device) -> bool {
-    let mut mounts = mounts::parse(&fs::read("/proc/mounts").unwrap_or_default());
+    let mut mounts = mounts::present();
     // The initramfs mounts the root by one of udev's links, and leaves that name here.
     let node = |mount: &Mount| fs::canonicalize(&mount.source).unwrap_or(mount.source.clone());
     mounts.retain(|mount| {

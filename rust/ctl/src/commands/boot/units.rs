@@ -13,10 +13,11 @@ use std::{
 
 use anyhow::Result;
 
-use super::{mounts::Mount, shutdown::device_at};
+use super::shutdown::device_at;
 use crate::{
     conf::{self, is_disk, Conf, Line},
     device::Device,
+    mounts::Mount,
     text,
 };
 
@@ -261,7 +262,8 @@ ExecStop=-v6blkctl boot save {name}
 
 #[cfg(test)]
 mod tests {
-    use super::{super::mounts, *};
+    use super::*;
+    use crate::mounts;
 
     fn units(conf: &str, fstab: &str) -> Vec<String> {
         let conf = Conf::named(conf::DEFAULT.as_ref())

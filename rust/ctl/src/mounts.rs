@@ -2,13 +2,22 @@
 
 //! The lines of /etc/fstab and /proc/mounts.
 
-use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
+use std::{ffi::OsString, fs, os::unix::ffi::OsStringExt, path::PathBuf};
 
 pub struct Mount {
     pub source: PathBuf,
     pub target: PathBuf,
     pub kind: String,
     pub options: String,
+}
+
+pub fn fstab() -> Vec<Mount> {
+    parse(&fs::read("/etc/fstab").unwrap_or_default())
+}
+
+/// What is mounted now, in the order in which it was mounted.
+pub fn present() -> Vec<Mount> {
+    parse(&fs::read("/proc/mounts").unwrap_or_default())
 }
 
 pub fn parse(text: &[u8]) -> Vec<Mount> {
