@@ -54,24 +54,29 @@ impl Line {
         Ok(())
     }
 
-    fn parse(words: &[&[u8]], number: usize, directory: &Path) -> Self {
+    fn parse(words: &[Vec<u8>], number: usize, directory: &Path) -> Self {
         let mut line = Self {
             number,
             ..Self::default()
         };
         let mut options = Vec::new();
-        for &word in words {
+        for word in words {
             let unquoted: Vec<u8> = word.iter().copied().filter(|&byte| byte != b'"').collect();
             let mut halves = unquoted.splitn(2, |&byte| byte == b'=');
-            let name = halves.next().unwrap_or_default().to_ascii_lowercase();
+            let name = halves.next().unwrap_or_default();
+            let value = match name.ends_with(b" ") {
+                true => halves.next().map(<[u8]>::trim_ascii_start),
+                false => halves.next(),
+            };
+            let name = name.trim_ascii().to_ascii_lowercase();
             let path = |value| Some(directory.join(OsStr::from_bytes(value)));
             let text = |value| Some(String::from_utf8_lossy(value).into());
-            match (&name[..], halves.next()) {
+            match (&name[..], value) {
                 (b"warm", Some(value @ [_, ..])) => line.warm = path(value),
                 (b"initramfs", None) => line.initramfs = true,
                 (b"_netdev", None) => line.netdev = true,
                 (name, value) => {
-                    options.push(word);
+                    options.push(&word[..]);
                     match (name, value) {
                         (b"id", Some(value)) if line.id.is_none() => line.id = text(value),
                         (b"share", Some(value)) => line.share = text(value),
@@ -129,16 +134,33 @@ pub fn parse(text: &[u8], directory: &Path) -> Vec<Line> {
     lines
 }
 
-fn words(line: &[u8]) -> Vec<&[u8]> {
+fn words(line: &[u8]) -> Vec<Vec<u8>> {
     let mut quoted = false;
     let separates = |byte: &u8| {
         quoted ^= *byte == b'"';
         !quoted && byte.is_ascii_whitespace()
     };
-    line.split(separates)
-        .filter(|word| !word.is_empty())
-        .take_while(|word| !word.starts_with(b"#"))
-        .collect()
+    let pieces = line
+        .split(separates)
+        .take_while(|piece| !piece.starts_with(b"#"));
+    // A quote that is never closed must not hide a `log=` that follows it.
+    let pieces = pieces.flat_map(|piece| {
+        let is_unclosed = piece.iter().filter(|&&byte| byte == b'"').count() % 2 == 1;
+        piece.split(move |byte| is_unclosed && byte.is_ascii_whitespace())
+    });
+
+    let mut words: Vec<Vec<u8>> = Vec::new();
+    for piece in pieces.filter(|piece| !piece.is_empty()) {
+        // To the module, `size = 1M` is one word.
+        match words.last_mut() {
+            Some(word) if word.ends_with(b" =") || (piece[0] == b'=' && !word.contains(&b'=')) => {
+                word.push(b' ');
+                word.extend(piece);
+            }
+            _ => words.push(piece.into()),
+        }
+    }
+    words
 }
 
 #[cfg(test)]
@@ -181,6 +203,19 @@ mod tests {
         assert_eq!(found[0].options, b"backing=/a LOG=\"a log\"");
         assert_eq!(found[1].log, None);
         assert!(found[0].check_log().is_ok() && found[2].check_log().is_err());
+    }
+
+    #[test]
+    fn no_way_of_writing_a_line_hides_its_log() {
+        for text in [
+            "backing = /a log = /b",
+            "backing =/a  log =\"/b\" # \"",
+            "backing=/a mode=\"fast log=/b",
+        ] {
+            let line = &lines(text)[0];
+            assert!(line.paths().eq(["/a", "/b"].map(Path::new)), "{text}");
+        }
+        assert_eq!(lines("size  = 1M id= 3")[0].options, b"size = 1M id= 3");
     }
 
     #[test]
