@@ -1,6 +1,7 @@
 """A guest that boots a whole Debian system, which `tests/system/make-system` has made."""
 
 import contextlib
+import dataclasses
 import os
 import re
 import shutil
@@ -54,6 +55,30 @@ def install(directory, spare_disks, module=None):
         # An emulated boot on a busy host can take longer than the 90 s that a mount waits.
         " systemd.default_device_timeout_sec=600",
     )
+
+
+def partitioned(machine, label):
+    """The same system in the second partition of a disk that has 64 MiB before it and after it."""
+    plain, *spares = machine.disks
+    size = plain.path.stat().st_size
+    disk = Disk.create(plain.path.with_name(label), size + (131 << 20))
+    table = f"label: {label}\nstart=1MiB, size=64MiB, type=U\nsize={size // 512}\nsize=64MiB\n"
+    subprocess.run(["sfdisk", "-q", disk.path], input=table, text=True, check=True)
+    copy = ["dd", f"if={plain.path}", f"of={disk.path}", "bs=1M", "seek=65", "conv=sparse,notrunc"]
+    subprocess.run([*copy, "status=none"], check=True)
+    return dataclasses.replace(machine, disks=[disk, *spares])
+
+
+def new_initrd(vm, path):
+    """Make the initramfs again, and copy it to `path`. Returns what the hooks said."""
+    said = vm.run("update-initramfs -u", timeout=1800).stderr
+    path.write_bytes(vm.run("cat /boot/initrd.img-*", timeout=300).stdout_bytes)
+    return said
+
+
+def disk_under(vm, mount_point):
+    """The kernel's name of what is mounted there."""
+    return vm.run(f"basename $(realpath /sys/dev/block/$(mountpoint -d {mount_point}))").stdout[:-1]
 
 
 @contextlib.contextmanager

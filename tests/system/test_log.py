@@ -8,7 +8,7 @@ import pytest
 from qemu.errors import VMError
 from qemu.vm import VM
 from tests.support import images
-from tests.support.system import booted, is_unmounted
+from tests.support.system import booted, disk_under, is_unmounted, new_initrd
 from tests.support.tool import ctl
 
 # The hook must find the driver of the root's log by itself.
@@ -44,8 +44,7 @@ def cached(machine, tmp_path_factory):
         assert hook.status != 0 and "the initramfs has only disks" in hook.stderr
         vm.run("cat >/etc/v6blk.conf", stdin=CONF)
         vm.run("cat >/etc/fstab", stdin=FSTAB)
-        vm.run("update-initramfs -u", timeout=1800)
-        initrd.write_bytes(vm.run("cat /boot/initrd.img-*", timeout=300).stdout_bytes)
+        new_initrd(vm, initrd)
     return dataclasses.replace(machine, initrd=initrd)
 
 
@@ -56,13 +55,14 @@ def check_root_log(machine):
 
 def test_units_and_udev_know_the_logs_and_then_the_power_fails(cached):
     with VM(cached) as vm:
-        assert vm.run("mountpoint -d /").stdout == vm.run("cat /sys/block/v6blk0/dev").stdout
+        assert disk_under(vm, "/") == "v6blk0"
         assert vm.run("findmnt -no SOURCE /srv/data").stdout == "/dev/v6blk1\n"
         states = vm.run("systemctl is-active v6blk@{0,1,2}", check=False).stdout
         assert states.split() == ["active", "active", "failed"]
         kinds = vm.run("udevadm info --query property --property ID_FS_TYPE --value /dev/vd[abe]")
         assert kinds.stdout.split() == ["v6blk_member", "v6blk_log", "v6blk_member"]
         vm.run("test ! -e /dev/disk/by-label/orphan -a ! -e /dev/v6blk2")
+        assert "/dev/vde stays hidden" in vm.run("journalctl --unit v6blk@2").stdout
         vm.run("echo kept | tee /root/note /srv/data/note; sync")
         vm.kill()
         vm.check_log()

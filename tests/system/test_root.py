@@ -5,7 +5,7 @@ import hashlib
 import subprocess
 
 from tests.support import images
-from tests.support.system import booted, is_unmounted
+from tests.support.system import booted, disk_under, is_unmounted, new_initrd
 
 
 def test_the_root_is_cached_and_whole_on_the_bare_disk_afterwards(machine, tmp_path):
@@ -14,11 +14,10 @@ def test_the_root_is_cached_and_whole_on_the_bare_disk_afterwards(machine, tmp_p
         vm.run("echo id=0 backing=/dev/vda cache_size=256M initramfs >/etc/v6blk.conf")
         vm.run("echo LABEL=root / ext4 defaults 0 1 >/etc/fstab")
         vm.run("systemctl mask nbd-server")  # with no export, it would fail
-        vm.run("update-initramfs -u", timeout=1800)
-        initrd.write_bytes(vm.run("cat /boot/initrd.img-*", timeout=300).stdout_bytes)
+        new_initrd(vm, initrd)
 
     with booted(dataclasses.replace(machine, initrd=initrd)) as vm:
-        assert vm.run("mountpoint -d /").stdout == vm.run("cat /sys/block/v6blk0/dev").stdout
+        assert disk_under(vm, "/") == "v6blk0"
         assert vm.run("systemctl is-active v6blk v6blk@0").stdout == "active\n" * 2
         assert not vm.run("systemctl --failed --no-legend").stdout
         vm.run("systemctl restart v6blk")

@@ -79,6 +79,12 @@ impl Device {
         Ok(devices)
     }
 
+    /// The one that a path is, or is a partition of, judging by its name.
+    pub fn under(path: &Path) -> Option<Self> {
+        let name = path.to_str()?.strip_prefix("/dev/v6blk")?;
+        name.split('p').next()?.parse().ok().map(Self)
+    }
+
     /// Reads something from each device named, or else from each that stays while it is read.
     pub fn read_each<T>(named: &[Self], read: impl Fn(Self) -> Result<T>) -> Result<Vec<T>> {
         if !named.is_empty() {
@@ -117,33 +123,13 @@ impl Device {
 
     pub fn remove(self, force: bool) -> Result<()> {
         self.require()?;
-        // udev opens a disk for a moment after it appears, and after each writer has closed it.
-        let has_udev = Path::new("/run/udev/control").exists();
-        let deadline = Instant::now()
-            + if has_udev {
-                UDEV_PATIENCE
-            } else {
-                Duration::ZERO
-            };
-        loop {
-            match self.try_remove(force) {
-                Err(error)
-                    if sysfs::refused_with(&error) == Some(Errno::BUSY)
-                        && Instant::now() < deadline
-                        && !self.is_claimed() =>
-                {
-                    thread::sleep(Duration::from_millis(200))
-                }
-                result => return result,
-            }
-        }
-    }
-
-    /// Whether it or a partition is mounted, or has something else built on it.
-    fn is_claimed(self) -> bool {
-        let exclusive = OFlags::RDONLY | OFlags::EXCL | OFlags::CLOEXEC;
-        rustix::fs::open(self.node(), exclusive, Mode::empty())
-            .is_err_and(|errno| errno == Errno::BUSY)
+        let mut result = Ok(());
+        outwait_udev(|| {
+            result = self.try_remove(force);
+            let refusal = result.as_ref().err().and_then(sysfs::refused_with);
+            refusal != Some(Errno::BUSY) || is_claimed(&self.node())
+        });
+        result
     }
 
     fn try_remove(self, force: bool) -> Result<()> {
@@ -249,6 +235,22 @@ impl Device {
             ),
             _ => store,
         }
+    }
+}
+
+/// Whether a disk or one of its partitions is mounted, or has something else built on it.
+pub fn is_claimed(node: &Path) -> bool {
+    let exclusive = OFlags::RDONLY | OFlags::EXCL | OFlags::CLOEXEC;
+    rustix::fs::open(node, exclusive, Mode::empty()).is_err_and(|errno| errno == Errno::BUSY)
+}
+
+/// Calls `is_done` until it says so, or until udev would have closed a disk. It has one open for a
+/// moment after that appears, and after each writer has closed it.
+pub fn outwait_udev(mut is_done: impl FnMut() -> bool) {
+    let has_udev = Path::new("/run/udev/control").exists();
+    let deadline = Instant::now() + UDEV_PATIENCE;
+    while !is_done() && has_udev && Instant::now() < deadline {
+        thread::sleep(Duration::from_millis(200));
     }
 }
 

@@ -11,6 +11,7 @@ mod buffers;
 mod commands;
 mod conf;
 mod device;
+mod disk;
 mod identity;
 mod interrupt;
 mod log;

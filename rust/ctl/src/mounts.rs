@@ -11,6 +11,23 @@ pub struct Mount {
     pub options: String,
 }
 
+impl Mount {
+    /// The path of its source, which fstab may give as a tag such as `UUID=`.
+    pub fn node(&self) -> PathBuf {
+        match self
+            .source
+            .to_str()
+            .and_then(|source| source.split_once('='))
+        {
+            Some((tag @ ("UUID" | "LABEL" | "PARTUUID" | "PARTLABEL"), value)) => {
+                let (tag, value) = (tag.to_lowercase(), value.trim_matches('"'));
+                format!("/dev/disk/by-{tag}/{value}").into()
+            }
+            _ => self.source.clone(),
+        }
+    }
+}
+
 pub fn fstab() -> Vec<Mount> {
     parse(&fs::read("/etc/fstab").unwrap_or_default())
 }

@@ -102,7 +102,7 @@ pub enum Command {
     /// A line has the options of one device as NAME=VALUE words, and # starts a comment. A line
     /// that is already up is left alone, and one that fails does not stop the others.
     /// warm=FILE names a list that down saves, and that up warms the device from in the background.
-    Up(updown::Config),
+    Up(updown::Up),
     /// Remove the devices that up created from a file
     Down(updown::Config),
     /// What systemd, udev and the initramfs call
@@ -131,7 +131,7 @@ impl Command {
             Self::Trace(command) => return command.run(),
             Self::Replay(command) => command.run(),
             Self::Simulate(command) => command.run(),
-            Self::Up(config) => return config.up(),
+            Self::Up(command) => return command.run(),
             Self::Down(config) => return config.down(),
             Self::Boot(command) => return command.run(),
             Self::Generate(command) => command.run(),

@@ -9,11 +9,11 @@ use std::{
     process::{Command, ExitCode, Stdio},
 };
 
-use anyhow::Result;
+use anyhow::{anyhow, Result};
 use clap::Args;
 
 use crate::{
-    conf::{self, Conf, Line, Record},
+    conf::{self, check, Conf, Line, Record},
     device::Device,
     restart::{self, Warming},
     sysfs, text,
@@ -26,9 +26,24 @@ pub struct Config {
     file: PathBuf,
 }
 
-impl Config {
-    pub fn up(self) -> Result<ExitCode> {
-        let conf = Conf::read(&self.file)?;
+#[derive(Args)]
+pub struct Up {
+    /// Create nothing, and report what would go wrong at the next boot. It needs no module or root
+    #[arg(long)]
+    check: bool,
+    #[command(flatten)]
+    config: Config,
+}
+
+impl Up {
+    pub fn run(self) -> Result<ExitCode> {
+        let conf = Conf::read(&self.config.file)?;
+        if self.check {
+            let problems = check::problems(&conf).into_iter();
+            return Ok(text::report_all(
+                problems.map(|problem| Err(anyhow!(problem.message))),
+            ));
+        }
         if conf.lines.is_empty() {
             return Ok(ExitCode::SUCCESS);
         }
@@ -43,7 +58,9 @@ impl Config {
         }
         Ok(status)
     }
+}
 
+impl Config {
     pub fn down(self) -> Result<ExitCode> {
         let records = Conf::named(&self.file)?.records();
         if records.is_empty() {

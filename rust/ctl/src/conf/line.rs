@@ -9,8 +9,11 @@ use std::{
 };
 
 use anyhow::{ensure, Result};
+use v6blk_options::{value, Word};
 
 use crate::device::Device;
+
+const NETWORK_DISKS: [&str; 3] = ["/dev/nbd", "/dev/rbd", "/dev/disk/by-path/ip-"];
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Line {
@@ -26,11 +29,37 @@ pub struct Line {
     pub log: Option<PathBuf>,
     /// The value of `share=`.
     pub share: Option<String>,
+    pub view: View,
 
     // The words that are not for the module.
     pub warm: Option<PathBuf>,
     pub initramfs: bool,
     pub netdev: bool,
+}
+
+/// How a device shows its store. It is known even of a line that the module refuses: a word that
+/// cannot be read counts as left out.
+#[derive(Debug, Default, PartialEq)]
+pub struct View {
+    pub offset: u64,
+    pub size: Option<u64>,
+    pub sector_size: Option<u32>,
+    pub readonly: bool,
+    /// It has `partscan=off`, so nothing on this machine is to use what is on it.
+    pub foreign: bool,
+}
+
+impl View {
+    fn note(&mut self, name: &[u8], text: &[u8]) {
+        match name {
+            b"offset" => self.offset = value::size(text).unwrap_or(0),
+            b"size" => self.size = value::region_size(text).ok().flatten(),
+            b"sector_size" => self.sector_size = value::sector_size(text).ok(),
+            b"readonly" => self.readonly = Word::parse(text) == Ok(true),
+            b"partscan" => self.foreign = Word::parse(text) == Ok(false),
+            _ => (),
+        }
+    }
 }
 
 impl Line {
@@ -41,6 +70,14 @@ impl Line {
     /// Its store and its log: all that must be there before its device can be made.
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
         self.backing.iter().chain(&self.log).map(PathBuf::as_path)
+    }
+
+    pub fn needs_network(&self) -> bool {
+        let is_remote = |path: &Path| {
+            let path = path.to_string_lossy();
+            NETWORK_DISKS.iter().any(|prefix| path.starts_with(prefix))
+        };
+        self.netdev || self.paths().any(is_remote)
     }
 
     /// Fails if its store could be mounted in its device's place while its log is missing.
@@ -86,7 +123,7 @@ impl Line {
                         (b"log", Some(value @ [_, ..])) if !value.eq_ignore_ascii_case(b"none") => {
                             line.log = path(value)
                         }
-                        _ => (),
+                        _ => line.view.note(name, value.unwrap_or(b"1")),
                     }
                 }
             }
@@ -216,6 +253,18 @@ mod tests {
             assert!(line.paths().eq(["/a", "/b"].map(Path::new)), "{text}");
         }
         assert_eq!(lines("size  = 1M id= 3")[0].options, b"size = 1M id= 3");
+    }
+
+    #[test]
+    fn the_view_outlives_a_bad_word() {
+        let view = View {
+            offset: 4096,
+            readonly: true,
+            foreign: true,
+            ..View::default()
+        };
+        let text = "cache-size=1M offset=4k size=lots readonly partscan=off";
+        assert_eq!(lines(text)[0].view, view);
     }
 
     #[test]

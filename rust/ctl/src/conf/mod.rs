@@ -5,8 +5,10 @@
 //! Taking down goes by the records alone: it never removes someone else's device, and works after
 //! an edit. Each line has its own lock, so a store that stalls holds up no other.
 
+pub mod check;
 mod line;
 mod record;
+pub mod standin;
 
 use std::{
     env,
@@ -18,6 +20,7 @@ use anyhow::{Context, Result};
 pub use self::{
     line::{is_by_content, is_disk, Line},
     record::Record,
+    standin::StandIn,
 };
 use crate::{device::Device, rundir::Lock, sysfs, text};
 
@@ -99,8 +102,12 @@ impl Conf {
 
     /// Creates a line's device, and prints its name. Gives `None` if it was up already.
     pub fn up(&self, line: &Line) -> Result<Option<Record>> {
-        self.create(line)
-            .with_context(|| format!("{}, line {}", self.given.display(), line.number))
+        self.create(line).with_context(|| self.place(line))
+    }
+
+    /// Where a line is, for a message.
+    pub fn place(&self, line: &Line) -> String {
+        format!("{}, line {}", self.given.display(), line.number)
     }
 
     fn create(&self, line: &Line) -> Result<Option<Record>> {
@@ -110,6 +117,8 @@ impl Conf {
             return Ok(None);
         }
         line.check_log()?;
+        let stand_ins = StandIn::replaced_by(line);
+        stand_ins.iter().try_for_each(StandIn::vacate)?;
         // The module resolves a relative path from the directory of whoever asks.
         env::set_current_dir(self.directory())?;
         let device = match &line.id {
@@ -131,6 +140,7 @@ impl Conf {
             warm: None,
         };
         record.store()?;
+        stand_ins.iter().try_for_each(StandIn::forget)?;
         text::print(device.to_string())?;
         Ok(Some(record))
     }

@@ -2,14 +2,12 @@
 
 //! Whether a block device is a store or a log, and so should be hidden from udev's users.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
+use super::start::is_off;
 use crate::{
-    conf::{is_by_content, Line},
-    device::Device,
+    conf::{is_by_content, standin::is_alike, Line, StandIn},
+    disk::Disk,
     identity::is_same,
 };
 
@@ -31,14 +29,7 @@ impl Role {
 
 /// What a device has claimed it as.
 pub fn held_as(node: &Path) -> Option<Role> {
-    let holders = Path::new("/sys/class/block")
-        .join(node.file_name()?)
-        .join("holders");
-    let device = fs::read_dir(holders).ok()?.find_map(|holder| {
-        let name = holder.ok()?.file_name();
-        name.to_str()?.strip_prefix("v6blk")?.parse().ok()
-    })?;
-    Some(match Device(device).text("log") {
+    Some(match Disk::at(node)?.holder()?.text("log") {
         Ok(log) if is_same(log.as_ref(), node) => Role::Log,
         _ => Role::Store,
     })
@@ -54,8 +45,17 @@ pub fn named_as(lines: &[Line], node: &Path, links: &[PathBuf]) -> Option<Role> 
         .chain([node.into()]);
     names.find_map(|name| {
         lines.iter().find_map(|line| match Some(&name) {
-            name if name == line.backing.as_ref() => Some(Role::Store),
+            name if name == line.backing.as_ref() => {
+                (!is_given_back(line, node)).then_some(Role::Store)
+            }
             name => (name == line.log.as_ref()).then_some(Role::Log),
         })
     })
+}
+
+/// `v6blk=off` needs no unit to have run, unless there is a log to replay.
+fn is_given_back(line: &Line, store: &Path) -> bool {
+    let is_plain = || line.log.is_none() && !line.view.foreign && is_alike(line, store);
+    StandIn::serving(line, store).is_some_and(|stand_in| !stand_in.is_loop())
+        || (is_off() && is_plain())
 }

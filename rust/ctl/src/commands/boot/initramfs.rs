@@ -9,13 +9,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{ensure, Context, Result};
-use v6blk_cache::Recovery;
+use anyhow::{ensure, Result};
 
-use super::load_module;
+use super::start::{advice, start};
 use crate::{
-    commands::recover::{recover, Verdict},
-    conf::{self, is_disk, Conf, Line},
+    commands::recover::is_empty,
+    conf::{check, Conf, Line},
+    disk::Disk,
     text,
 };
 
@@ -25,69 +25,72 @@ fn lines(conf: &Conf) -> impl Iterator<Item = &Line> {
     conf.lines.iter().filter(|line| line.initramfs)
 }
 
-fn place(line: &Line) -> String {
-    format!("{}, line {}", conf::DEFAULT, line.number)
+/// The store and the log of a line that has both, once the store has appeared.
+fn logged(line: &Line) -> Option<(&Path, &Path)> {
+    let store = line.backing.as_deref().filter(|store| store.exists());
+    store.zip(line.log.as_deref())
 }
 
-pub fn print_stores(conf: &Conf) -> Result<()> {
-    let mut stores = lines(conf).map(|line| line.backing.as_deref().unwrap_or("ram".as_ref()));
-    Ok(stores.try_for_each(|store| text::print(store.to_string_lossy()))?)
+fn up(conf: &Conf, line: &Line) -> Result<()> {
+    start(conf, line, || conf.up(line).map(drop))
 }
 
-/// Fails on a line at which [`require_logs`] would stop every boot.
-pub fn print_logs(conf: &Conf) -> Result<()> {
-    for (line, log) in lines(conf).filter_map(|line| Some((line, line.log.as_ref()?))) {
-        line.check_log().with_context(|| place(line))?;
-        ensure!(
-            is_disk(log),
-            "{}: the log {} is a file, and the initramfs has only disks",
-            place(line),
-            log.display()
-        );
-        text::print(log.to_string_lossy())?;
+/// Warns of every line that will fail, and prints the stores and logs that the initramfs needs. It
+/// fails if the initramfs had better not be made.
+pub fn plan(conf: &Conf) -> Result<()> {
+    let problems = check::problems(conf);
+    for problem in &problems {
+        let grade = if problem.is_fatal { 'E' } else { 'W' };
+        eprintln!("{grade}: v6blk: {}", problem.message);
+    }
+    ensure!(
+        !problems.iter().any(|problem| problem.is_fatal),
+        "the machine might not boot with this initramfs, so the present one is kept"
+    );
+    for line in lines(conf) {
+        let store = line.backing.as_deref().unwrap_or("ram".as_ref());
+        for path in [store].into_iter().chain(line.log.as_deref()) {
+            text::print(path.to_string_lossy())?;
+        }
     }
     Ok(())
 }
 
 /// Brings up those whose disks have all appeared.
-pub fn start(conf: &Conf) -> ExitCode {
-    for line in lines(conf).filter(|line| line.backing.as_deref().is_some_and(Path::exists)) {
-        if let Some(log) = line.log.as_ref().filter(|log| !log.exists()) {
-            text::note(format!("waiting for the log {}", log.display()));
+pub fn up_all(conf: &Conf) -> ExitCode {
+    for line in lines(conf) {
+        if let Some((store, log)) = logged(line).filter(|(_, log)| !log.exists()) {
+            let advice = advice(line, store, log);
+            text::note(format!("waiting for the log {}\n  {advice}", log.display()));
         }
     }
     let ready = lines(conf).filter(|line| line.paths().all(Path::exists));
-    text::report_all(ready.map(|line| load_module().and_then(|()| conf.up(line)).map(drop)))
+    text::report_all(ready.map(|line| up(conf, line)))
 }
 
 /// Succeeds once no store that has appeared can be mounted without the writes in its log.
 pub fn require_logs(conf: &Conf, patience: Duration) -> ExitCode {
     let deadline = Instant::now() + patience;
     let secure = |line: &Line| {
-        let store = line.backing.as_ref().filter(|store| store.exists());
-        let Some((store, log)) = store.zip(line.log.as_ref()) else {
+        let Some((_, log)) = logged(line) else {
             return Ok(());
         };
-        while !log.exists() {
-            ensure!(
-                Instant::now() < deadline,
-                "{}: the log {} is missing",
-                place(line),
-                log.display()
-            );
+        while !log.exists() && Instant::now() < deadline {
             thread::sleep(POLL);
         }
-        if load_module().is_ok() {
-            return conf.up(line).map(drop);
-        }
-        // This kernel is going to use the bare store.
-        let verdict = recover(log, store, Recovery::Replay)?;
-        ensure!(
-            verdict == Verdict::Empty,
-            "{}: its log was not replayed",
-            place(line)
-        );
-        Ok(())
+        up(conf, line).or_else(|why| is_empty(log).unwrap_or(false).then_some(()).ok_or(why))
     };
     text::report_all(lines(conf).map(secure))
+}
+
+/// The name in front of the cache of a store, or of a partition of one, that a device has claimed.
+pub fn cached_name(node: &Path) -> Option<String> {
+    let disk = Disk::at(node)?;
+    match disk.holder() {
+        Some(device) => Some(device.to_string()),
+        None => {
+            let (device, number) = (disk.parent()?.holder()?, disk.number("partition")?);
+            Some(format!("{device}p{number}"))
+        }
+    }
 }

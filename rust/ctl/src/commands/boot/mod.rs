@@ -5,21 +5,22 @@
 mod backing;
 mod initramfs;
 mod shutdown;
+mod start;
 mod units;
 
 use std::{
-    fs,
     path::{Path, PathBuf},
     process::{Command, ExitCode},
     time::Duration,
 };
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{Context, Result};
 use clap::Subcommand;
 
+use self::{backing::Role, start::start};
 use super::updown;
 use crate::{
-    conf::{self, Conf, Line, Record},
+    conf::{self, Conf, Line, Record, StandIn},
     mounts, restart, sysfs, text,
 };
 
@@ -40,10 +41,10 @@ pub enum Boot {
     Save { name: String },
     /// Bring up the lines for the initramfs whose stores and logs have appeared
     Initramfs,
-    /// Print the stores of those lines
-    InitramfsStores,
-    /// Print their logs
-    InitramfsLogs,
+    /// Check all the lines, and print the stores and logs of those for the initramfs
+    InitramfsPlan,
+    /// Print the name in front of the cache of a disk that a device has claimed; fail if none has
+    CachedName { node: PathBuf },
     /// Fail if one of those stores could be mounted without its log, after waiting for that
     RequireLogs {
         #[arg(value_parser = super::seconds)]
@@ -64,19 +65,21 @@ impl Boot {
             }
             Self::Start { name: Some(name) } => {
                 let conf = Conf::read(path)?;
-                load_module()
-                    .and_then(|()| conf.up(line(&conf, &name)?))
-                    .map(drop)
+                let line = line(&conf, &name)?;
+                start(&conf, line, || conf.up(line).map(drop))
             }
             Self::Start { name: None } => {
                 let conf = Conf::read(path)?;
                 let has_unit = |line: &&Line| Path::new(GENERATED).join(units::name(line)).exists();
                 let new = conf.lines.iter().filter(|line| !has_unit(line));
                 return Ok(text::report_all(
-                    new.map(|line| load_module().and_then(|()| updown::up(&conf, line))),
+                    new.map(|line| start(&conf, line, || updown::up(&conf, line))),
                 ));
             }
-            Self::Stop { name: Some(name) } => record(path, &name)?.map_or(Ok(()), stop),
+            Self::Stop { name: Some(name) } => match record(path, &name)? {
+                Some(record) => stop(record),
+                None => dismiss_stand_ins(path, &name),
+            },
             // Each device's own unit knows when its turn has come.
             Self::Stop { name: None } if is_shutting_down() => Ok(()),
             Self::Stop { name: None } => return stop_early_ones(path),
@@ -87,23 +90,26 @@ impl Boot {
             Self::Save { name } => with_list(path, &name, |record, list| {
                 restart::save(record.device(), list).map(drop)
             }),
-            Self::Initramfs => return Ok(initramfs::start(&Conf::read(path)?)),
-            Self::InitramfsStores => initramfs::print_stores(&Conf::read(path)?),
-            Self::InitramfsLogs => initramfs::print_logs(&Conf::read(path)?),
+            Self::Initramfs => return Ok(initramfs::up_all(&Conf::read(path)?)),
+            Self::InitramfsPlan => initramfs::plan(&Conf::read(path)?),
+            Self::CachedName { node } => return answer(initramfs::cached_name(&node)),
             Self::RequireLogs { patience } => {
                 return Ok(initramfs::require_logs(&Conf::read(path)?, patience))
             }
             Self::Role { node, links } => {
                 let named = || backing::named_as(&Conf::read(path).ok()?.lines, &node, &links);
-                match backing::held_as(&node).or_else(named) {
-                    Some(role) => Ok(text::print(role.word())?),
-                    None => return Ok(ExitCode::FAILURE),
-                }
+                return answer(backing::held_as(&node).or_else(named).map(Role::word));
             }
             Self::Shutdown => return shutdown::remove_all(),
         }?;
         Ok(ExitCode::SUCCESS)
     }
+}
+
+/// Prints an answer, or fails without a word if there is none.
+fn answer(found: Option<impl AsRef<str>>) -> Result<ExitCode> {
+    let printed = found.map(text::print).transpose()?;
+    Ok(printed.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS))
 }
 
 fn line<'a>(conf: &'a Conf, name: &str) -> Result<&'a Line> {
@@ -153,6 +159,13 @@ fn stop(record: Record) -> Result<()> {
     removed
 }
 
+/// A bare disk stays visible, because systemd would unmount it if it did not.
+fn dismiss_stand_ins(path: &Path, name: &str) -> Result<()> {
+    let conf = Conf::read(path)?;
+    let stand_ins = line(&conf, name).map_or(Vec::new(), StandIn::replaced_by);
+    stand_ins.iter().try_for_each(StandIn::dismiss)
+}
+
 /// The late ones are not ordered against v6blk.service, and may have been restarted already.
 fn stop_early_ones(path: &Path) -> Result<ExitCode> {
     let (conf, fstab) = (Conf::read(path)?, mounts::fstab());
@@ -172,19 +185,6 @@ fn stop_early_ones(path: &Path) -> Result<ExitCode> {
             Err(_) => Some(record),
         });
     Ok(updown::down(early))
-}
-
-fn load_module() -> Result<()> {
-    if sysfs::require_module().is_err() {
-        let status = Command::new("modprobe")
-            .args(["v6blk", "nr_devices=0"])
-            .status();
-        ensure!(
-            status.context("cannot run modprobe")?.success(),
-            "cannot load the module"
-        );
-    }
-    Ok(())
 }
 
 fn is_shutting_down() -> bool {

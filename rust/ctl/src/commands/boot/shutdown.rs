@@ -18,19 +18,13 @@ use crate::{
     sysfs, text,
 };
 
-/// The device that a path is, or is a partition of.
-pub fn device_at(path: &Path) -> Option<Device> {
-    let name = path.to_str()?.strip_prefix("/dev/v6blk")?;
-    name.split('p').next()?.parse().ok().map(Device)
-}
-
 /// Unmounts a device's filesystems, unless the system runs from one. Returns whether it tried.
 fn unmount(device: Device) -> bool {
     let mut mounts = mounts::present();
     // The initramfs mounts the root by one of udev's links, and leaves that name here.
     let node = |mount: &Mount| fs::canonicalize(&mount.source).unwrap_or(mount.source.clone());
     mounts.retain(|mount| {
-        mount.source.starts_with("/dev") && device_at(&node(mount)) == Some(device)
+        mount.source.starts_with("/dev") && Device::under(&node(mount)) == Some(device)
     });
     let is_system = mounts.iter().any(|mount| {
         ["/", "/usr"]

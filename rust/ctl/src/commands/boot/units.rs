@@ -13,7 +13,6 @@ use std::{
 
 use anyhow::Result;
 
-use super::shutdown::device_at;
 use crate::{
     conf::{self, is_disk, Conf, Line},
     device::Device,
@@ -21,7 +20,6 @@ use crate::{
     text,
 };
 
-const NETWORK_DISKS: [&str; 3] = ["/dev/nbd", "/dev/rbd", "/dev/disk/by-path/ip-"];
 const NETWORK_FILESYSTEMS: [&str; 8] = [
     "nfs",
     "nfs4",
@@ -98,7 +96,7 @@ impl Plan<'_> {
             .share
             .as_ref()
             .and_then(|share| share.to_lowercase().parse().ok());
-        let devices = [line.backing.as_deref().and_then(device_at), shared]
+        let devices = [line.backing.as_deref().and_then(Device::under), shared]
             .into_iter()
             .flatten();
         devices
@@ -114,7 +112,7 @@ impl Plan<'_> {
             };
             let sources = self
                 .mounts_under(next)
-                .filter_map(|mount| self.line_of(device_at(&mount.source)?));
+                .filter_map(|mount| self.line_of(Device::under(&mount.source)?));
             for lower in self.below(next).chain(sources) {
                 if !reached.contains(&lower) {
                     reached.push(lower);
@@ -130,7 +128,7 @@ impl Plan<'_> {
         !line.initramfs
             && reached
                 .into_iter()
-                .any(|line| needs_network(line) || self.mounts_under(line).any(comes_late))
+                .any(|line| line.needs_network() || self.mounts_under(line).any(comes_late))
     }
 
     fn mounts_under<'a>(&'a self, line: &'a Line) -> impl Iterator<Item = &'a Mount> {
@@ -160,16 +158,19 @@ impl Plan<'_> {
                 line.name
             ),
         ];
+        // Only a missing store keeps the unit from running. In any other case it gives the store
+        // back, or says why it cannot.
         unit.extend(
             self.below(line)
-                .map(|lower| format!("Requires={0}\nAfter={0}", name(lower))),
+                .map(|lower| format!("Wants={0}\nPartOf={0}\nAfter={0}", name(lower))),
         );
-        unit.extend(line.paths().map(wait_for));
+        unit.extend(line.backing.iter().map(|store| wait_for(store, "Requires")));
+        unit.extend(line.log.iter().map(|log| wait_for(log, "Wants")));
         unit.extend((!self.is_late(line)).then(|| "Before=v6blk.service".into()));
-        if needs_network(line) && !line.initramfs {
+        if line.needs_network() && !line.initramfs {
             unit.push("Wants=network-online.target\nAfter=network-online.target remote-fs-pre.target\nBefore=remote-fs.target".into());
         }
-        let mut service = vec![format!("Type=oneshot\nRemainAfterExit=yes\nSlice=system.slice\nExecStart=v6blkctl boot start {}", line.name)];
+        let mut service = vec![format!("Type=oneshot\nRemainAfterExit=yes\nSlice=system.slice\nStandardError=journal+console\nExecStart=v6blkctl boot start {}", line.name)];
         if !line.initramfs {
             unit.push("PartOf=v6blk.service\nConflicts=umount.target\nBefore=umount.target".into());
             // Writing a large cache to a slow disk takes as long as it takes.
@@ -186,16 +187,8 @@ impl Plan<'_> {
     }
 }
 
-fn needs_network(line: &Line) -> bool {
-    let is_remote = |path: &Path| {
-        let path = path.to_string_lossy();
-        NETWORK_DISKS.iter().any(|prefix| path.starts_with(prefix))
-    };
-    line.netdev || line.paths().any(is_remote)
-}
-
 /// Orders a unit after a store or a log, which therefore also outlasts it.
-fn wait_for(path: &Path) -> String {
+fn wait_for(path: &Path, dependency: &str) -> String {
     if !is_disk(path) {
         return wait_for_mounts(path);
     }
@@ -205,7 +198,7 @@ fn wait_for(path: &Path) -> String {
         Some(format!(" nbd@nbd{number}.service"))
     });
     format!(
-        "Requires={0}.device\nAfter={0}.device blockdev@{0}.target{1}",
+        "{dependency}={0}.device\nAfter={0}.device blockdev@{0}.target{1}",
         escape(path),
         provider.unwrap_or_default()
     )
@@ -286,8 +279,8 @@ mod tests {
             &["Requires=dev-disk-by\\x2did-a\\x2db.device"][..],
             &["RequiresMountsFor=\"/etc/50%% of\""],
             &[
-                "Requires=v6blk@0.service",
-                "Requires=v6blk@1.service",
+                "Wants=v6blk@0.service\nPartOf=v6blk@0.service\nAfter=v6blk@0.service",
+                "Wants=v6blk@1.service\nPartOf=v6blk@1.service\nAfter=v6blk@1.service",
                 "Requires=dev-v6blk0p2.device",
             ],
             &["After=network-online.target", " nbd@nbd3.service"],
@@ -302,7 +295,7 @@ mod tests {
         for (unit, expected) in units(conf, "").iter().zip([
             [
                 "Requires=dev-sda.device",
-                "After=dev-sdb1.device blockdev@dev-sdb1.target",
+                "Wants=dev-sdb1.device\nAfter=dev-sdb1.device blockdev@dev-sdb1.target",
             ],
             ["Requires=dev-sdc.device", "RequiresMountsFor=\"/fast/log\""],
             ["After=network-online.target", " nbd@nbd2.service"],

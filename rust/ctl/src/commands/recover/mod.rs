@@ -134,6 +134,19 @@ pub fn recover(log: &Path, store: &Path, how: Recovery) -> Result<Verdict> {
     Ok(Verdict::Refused)
 }
 
+/// Whether a log has nothing to replay, to any store.
+pub fn is_empty(log: &Path) -> Result<bool> {
+    let mut medium = Volume::open(log, false)?;
+    if owner_of(&mut medium)
+        .map_err(|why| unusable(log, why))?
+        .is_none()
+    {
+        return Ok(true);
+    }
+    let held = recover_from_log::<Host>(&mut medium, &mut NoStore, Recovery::Check);
+    Ok(held.is_ok_and(|report| report.emptied))
+}
+
 fn discard(log: &Path) -> Result<Verdict> {
     let mut medium = Volume::open(log, true)?;
     let owner = match owner_of(&mut medium) {
