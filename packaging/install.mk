@@ -12,6 +12,7 @@ export CARGO_TARGET_DIR ?= build/installed-cargo
 release = $(shell cut -d'"' -f2 '$(KDIR)/include/generated/utsrelease.h')
 module = $(DESTDIR)/lib/modules/$(release)/updates/v6blk.ko
 depmod = $(if $(DESTDIR),,depmod $(release))
+wrap_grub = $(if $(DESTDIR),,-'$(PREFIX)/lib/v6blk/wrap-grub' $1)
 tool := $(CARGO_TARGET_DIR)/release/v6blkctl
 generated := $(CARGO_TARGET_DIR)/generated
 
@@ -29,9 +30,11 @@ files := \
 	755:$(generated)/hook:$(INITRAMFS)/hooks/v6blk \
 	755:$(generated)/script:$(INITRAMFS)/scripts/local-top/v6blk \
 	755:$(generated)/script:$(INITRAMFS)/scripts/local-block/v6blk \
-	755:$(generated)/premount:$(INITRAMFS)/scripts/local-premount/v6blk
+	755:$(generated)/premount:$(INITRAMFS)/scripts/local-premount/v6blk \
+	755:$(generated)/grub-install:lib/v6blk/grub-install \
+	755:$(generated)/wrap-grub:lib/v6blk/wrap-grub
 templates := v6blk-generator 63-v6blk-backing.rules initramfs/hook initramfs/script \
-	initramfs/premount
+	initramfs/premount grub/grub-install grub/wrap-grub
 
 field = $(word $1,$(subst :, ,$2))
 destination = '$(DESTDIR)$(if $(filter /%,$(call field,3,$1)),,$(PREFIX)/)$(call field,3,$1)'
@@ -59,7 +62,9 @@ tool:
 
 install-tool: tool
 	$(foreach file,$(files),$(call install_file,$(file)))
+	$(call wrap_grub)
 
 uninstall:
+	$(call wrap_grub,--undo)
 	rm -f '$(module)' $(foreach file,$(files),$(call destination,$(file)))
 	$(depmod)
