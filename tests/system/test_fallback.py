@@ -10,7 +10,8 @@ from tests.support.system import booted, disk_under, new_initrd, partitioned
 
 SET_UP = r"""
 mkdir /srv/{disk,image,region,volume,logged}
-systemctl mask nbd-server
+systemctl mask nbd-server e2scrub_reap
+mkfs.vfat /dev/vda1
 mkfs.ext4 -q -L home /dev/vda3
 mkfs.ext4 -q -L disk /dev/vdc
 mkfs.ext4 -q -L image /root/image 16M
@@ -19,7 +20,6 @@ vgcreate -q group /dev/vdd; lvcreate -qn volume -L 32M group
 mkfs.ext4 -q -L volume /dev/group/volume
 mkfs.ext4 -q -L logged /dev/vde
 fallocate -l 8M /root/log
-cp /lib/modules/*/v6blk.ko /root
 """
 LAZY = "age_ms=3600000 drain_ms=0"
 ROOT = f"id=0 backing=/dev/vda log=/dev/vdb cache_size=256M {LAZY} initramfs"
@@ -70,9 +70,9 @@ def systems(machine, tmp_path_factory):
         configure(vm, ROOT + OTHERS)
         vm.run("v6blkctl up --check")
         make("good")
-        vm.run("rm /lib/modules/*/v6blk.ko; depmod", timeout=600)
+        vm.run("mv /lib/modules/*/v6blk.ko /root")
         make("no module")
-        vm.run("cp /root/v6blk.ko /lib/modules/*/; depmod", timeout=600)
+        vm.run("mv /root/v6blk.ko /lib/modules/*/")
         configure(
             vm, ROOT.replace("cache_size", "cache-size") + OTHERS.replace("\n", " fast\n")[5:]
         )

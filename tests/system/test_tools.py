@@ -38,6 +38,8 @@ def test_links_follow_mkfs_and_partitions_as_on_a_loop_device(vm):
         uuid = sh(vm, f"sfdisk --part-uuid {device} 1").lower()
         links = f"by-label/{name}", f"by-partlabel/{name}-part", f"by-partuuid/{uuid}"
         assert [target(vm, link) for link in links] == ["", f"{device}p1", f"{device}p1"]
+        sequence = properties(vm, device)["DISKSEQ"]
+        assert target(vm, f"by-diskseq/{sequence}-part1") == f"{device}p1"
     # udev has it open for a moment after each of these.
     sh(vm, f"for _ in 1 2 3; do : >{device}; v6blkctl remove {device}; v6blkctl create; done")
     sh(vm, f"v6blkctl remove {device}")
