@@ -2,8 +2,9 @@
 
 //! Errors that come with an explanation.
 
-use kernel::{alloc::AllocError, bindings, prelude::*, str::CString};
+use kernel::{alloc::AllocError, prelude::*, str::CString};
 
+pub(crate) use crate::sys::series::{needs_repair, over_quota, unsupported};
 use crate::{
     cache::{Errno, NoMemory, Outcome},
     options,
@@ -47,21 +48,6 @@ pub(crate) fn require_admin(file: &str) -> Result<(), Refusal> {
         return Ok(());
     }
     Err(refuse!(EPERM, "{file}: needs CAP_SYS_ADMIN"))
-}
-
-/// `EOPNOTSUPP`, which the `kernel` crate of Linux 7.2 lacks.
-pub(crate) fn unsupported() -> Error {
-    Error::from_errno(-(bindings::EOPNOTSUPP as i32))
-}
-
-/// `EDQUOT`, likewise.
-pub(crate) fn over_quota() -> Error {
-    Error::from_errno(-(bindings::EDQUOT as i32))
-}
-
-/// `EUCLEAN`, likewise.
-pub(crate) fn needs_repair() -> Error {
-    Error::from_errno(-(bindings::EUCLEAN as i32))
 }
 
 /// A result as the cache has it.

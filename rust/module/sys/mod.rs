@@ -18,6 +18,7 @@ mod helpers;
 pub(crate) mod mm;
 pub(crate) mod notifier;
 pub(crate) mod pm_device;
+pub(crate) mod series;
 pub(crate) mod system;
 pub(crate) mod task;
 pub(crate) mod user;
