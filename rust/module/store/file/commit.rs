@@ -19,7 +19,7 @@ use kernel::{
     new_condvar, new_mutex,
     prelude::*,
     sync::{
-        atomic::{Atomic, Full, Relaxed},
+        atomic::{Atomic, Full, Relaxed, Release},
         CondVar, Mutex, MutexGuard,
     },
 };
@@ -37,7 +37,8 @@ pub(super) struct Committer {
     /// Signals that `making` or `proving` has come down to none.
     #[pin]
     quiet: CondVar,
-    /// A change has been done that only an `fdatasync` can make durable.
+    /// A change has been done that only an `fdatasync` can make durable. It is set with
+    /// `Release`, so that whichever sync clears it also covers the change.
     unsynced: Atomic<bool>,
     /// The last error of a page that an `fdatasync` has returned. Held around each, after `state`.
     #[pin]
@@ -127,7 +128,7 @@ impl Committer {
             && state.errors == errors
             && batch.iter().flatten().any(|change| change.result.is_ok())
         {
-            self.unsynced.store(true, Relaxed);
+            self.unsynced.store(true, Release);
         }
         state.making -= 1;
         if state.making == 0 {
@@ -190,7 +191,7 @@ impl Committer {
             }
         }
         if needed {
-            self.unsynced.store(true, Relaxed);
+            self.unsynced.store(true, Release);
         }
         (synced, Ok(()))
     }
@@ -212,6 +213,6 @@ impl Committer {
 
     /// Has the next flush sync the file, even if nothing has been written through it.
     pub(super) fn doubt(&self) {
-        self.unsynced.store(true, Relaxed);
+        self.unsynced.store(true, Release);
     }
 }
