@@ -14,7 +14,7 @@ use kernel::{
     },
 };
 
-use super::nodes::{any, children, name};
+use super::nodes::{any, children, name, target};
 use crate::sys::{helpers::__this_module, system::jiffies};
 
 /// How many holders of holders are followed.
@@ -75,10 +75,7 @@ unsafe fn has_md(holders: *mut kernfs_node, levels: u32) -> bool {
     unsafe {
         let holds_md = |node| name(node) == b"holders" && levels > 1 && has_md(node, levels - 1);
         any(children(holders), &|link| {
-            let (disk, entries) = (
-                name(link),
-                children((*link).__bindgen_anon_1.symlink.target_kn),
-            );
+            let (disk, entries) = (name(link), children(target(link)));
             disk.starts_with(b"md")
                 || any(entries, &|node| {
                     holds_md(node)

@@ -4,6 +4,9 @@
 //!
 //! Its lock cannot be taken on the write-back path, so the nodes are read under RCU. Such a walk
 //! can miss a node only while a sibling comes or goes.
+//!
+//! A node is put in its tree with no barrier. Where stores can be reordered, a walk may find a new
+//! one whose name or target is still null, as it was when the node was allocated.
 
 use core::ptr::null_mut;
 
@@ -46,10 +49,27 @@ pub(super) unsafe fn any(mut tree: *mut rb_node, test: &dyn Fn(*mut kernfs_node)
     false
 }
 
+/// What a link points to, or null if the link is too new to tell.
+///
+/// # Safety
+///
+/// `link` must be a valid link.
+pub(super) unsafe fn target(link: *mut kernfs_node) -> *mut kernfs_node {
+    // SAFETY: By the caller's promise. The pointer is a word that is written whole.
+    unsafe { (&raw const (*link).__bindgen_anon_1.symlink.target_kn).read_volatile() }
+}
+
+/// It is empty if the node is too new to tell.
+///
 /// # Safety
 ///
 /// `node` must be valid, and the caller under RCU for `'a`.
 pub(super) unsafe fn name<'a>(node: *mut kernfs_node) -> &'a [u8] {
     // SAFETY: By the caller's promise.
-    unsafe { CStr::from_char_ptr((&raw const (*node).name).read_volatile()) }.to_bytes()
+    let name = unsafe { (&raw const (*node).name).read_volatile() };
+    if name.is_null() {
+        return b"";
+    }
+    // SAFETY: A name is a C string, which is published with a barrier and freed after a grace period.
+    unsafe { CStr::from_char_ptr(name) }.to_bytes()
 }

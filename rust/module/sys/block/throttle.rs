@@ -11,7 +11,7 @@ use kernel::{
     },
 };
 
-use super::nodes::{any, children, name};
+use super::nodes::{any, children, name, target};
 use crate::sys::system::jiffies;
 
 /// The controllers' state is private to the block layer. But `io.cost` sets the first of these for
@@ -102,7 +102,10 @@ unsafe fn has_shared_out_member(bdev: *mut block_device, levels: u32) -> bool {
         any(children(directory), &|entry| {
             name(entry) == b"slaves"
                 && any(children(entry), &|link| {
-                    let target = (*link).__bindgen_anon_1.symlink.target_kn;
+                    let target = target(link);
+                    if target.is_null() {
+                        return false;
+                    }
                     let kobj = (*target).priv_.cast::<kobject>();
                     let member = container_of!(kobj, block_device, bd_device.kobj);
                     is_shared_out(member) || levels > 1 && has_shared_out_member(member, levels - 1)
