@@ -9,6 +9,7 @@
 #include <linux/bio.h>
 #include <linux/blk-cgroup.h>
 #include <linux/blkdev.h>
+#include <linux/cacheflush.h>
 #include <linux/cgroup.h>
 #include <linux/falloc.h>
 #include <linux/kobject.h>
@@ -196,6 +197,11 @@ HELPER(void, mapping_set_gfp_mask, struct address_space *mapping, gfp_t mask)
 HELPER(void *, page_address, struct page *page)
 {
 	return page_address(page);
+}
+
+HELPER(void, flush_dcache_page, void *address)
+{
+	flush_dcache_page(virt_to_page(address));
 }
 
 HELPER(void, get_page, struct page *page)

@@ -71,6 +71,7 @@ unsafe extern "C" {
     pub(super) fn v6blk_i_size_read(inode: *mut inode) -> loff_t;
     pub(super) fn v6blk_mapping_set_gfp_mask(mapping: *mut address_space, mask: gfp_t);
     pub(super) fn v6blk_page_address(page: *mut page) -> *mut u8;
+    pub(super) fn v6blk_flush_dcache_page(address: *mut u8);
     pub(super) fn v6blk_get_page(page: *mut page);
     pub(super) fn v6blk_put_page(page: *mut page);
     pub(super) safe fn v6blk_zero_page() -> *mut page;

@@ -9,8 +9,8 @@
 //! may run in contexts where its destructor could not.
 
 // Data is reached through `page_address`, and positions and lengths are converted with `as`.
-#[cfg(not(CONFIG_X86_64))]
-compile_error!("v6blk supports x86-64 only");
+#[cfg(not(any(CONFIG_X86_64, CONFIG_ARM64)))]
+compile_error!("v6blk supports x86-64 and arm64 only");
 
 pub(crate) mod block;
 pub(crate) mod fs;

@@ -2,9 +2,28 @@
 
 //! A position in a bio's data.
 
-use kernel::bindings;
+use kernel::{bindings, page::PAGE_SIZE};
 
 use crate::sys::helpers::*;
+
+/// Reconciles the CPU's caches for `len` bytes of a bio's pages, which a process may have mapped.
+/// It comes after a copy into them, or arm64 could run stale instructions from a page that was read,
+/// and before a copy out of them, as in pmem and dm-writecache. On x86 it is no code at all.
+///
+/// # Safety
+///
+/// `data` must be a piece that [`BvecCursor::advance`] has given, of a bio that has not ended.
+#[inline(always)]
+unsafe fn flush_dcache(data: *mut u8, len: usize) {
+    if bindings::ARCH_IMPLEMENTS_FLUSH_DCACHE_PAGE == 0 {
+        return;
+    }
+    let lead = data.addr() % PAGE_SIZE;
+    for offset in (0..lead + len).step_by(PAGE_SIZE) {
+        // SAFETY: The address is in the linear map, and in a page that the bio keeps.
+        unsafe { v6blk_flush_dcache_page(data.wrapping_sub(lead).wrapping_add(offset)) };
+    }
+}
 
 /// Walks the segments of a bio without changing the bio.
 ///
@@ -98,8 +117,43 @@ impl BvecCursor {
                 } else {
                     (memory, data)
                 };
+                if write {
+                    flush_dcache(data, len);
+                }
                 core::ptr::copy_nonoverlapping(from, to, len);
+                if !write {
+                    flush_dcache(data, len);
+                }
             });
+        }
+    }
+
+    /// Fills the next `len` bytes with zeroes.
+    ///
+    /// # Safety
+    ///
+    /// The bio must be a read, and must not have ended.
+    pub(in crate::sys) unsafe fn zero(&mut self, len: usize) {
+        // SAFETY: Each piece is valid by `advance`, and a read's data may be written.
+        unsafe {
+            self.advance(len, |data, _, len| {
+                data.write_bytes(0, len);
+                flush_dcache(data, len);
+            });
+        }
+    }
+
+    /// Does for all that is left what [`BvecCursor::copy`] does around a copy, when another makes it.
+    ///
+    /// # Safety
+    ///
+    /// The bio must not have ended.
+    #[inline(always)]
+    pub(in crate::sys) unsafe fn flush_dcache(&self) {
+        if bindings::ARCH_IMPLEMENTS_FLUSH_DCACHE_PAGE != 0 {
+            let mut rest = self.clone();
+            // SAFETY: By the caller's promise.
+            unsafe { rest.advance(usize::MAX, |data, _, len| flush_dcache(data, len)) };
         }
     }
 

@@ -334,15 +334,19 @@ impl File {
             false if self.is_direct() && io.is_charged() => read_async,
             _ => plain_call(write),
         };
+        let bytes = io.desc().extent.bytes();
         // SAFETY: `io` is borrowed, so it cannot end meanwhile.
         unsafe {
-            self.transfer_all(
-                cursor.iov_iter(write),
-                call,
-                position,
-                io.desc().extent.bytes(),
-            )
+            // A filesystem that copies through an iterator leaves the CPU's caches to its caller.
+            if write {
+                cursor.flush_dcache();
+            }
+            self.transfer_all(cursor.iov_iter(write), call, position, bytes)?;
+            if !write {
+                cursor.flush_dcache();
+            }
         }
+        Ok(())
     }
 
     /// Reads or writes `segments` at `position`, all of them.

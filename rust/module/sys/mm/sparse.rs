@@ -66,7 +66,7 @@ impl SparsePages {
             unsafe {
                 match page {
                     Some(page) => cursor.copy(write, page.add(offset), len),
-                    None => cursor.advance(len, |data, _, len| data.write_bytes(0, len)),
+                    None => cursor.zero(len),
                 }
             }
             position += len;
