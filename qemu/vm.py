@@ -27,7 +27,9 @@ from qemu.machine import Machine
 from qemu.monitor import Monitor
 from qemu.process import DEFAULT_TIMEOUT, Process, Result, Sink
 
-_BOOT_TIMEOUT = 300.0
+# A boot takes seconds. If one was only slow, and is given up, the next has time enough.
+FIRST_BOOT_TIMEOUT = 60.0
+LAST_BOOT_TIMEOUT = 300.0
 
 # The console is slow, so it gets only warnings; the agent forwards the whole log.
 COMMAND_LINE = (
@@ -57,17 +59,17 @@ class VM:
         self.machine = machine = machine or Machine()
         self._excused: set[str] = set()
         built = payload.build(machine.kernel, ctl=machine.ctl)
-        try:
-            self._boot(built)
-        except GuestGoneError as error:
-            # Two emulated CPUs can, rarely, oops while the kernel patches its own text. Nothing
-            # under test has run by then, unless the system is the caller's own.
-            if machine.initrd or machine.firmware:
-                raise
-            warnings.warn(f"trying once more, as {error}", RuntimeWarning, stacklevel=2)
-            self._boot(built)
+        # Two emulated CPUs can, rarely, oops or hang while the kernel patches its own text. Nothing
+        # under test has run by then, unless the system is the caller's own.
+        if not (machine.initrd or machine.firmware):
+            try:
+                self._boot(built, FIRST_BOOT_TIMEOUT)
+                return
+            except VMError as error:
+                warnings.warn(f"trying once more, as {error}", RuntimeWarning, stacklevel=2)
+        self._boot(built, LAST_BOOT_TIMEOUT)
 
-    def _boot(self, built: payload.Payload) -> None:
+    def _boot(self, built: payload.Payload, timeout: float) -> None:
         """Start QEMU and wait for the agent. A failure leaves nothing behind."""
         machine = self.machine
         self._directory = tempfile.TemporaryDirectory(prefix="vm-")
@@ -94,12 +96,14 @@ class VM:
                 stderr=stderr,
                 pass_fds=(qemu_agent.fileno(), qemu_monitor.fileno()),
             )
-        if not self._channel.wait_ready(_BOOT_TIMEOUT):
-            failure = GuestGoneError if self._channel.closed else VMError
+        if not self._channel.wait_ready(timeout):
+            died = self._channel.closed
             self.kill()
             reason = errors.read_text() + self.console[-4000:]
             self.close()
-            raise failure(f"the guest did not boot:\n{reason.rstrip()}")
+            if died:
+                raise GuestGoneError(f"the guest did not boot:\n{reason.rstrip()}")
+            raise VMError(f"the guest did not boot in {timeout:g} s:\n{reason.rstrip()}")
 
     def _boot_arguments(self, built: payload.Payload) -> list[str | Path]:
         """Tell QEMU what to boot."""

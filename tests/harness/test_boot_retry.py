@@ -1,11 +1,11 @@
-"""A boot that dies before the agent starts is tried once more. Nothing else is."""
+"""A boot that dies or hangs before the agent starts is tried once more. Nothing else is."""
 
 import os
 import shutil
 
 import pytest
 
-from qemu.errors import GuestGoneError
+from qemu.errors import GuestGoneError, VMError
 from qemu.machine import Machine
 from qemu.vm import VM, Ending
 
@@ -50,6 +50,27 @@ def test_a_second_death_is_an_error(sabotage, kernel):
     ):
         VM(Machine(kernel=kernel))
     assert starts() == 2
+
+
+def test_a_boot_that_hangs_is_retried(sabotage, kernel, monkeypatch):
+    monkeypatch.setattr("qemu.vm.FIRST_BOOT_TIMEOUT", 1)
+    starts = sabotage('[ $start != 1 ] || set -- "$@" -S')  # its CPUs never start
+    with pytest.warns(RuntimeWarning, match="once more.*did not boot in 1 s"):
+        vm = VM(Machine(kernel=kernel, cpus=1, memory="256M"))
+    with vm:
+        vm.run("true")
+    assert starts() == 2
+
+
+def test_a_second_hang_is_an_error(sabotage, kernel, monkeypatch):
+    monkeypatch.setattr("qemu.vm.FIRST_BOOT_TIMEOUT", 1)
+    monkeypatch.setattr("qemu.vm.LAST_BOOT_TIMEOUT", 2)
+    sabotage('set -- "$@" -S')
+    with (
+        pytest.warns(RuntimeWarning, match="did not boot in 1 s"),
+        pytest.raises(VMError, match="did not boot in 2 s"),
+    ):
+        VM(Machine(kernel=kernel))
 
 
 def test_a_system_that_may_have_loaded_the_module_is_not_retried(sabotage, kernel, tmp_path):
