@@ -31,7 +31,8 @@ words() {
 # Set $entry to a directory in the cache, first calling `RECIPE DIR INPUT...` to
 # fill it if need be. Its name holds a hash of the recipe's code and inputs, so
 # checkouts that agree on them share it. An entry counts only once it has its
-# .complete file; whatever an interrupted run left is made again.
+# .complete file; whatever an interrupted run left is made again. A function
+# named `before_RECIPE` is called first, where the user sees what it says.
 #
 # Call this as a plain command: in a condition, bash ignores a recipe's errors.
 cached() {
@@ -41,6 +42,9 @@ cached() {
 	entry=$cache/$name-${key:0:12}
 	[[ -e $entry/.complete ]] && return
 
+	if declare -F "before_$recipe" >/dev/null; then
+		"before_$recipe"
+	fi
 	mkdir -p "$cache"
 	exec {lock}>"$entry.lock"
 	if ! flock --nonblock "$lock"; then
@@ -91,15 +95,49 @@ ensure_inside() {
 	exec "$checkout/scripts/enter" --root "$root" "/src/$(realpath --relative-to="$checkout" "$0")" "$@"
 }
 
-# need PROGRAM|FILE PACKAGE: as root, install a missing host package; else name it.
-need() {
-	[[ -e $1 && $1 == /* ]] || command -v "$1" >/dev/null && return
-	if ((EUID != 0)) || ! command -v apt-get >/dev/null; then
-		die "$1 is missing: install the package '$2'"
+# require_host sandbox|bootstrap
+#
+# See that this machine can enter a root, or also make one. As root, install the
+# packages that it lacks. Otherwise stop, with one message that names all it lacks.
+require_host() {
+	local packages=() lacks=() user file ranges=
+	command -v bwrap >/dev/null || packages+=(bubblewrap)
+	if [[ $1 == bootstrap ]]; then
+		command -v mmdebstrap >/dev/null || packages+=(mmdebstrap)
+		[[ -e /usr/share/keyrings/debian-archive-keyring.gpg ]] || packages+=(debian-archive-keyring)
+		((EUID == 0)) || command -v newuidmap >/dev/null || packages+=(uidmap)
 	fi
-	say "installing $2 on this machine"
-	apt-get -qq update >&2 || say "apt-get update failed; trying the lists at hand"
-	DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends "$2" >&2
+
+	if ((${#packages[@]} > 0 && EUID == 0)) && command -v apt-get >/dev/null; then
+		say "installing ${packages[*]} on this machine"
+		apt-get -qq update >&2 || say "apt-get update failed; trying the lists at hand"
+		DEBIAN_FRONTEND=noninteractive apt-get -qq install --no-install-recommends "${packages[@]}" >&2
+	elif ((${#packages[@]} > 0)); then
+		lacks+=("packages: on Debian or Ubuntu, apt install ${packages[*]}")
+	fi
+	((EUID != 0 || ${#lacks[@]} > 0)) || return 0
+
+	user=$(id -un 2>/dev/null) || user=$EUID
+	if ((EUID != 0)) && [[ $1 == bootstrap ]]; then
+		for file in /etc/subuid /etc/subgid; do
+			grep -qsE "^($user|$EUID):" $file || ranges+="${ranges:+ and }$file"
+		done
+		[[ -z $ranges ]] ||
+			lacks+=("a range in $ranges: see --add-subuids and --add-subgids in usermod(8)")
+	fi
+	((EUID == 0)) || has_user_namespaces ||
+		lacks+=("user namespaces: see the sysctls that \`sysctl -ar 'userns|user_namespaces'\` lists")
+	((${#lacks[@]} == 0)) ||
+		die "$user lacks the following on this machine, which root can provide:$(printf '\n  - %s' "${lacks[@]}")"
+}
+
+# A security policy can allow them to bubblewrap alone, so ask that if it is there.
+has_user_namespaces() {
+	if command -v bwrap; then
+		bwrap --unshare-user --unshare-pid --uid 0 --gid 0 --ro-bind / / true
+	else
+		unshare --user --map-root-user true
+	fi &>/dev/null
 }
 
 # pip_install DIR REQUIREMENT...: a recipe for packages from PyPI, without what they depend on.
@@ -110,14 +148,7 @@ pip_install() {
 # bootstrap [--OPTION=VALUE | PACKAGE]...: write a Debian 13 root to stdout as a tar.
 bootstrap() {
 	local word settings=(--mode=root)
-	need mmdebstrap mmdebstrap
-	need /usr/share/keyrings/debian-archive-keyring.gpg debian-archive-keyring
-	if ((EUID != 0)); then
-		need newuidmap uidmap
-		grep -qE "^($(id -un)|$EUID):" /etc/subuid ||
-			die "$(id -un) has no range in /etc/subuid: see --add-subuids in usermod(8)"
-		settings=(--mode=unshare)
-	fi
+	((EUID == 0)) || settings=(--mode=unshare)
 	for word; do
 		[[ $word == --* ]] || word=--include=$word
 		settings+=("$word")
@@ -141,4 +172,8 @@ make_root() {
 	bootstrap "$@" | tar -x -C "$dir" --no-same-owner --exclude='./dev/*'
 	chmod -R u+rwX,ug-s "$dir"
 	mkdir -p "$dir"/{src,cache,host,share,usr/lib/modules}
+}
+
+before_make_root() {
+	require_host bootstrap
 }
