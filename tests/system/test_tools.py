@@ -113,14 +113,39 @@ def test_an_optical_disc_mounts(vm):
     sh(vm, f"mount -r {device} /mnt; cmp /mnt/bash /usr/bin/bash; umount /mnt")
 
 
-def test_dkms_passes_over_a_newer_series(vm):
-    done = vm.run(
-        """
-        mkdir -p /lib/modules/7.4.1-amd64/build/include
-        echo CONFIG_RUST=y >/lib/modules/7.4.1-amd64/build/.config
+def install_kernel(vm, release, headers="true"):
+    """Runs DKMS as a kernel's package does. The headers are too few to build anything with."""
+    script = f"""
+        mkdir -p /lib/modules/{release}/build/include/generated
+        cd /lib/modules/{release}/build
+        echo CONFIG_RUST=y >.config
+        echo '#define UTS_RELEASE "{release}"' >include/generated/utsrelease.h
+        touch Makefile
+        {headers}
         dkms status v6blk | grep -q . || dkms add /usr/src/v6blk-*
-        /etc/kernel/postinst.d/dkms 7.4.1-amd64
-        """,
-        timeout=600,
-    )
-    assert "Linux 7.4.1-amd64 is newer than 7.3, so it gets no v6blk module" in done.stderr
+        /etc/kernel/postinst.d/dkms {release}
+    """
+    return vm.run(script, timeout=600, check=False)
+
+
+def test_dkms_passes_over_a_newer_series_whose_build_fails(vm):
+    done = install_kernel(vm, "7.4.1-amd64")
+    assert done.status == 0 and "was skipped for module(s) v6blk" in done.stdout
+    assert "Linux 7.4.1-amd64 is newer than 7.3. If the build fails" in done.stderr
+    assert "does not match the one" in sh(vm, "cat /var/lib/dkms/v6blk/*/build/make.log")
+
+
+def test_dkms_installs_for_a_newer_series_whose_build_succeeds(vm):
+    headers = r"""
+        mkdir rust; touch rust/libkernel.rmeta
+        printf 'modules:\n\tcp /lib/modules/%s/v6blk.ko $(MO)\n' $(uname -r) >Makefile
+        export RUSTC=true
+    """
+    done = install_kernel(vm, "7.5.1-amd64", headers)
+    assert done.status == 0, done.stdout + done.stderr
+    assert sh(vm, "dkms status v6blk -k 7.5.1-amd64").endswith("installed")
+
+
+def test_dkms_does_not_hide_a_failed_build_for_a_known_series(vm):
+    done = install_kernel(vm, "7.3.1-amd64")
+    assert done.status != 0 and "failed for module(s) v6blk" in done.stdout
