@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from qemu.machine import Machine, kvm_works
+from qemu.arch import GUEST
+from qemu.machine import Machine
 from qemu.vm import VM
 
 
@@ -24,5 +25,7 @@ def describe(vm: VM) -> str:
     linux = f"Linux {vm.run(['uname', '-r']).stdout.strip()}"
     if vm.machine.icount:
         return f"{linux}, one emulated CPU that counts instructions"
-    (cpu, *_) = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    return f"{linux}, {vm.machine.cpus} CPUs {'under KVM' if kvm_works() else 'emulated'} on {cpu}"
+    names = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    cpu = names[0] if names else f"an {GUEST.name} CPU"
+    how = "under KVM" if GUEST.has_kvm() else "emulated"
+    return f"{linux}, {vm.machine.cpus} CPUs {how} on {cpu}"

@@ -6,9 +6,10 @@ from collections.abc import Container
 _SPLAT = re.compile(
     r"""^(\[[ \d.]+\]\ )?\ *(
         (watchdog:\ )?BUG: | kernel\ BUG\ at | WARNING: | Oops: | Kernel\ panic | UBSAN:
+        | Internal\ error: | Unable\ to\ handle\ kernel
         | -+\[\ cut\ here\ \] | rust_kernel:\ panicked
         | INFO:\ task\ .*\ blocked | rcu:\ INFO: | INFO:\ trying\ to\ register
-        | kmemleak:\ \d+\ new\ suspected | .*\ invoked\ oom-killer | Call\ Trace:
+        | kmemleak:\ \d+\ new\ suspected | .*\ invoked\ oom-killer | Call\ [Tt]race:
     )""",
     re.MULTILINE | re.VERBOSE,
 )
@@ -35,12 +36,12 @@ def _unescape(message: str) -> str:
 
 def traces_under(log: str, heading: str) -> list[str]:
     """The line that begins the stack trace of each report with this heading."""
-    return re.findall(rf"{re.escape(heading)}.*\n(?:.*\n){{0,4}}?(.* Call Trace:)$", log, re.M)
+    return re.findall(rf"{re.escape(heading)}.*\n(?:.*\n){{0,4}}?(.* Call [Tt]race:)$", log, re.M)
 
 
 def traces_from(log: str, function: str) -> list[str]:
     """The same for each trace that this function has printed without a heading."""
-    trace = rf"^(.* Call Trace:)\n(?:.*\n){{0,6}}?.*\]  {re.escape(function)}\+"
+    trace = rf"^(.* Call [Tt]race:)\n(?:.*\n){{0,6}}?.*\]  {re.escape(function)}\+"
     return re.findall(trace, log, re.M)
 
 

@@ -1,15 +1,13 @@
 """The guest's hardware, as QEMU's command line."""
 
-import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from qemu.arch import GUEST
 from qemu.errors import VMError
 
-# Emulated `rep movs` copies memory five times slower than a plain loop does.
-_EMULATED_CPU = ["-cpu", "max,-erms,-fsrm,-la57"]
+_EMULATED_CPU = ["-cpu", GUEST.emulated_cpu]
 _EMULATION = ["-accel", "tcg,thread=multi", *_EMULATED_CPU]
 _COUNTING = ["-accel", "tcg,thread=single", "-icount", "shift=0,sleep=off", *_EMULATED_CPU]
 _KVM = ["-accel", "kvm", "-cpu", "host"]
@@ -51,12 +49,14 @@ class Machine:
     def __post_init__(self) -> None:
         if self.icount and self.cpus != 1:
             raise VMError("a guest that counts instructions has one CPU")
+        if self.suspend and not GUEST.can_suspend:
+            raise VMError(f"QEMU cannot suspend an {GUEST.name} guest to RAM")
 
     def arguments(self) -> list[str]:
         """Everything but the kernel and the host's ends of the chardevs."""
         args = ["-nodefaults", "-no-user-config", "-display", "none", "-no-reboot"]
-        args += ["-machine", "q35,sata=off,smbus=off,vmport=off,i8042=off"]
-        args += _COUNTING if self.icount else _KVM if kvm_works() else _EMULATION
+        args += ["-machine", GUEST.board]
+        args += _COUNTING if self.icount else _KVM if GUEST.has_kvm() else _EMULATION
         args += ["-m", self.memory, "-smp", str(self.cpus)]
 
         export = "security_model=none,multidevs=remap"
@@ -85,12 +85,6 @@ class Machine:
             else:
                 args += ["-device", device]
         return [*args, "-device", "virtserialport,chardev=agent"]
-
-
-def kvm_works() -> bool:
-    """/dev/kvm can exist on a CPU that cannot virtualise, and QEMU then hangs."""
-    capable = re.search(r"\b(vmx|svm)\b", Path("/proc/cpuinfo").read_text())
-    return bool(capable) and os.access("/dev/kvm", os.R_OK | os.W_OK)
 
 
 def _escape(path: Path) -> str:

@@ -19,6 +19,7 @@ _BOOT_MODULES = ("9pnet_virtio", "9p", "virtio_blk")
 @dataclass(frozen=True)
 class Payload:
     kernel: Path  # see scripts/kernel
+    userland: Path  # the guest's /
     directory: Path  # the guest's /opt
 
     def image(self, *, compressed: bool) -> Path:
@@ -35,13 +36,14 @@ def build(kernel: str, *, ctl: bool) -> Payload:
     if "V6BLK_INSIDE" not in os.environ:
         raise VMError("this must run in the toolchain: put scripts/enter before the command")
     tree = _script("kernel", kernel)
+    userland = _script("userland")
     directory = Path(tempfile.mkdtemp(dir="/run"))
     _script("module", kernel, str(directory / "v6blk.ko"))
     if ctl:
         (directory / "bin").mkdir()
         _script("ctl", str(directory / "bin/v6blkctl"))
-    _make_initramfs(tree, directory / "initramfs")
-    return Payload(tree, directory)
+    _make_initramfs(tree, userland, directory / "initramfs")
+    return Payload(tree, userland, directory)
 
 
 def _script(name: str, *args: str) -> Path:
@@ -65,12 +67,12 @@ def _boot_modules(tree: Path) -> list[Path]:
     return [modules / name for name in dict.fromkeys(ordered)]
 
 
-def _make_initramfs(tree: Path, archive: Path) -> None:
+def _make_initramfs(tree: Path, userland: Path, archive: Path) -> None:
     with tempfile.TemporaryDirectory() as name:
         root = Path(name)
         (root / "bin").mkdir()
         (root / "modules").mkdir()
-        shutil.copy("/usr/bin/busybox", root / "bin")
+        shutil.copy(userland / "usr/bin/busybox", root / "bin")
         shutil.copy(CHECKOUT / "qemu/init", root)
         for n, module in enumerate(_boot_modules(tree)):
             data = module.read_bytes()

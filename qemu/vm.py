@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from qemu import payload
+from qemu.arch import GUEST
 from qemu.channel import Channel
 from qemu.errors import GuestGoneError, GuestTimeoutError, SplatError, VMError
 from qemu.kernel_log import find_splat, traces_from, traces_under
@@ -33,8 +34,7 @@ LAST_BOOT_TIMEOUT = 300.0
 
 # The console is slow, so it gets only warnings; the agent forwards the whole log.
 COMMAND_LINE = (
-    "console=ttyS0 loglevel=5 printk.devkmsg=on panic=-1 oops=panic "
-    "no_timer_check tsc=reliable cryptomgr.notests"
+    f"{GUEST.command_line} loglevel=5 printk.devkmsg=on panic=-1 oops=panic cryptomgr.notests"
 )
 
 Command = str | Sequence[str]
@@ -84,7 +84,7 @@ class VM:
             self._monitor = Monitor(monitor)
             self._qemu = subprocess.Popen(
                 [
-                    *("qemu-system-x86_64", *machine.arguments()),
+                    *(GUEST.qemu, *machine.arguments()),
                     *self._boot_arguments(built),
                     *("-serial", f"file:{self._console}"),
                     *("-chardev", f"socket,id=agent,fd={qemu_agent.fileno()}"),
@@ -111,6 +111,7 @@ class VM:
         if machine.firmware:
             return ["-bios", machine.firmware]
         append = f"{COMMAND_LINE} kernel={built.kernel} payload={built.directory}"
+        append += f" userland={built.userland}"
         if machine.share:
             append += " share=1"
         if machine.icount:

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Shared by the scripts: messages, and the cache of things that are slow to make.
+# Shared by the scripts: messages, architectures, and the cache of things that are slow to make.
 
 checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd -P)
 cache=$(realpath -m "${V6BLK_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/v6blk}")
@@ -11,6 +11,29 @@ say() {
 die() {
 	say "$@"
 	exit 1
+}
+
+# Debian's name for an architecture.
+debian_arch() {
+	case $1 in
+	amd64 | x86_64 | x86-64 | x86) echo amd64 ;;
+	arm64 | aarch64) echo arm64 ;;
+	*) die "v6blk runs on amd64 and arm64, not on '$1'" ;;
+	esac
+}
+
+# $arch is the guest's architecture. If that is not the host's, $cross is the prefix of its compiler.
+host_arch=$(debian_arch "$HOSTTYPE") || exit
+arch=$(debian_arch "${ARCH:-${V6BLK_ARCH:-$host_arch}}") || exit
+case $host_arch:$arch in
+amd64:arm64) cross=aarch64-linux-gnu- ;;
+arm64:amd64) die "an arm64 host runs only arm64 guests" ;;
+*) cross= ;;
+esac
+
+# The same for kbuild, which takes them from the environment.
+target_kbuild() {
+	export ARCH=${arch/amd64/x86} CROSS_COMPILE=$cross
 }
 
 # Run a command, and show its output only if it fails.
@@ -153,7 +176,7 @@ bootstrap() {
 		[[ $word == --* ]] || word=--include=$word
 		settings+=("$word")
 	done
-	local command=(mmdebstrap --verbose --variant=apt --format=tar --architectures=amd64
+	local command=(mmdebstrap --verbose --variant=apt --format=tar --architectures="$host_arch"
 		--dpkgopt=force-unsafe-io "${settings[@]}" trixie - ${DEBIAN_MIRROR:+"$DEBIAN_MIRROR"})
 	if ((EUID == 0)); then
 		unshare --mount "${command[@]}"

@@ -5,6 +5,7 @@ import contextlib
 
 import pytest
 
+from qemu.arch import GUEST
 from qemu.machine import Disk, Machine
 from qemu.payload import CHECKOUT, KERNELS, build
 from qemu.vm import VM
@@ -108,6 +109,8 @@ def boot(kernel):
     with contextlib.ExitStack() as stack:
 
         def boot_one(**fields):
+            if fields.get("suspend") and not GUEST.can_suspend:
+                pytest.skip(f"QEMU cannot suspend an {GUEST.name} guest to RAM")
             vm = VM(Machine(**{"kernel": kernel, "append": QUICK, **fields}))
             stack.callback(retire, vm)
             return vm

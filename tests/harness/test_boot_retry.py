@@ -5,11 +5,12 @@ import shutil
 
 import pytest
 
+from qemu.arch import GUEST
 from qemu.errors import GuestGoneError, VMError
 from qemu.machine import Machine
 from qemu.vm import VM, Ending
 
-QEMU = "qemu-system-x86_64"
+QEMU = GUEST.qemu
 
 
 @pytest.fixture
@@ -31,7 +32,8 @@ def sabotage(kernel, tmp_path, monkeypatch):
 
 
 def test_a_panic_in_the_boot_is_retried_and_a_later_one_is_not(sabotage, kernel):
-    starts = sabotage('[ $start != 1 ] || set -- "$@" -append "console=ttyS0 quiet panic=-1"')
+    rootless = f"{GUEST.command_line} quiet panic=-1"
+    starts = sabotage(f'[ $start != 1 ] || set -- "$@" -append "{rootless}"')
     with pytest.warns(RuntimeWarning, match="(?s)once more.*Kernel panic"):
         vm = VM(Machine(kernel=kernel, cpus=1, memory="256M"))
     with vm:

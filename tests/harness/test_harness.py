@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+from qemu.arch import AMD64, ARM64, GUEST
 from qemu.errors import CommandError, GuestGoneError, GuestTimeoutError, SplatError
 from qemu.kernel_log import find_splat, traces_under
 from qemu.machine import Disk, Machine
@@ -63,10 +64,14 @@ def test_endings(script, status, message):
 
 
 def test_icount_makes_a_nanosecond_of_each_instruction():
-    program = """if True:
+    loop = {
+        AMD64: "ffcf 75fc c3",  # dec edi; jnz back; ret
+        ARM64: "00040071 e1ffff54 c0035fd6",  # subs w0, w0, 1; b.ne back; ret
+    }
+    program = f"""if True:
         import ctypes, mmap, os, time
         code = mmap.mmap(-1, 4096, mmap.MAP_PRIVATE, mmap.PROT_WRITE | mmap.PROT_EXEC)
-        code.write(bytes.fromhex("ffcf 75fc c3"))  # dec edi; jnz back; ret
+        code.write(bytes.fromhex("{loop[GUEST]}"))
         address = ctypes.addressof(ctypes.c_char.from_buffer(code))
         count_down = ctypes.CFUNCTYPE(None, ctypes.c_int)(address)
         start = time.monotonic_ns()
@@ -82,7 +87,7 @@ def test_icount_makes_a_nanosecond_of_each_instruction():
 def test_a_splat_fails_a_command_that_succeeded():
     done = qemu_run("--", "echo l >/proc/sysrq-trigger")
     assert done.returncode == 125
-    assert b"Call Trace:" in done.stderr
+    assert b"call trace:" in done.stderr.lower()
 
 
 @pytest.mark.parametrize(
@@ -195,6 +200,8 @@ def test_suspend_and_wake(boot):
         "BUG: KASAN: slab-use-after-free in f+0x1/0x2",
         "WARNING: possible circular locking dependency detected",
         "watchdog: BUG: soft lockup - CPU#0 stuck for 22s!",
+        "Internal error: Oops: 0000000096000004 [#1]  SMP",
+        "Call trace:",
         "rust_kernel: panicked at main.rs:1:1:",
         "kmemleak: 2 new suspected memory leaks (see /sys/kernel/debug/kmemleak)",
     ],

@@ -12,7 +12,6 @@ import struct
 from tests.inside import stamps
 from tests.inside.syscalls import syscall
 
-_SETUP, _DESTROY, _GETEVENTS, _SUBMIT = 206, 207, 208, 209
 _PREAD, _PWRITE = 0, 1
 _IOCB = struct.Struct("<QIIHhIQQq16x")
 _EVENT = struct.Struct("<QQqq")
@@ -22,13 +21,13 @@ class Queue:
     def __init__(self, fd, depth):
         self.fd = fd
         self.context = ctypes.c_ulong()
-        syscall(_SETUP, depth, ctypes.byref(self.context))
+        syscall("io_setup", depth, ctypes.byref(self.context))
 
     def __enter__(self):
         return self
 
     def __exit__(self, *_):
-        syscall(_DESTROY, self.context)
+        syscall("io_destroy", self.context)
 
     def run(self, requests, flags=0):
         """Submit each (offset, length, tag) in turn, then wait for all. A tag of None is a read.
@@ -43,11 +42,11 @@ class Queue:
             address = ctypes.addressof(ctypes.c_char.from_buffer(buffer))
             op = _PREAD if tag is None else _PWRITE
             iocb = _IOCB.pack(number, 0, flags, op, 0, self.fd, address, length, offset)
-            syscall(_SUBMIT, self.context, 1, ctypes.byref(ctypes.c_char_p(iocb)))
+            syscall("io_submit", self.context, 1, ctypes.byref(ctypes.c_char_p(iocb)))
 
         event = ctypes.create_string_buffer(_EVENT.size)
         for _ in requests:
-            syscall(_GETEVENTS, self.context, 1, 1, event, None)
+            syscall("io_getevents", self.context, 1, 1, event, None)
             number, _, result, _ = _EVENT.unpack(event)
             if result < 0:
                 raise OSError(-result, os.strerror(-result))

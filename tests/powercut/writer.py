@@ -13,14 +13,12 @@ from tests.inside.blocks import Direct
 from tests.inside.stamps import SECTOR, stamp
 from tests.powercut import workload
 
-_MOUNT = 165
-
 
 def mount(source, filesystem, options=""):
     path = f"/mnt/{os.path.basename(source)}"
     os.mkdir(path)
     names = (name.encode() for name in (source, path, filesystem))
-    syscalls.syscall(_MOUNT, *names, 0, options.encode())
+    syscalls.syscall("mount", *names, 0, options.encode())
     return path
 
 
