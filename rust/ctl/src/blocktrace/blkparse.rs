@@ -6,7 +6,7 @@ use anyhow::{bail, ensure, Result};
 use v6blk_cache::Op;
 
 use super::{
-    formats::{Access, Entry, SECTOR},
+    access::{Access, Entry, SECTOR},
     rows::Row,
 };
 

@@ -4,7 +4,7 @@
 
 use v6blk_cache::Op;
 
-use super::formats::{Access, Format};
+use super::{access::Access, formats::Format};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Fidelity {

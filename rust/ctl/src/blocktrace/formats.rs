@@ -8,9 +8,12 @@ use anyhow::{bail, ensure, Result};
 use clap::ValueEnum;
 use v6blk_cache::Op;
 
-use super::{blkparse::Blkparse, rows::Row};
+use super::{
+    access::{Access, Entry, SECTOR},
+    blkparse::Blkparse,
+    rows::Row,
+};
 
-pub const SECTOR: u64 = 512;
 /// What a number in a list of blocks stands for.
 const LISTED_BLOCK: u64 = 4096;
 
@@ -34,63 +37,6 @@ pub enum Format {
     Arc,
     /// One number a line, each a read of 4 KiB
     Blocks,
-}
-
-/// A request as the block layer has it. A flush is a write of no bytes with `preflush`.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Access {
-    pub op: Op,
-    pub preflush: bool,
-    pub fua: bool,
-    pub bytes: Range<u64>,
-}
-
-impl Access {
-    pub const FLUSH: Self = Self {
-        op: Op::Write,
-        preflush: true,
-        fua: false,
-        bytes: 0..0,
-    };
-
-    /// A disk moves whole sectors, whatever a program asked for.
-    pub fn new(op: Op, start: u64, len: u64) -> Self {
-        let end = start.saturating_add(len).checked_next_multiple_of(SECTOR);
-        let start = start - start % SECTOR;
-        let end = if len > 0 { end } else { Some(start) };
-        Self {
-            op,
-            preflush: false,
-            fua: false,
-            bytes: start..end.unwrap_or(u64::MAX),
-        }
-    }
-
-    /// Whether it is a read or a write, and not only a flush or a discard.
-    pub fn is_transfer(&self) -> bool {
-        self.op != Op::Discard && *self != Self::FLUSH
-    }
-}
-
-/// What a row is.
-pub enum Entry {
-    Access(Access),
-    /// Some other operation.
-    Other,
-    /// No operation, or one that another row stands for.
-    Nothing,
-}
-
-impl Entry {
-    /// A plain read or write, or with `None` another operation.
-    fn access(write: Option<bool>, start: u64, len: u64) -> Self {
-        let op = write.map(|write| if write { Op::Write } else { Op::Read });
-        op.map_or(Self::Other, |op| Self::Access(Access::new(op, start, len)))
-    }
-
-    pub fn is_transfer(&self) -> bool {
-        matches!(self, Self::Access(access) if access.is_transfer())
-    }
 }
 
 /// A format, and what its first rows have said about the rest.

@@ -2,6 +2,7 @@
 
 //! Block traces, in the formats that people have, read as a stream.
 
+mod access;
 mod blkparse;
 mod detect;
 mod fidelity;
@@ -19,23 +20,15 @@ use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
 use serde::Serialize;
 
-use self::{
-    fidelity::Census,
-    formats::{Entry, Format},
-    rows::Rows,
-    units::Units,
+use self::{access::Entry, fidelity::Census, formats::Format, rows::Rows, units::Units};
+pub use self::{
+    access::{Access, ALIGNMENT, PIECE},
+    fidelity::Fidelity,
 };
-pub use self::{fidelity::Fidelity, formats::Access};
 use crate::{sample::Counts, text};
 
 /// How much of a trace is looked at to tell its format.
 const SAMPLE: u64 = 1 << 20;
-
-/// The longest transfer. The kernel might split a longer one in the middle of a block, which the
-/// cache would then look up twice.
-pub const PIECE: u64 = 512 << 10;
-/// The largest `block_size`, which also suits direct I/O.
-pub const ALIGNMENT: u64 = 8192;
 
 #[derive(Args, Default)]
 pub struct TraceOptions {
@@ -54,23 +47,6 @@ pub struct TraceOptions {
 pub struct Request {
     pub line: u64,
     pub access: Access,
-}
-
-impl Access {
-    /// The requests that it is made as, of `most` bytes or less: a multiple of [`ALIGNMENT`].
-    pub fn pieces(&self, most: u64) -> impl Iterator<Item = Self> {
-        let mut rest = self.clone();
-        std::iter::from_fn(move || {
-            let (start, end) = (rest.bytes.start, rest.bytes.end);
-            let cut = end.min((start - start % ALIGNMENT).saturating_add(most));
-            let piece = Self {
-                bytes: start..cut,
-                ..rest
-            };
-            (rest.bytes.start, rest.preflush) = (cut, false);
-            (start < end || piece.preflush).then_some(piece)
-        })
-    }
 }
 
 /// What a trace had.

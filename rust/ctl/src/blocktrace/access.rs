@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A request, whatever format it came from.
+
+use std::ops::Range;
+
+use v6blk_cache::Op;
+
+pub const SECTOR: u64 = 512;
+/// The longest transfer. The kernel might split a longer one in the middle of a block, which the
+/// cache would then look up twice.
+pub const PIECE: u64 = 512 << 10;
+/// The largest `block_size`, which also suits direct I/O.
+pub const ALIGNMENT: u64 = 8192;
+
+/// A request as the block layer has it. A flush is a write of no bytes with `preflush`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Access {
+    pub op: Op,
+    pub preflush: bool,
+    pub fua: bool,
+    pub bytes: Range<u64>,
+}
+
+impl Access {
+    pub const FLUSH: Self = Self {
+        op: Op::Write,
+        preflush: true,
+        fua: false,
+        bytes: 0..0,
+    };
+
+    /// A disk moves whole sectors, whatever a program asked for.
+    pub fn new(op: Op, start: u64, len: u64) -> Self {
+        let end = start.saturating_add(len).checked_next_multiple_of(SECTOR);
+        let start = start - start % SECTOR;
+        let end = if len > 0 { end } else { Some(start) };
+        Self {
+            op,
+            preflush: false,
+            fua: false,
+            bytes: start..end.unwrap_or(u64::MAX),
+        }
+    }
+
+    /// Whether it is a read or a write, and not only a flush or a discard.
+    pub fn is_transfer(&self) -> bool {
+        self.op != Op::Discard && *self != Self::FLUSH
+    }
+
+    /// The requests that it is made as, of `most` bytes or less: a multiple of [`ALIGNMENT`].
+    pub fn pieces(&self, most: u64) -> impl Iterator<Item = Self> {
+        let mut rest = self.clone();
+        std::iter::from_fn(move || {
+            let (start, end) = (rest.bytes.start, rest.bytes.end);
+            let cut = end.min((start - start % ALIGNMENT).saturating_add(most));
+            let piece = Self {
+                bytes: start..cut,
+                ..rest
+            };
+            (rest.bytes.start, rest.preflush) = (cut, false);
+            (start < end || piece.preflush).then_some(piece)
+        })
+    }
+}
+
+/// What a row is.
+pub enum Entry {
+    Access(Access),
+    /// Some other operation.
+    Other,
+    /// No operation, or one that another row stands for.
+    Nothing,
+}
+
+impl Entry {
+    /// A plain read or write, or with `None` another operation.
+    pub fn access(write: Option<bool>, start: u64, len: u64) -> Self {
+        let op = write.map(|write| if write { Op::Write } else { Op::Read });
+        op.map_or(Self::Other, |op| Self::Access(Access::new(op, start, len)))
+    }
+
+    pub fn is_transfer(&self) -> bool {
+        matches!(self, Self::Access(access) if access.is_transfer())
+    }
+}
