@@ -27,6 +27,10 @@ def replay(lab, device, path, *options):
     return json.loads(lab.vm.run(command, timeout=800).stdout)
 
 
+def blkparse(requests):
+    return "".join(f"8,0 0 1 0.1 4 Q {request} [db]\n" for request in requests)
+
+
 def advice(lab, device):
     return json.loads(lab.sh(f"v6blkctl advise --json {device}"))
 
@@ -95,17 +99,36 @@ def test_writes_are_replayed_only_on_request(lab):
 
 
 def test_flushes_and_fua_commit_as_often_as_simulate_says(lab):
-    requests = ["WS 8 + 8", "FWS", "WFS 16 + 8", "DS 64 + 8"] * 5
-    trace = "".join(f"8,0 0 1 0.1 4 Q {request} [db]\n" for request in requests)
+    requests = ["WS 8 + 8", "FWS", "WFS 16 + 8"] * 5
+    trace = blkparse(requests)
     device = lab.add(backing="/dev/vda", log=lab.file("/tmp/log", 4 * M)).quiet()
     counted = replay(lab, device, upload(lab, trace), "--write")
-    fua, discards = counted["assumptions"]
-    assert "adds a flush to each" in fua and discards == "5 discards were left out."
-    trace = "".join(line for line in trace.splitlines(keepends=True) if " DS " not in line)
+    (fua,) = counted["assumptions"]
+    assert "adds a flush to each" in fua
     simulated = ctl("simulate", "--json", "--write", "--log=nvme", "-", stdin=trace).stdout
     for report, flushes in (counted, 10), (json.loads(simulated), 5):
         assert (report["flushes"], report["log_commits"]) == (flushes, 10)
         assert report["log_write_bytes"] == 10 * 2 * BLOCK
+
+
+def test_discards_and_zeroings_drop_blocks_as_simulate_says(lab):
+    trace = blkparse(["WS 0 + 64", "DS 0 + 16", "WZS 32 + 8", "FWS", "R 0 + 64"])
+    device = lab.add(size="1M", readahead=0).quiet()
+    counted = replay(lab, device, upload(lab, trace), "--write")
+    simulated = ctl("simulate", "--json", "--write", "--readahead=0", "-", stdin=trace).stdout
+    for report in counted, json.loads(simulated):
+        assert (report["others"], report["skipped"], report["assumptions"]) == (3, 0, [])
+        assert (report["read_hits"], report["read_misses"]) == (5, 3)
+    fields = lab.sh(f"cat /sys/block/{device.name}/stat").split()
+    assert fields[13] == "16", "the sectors that were discarded"
+
+
+def test_a_device_that_takes_no_discards_is_given_none(lab):
+    lab.sh("mount --mkdir -t ramfs none /mnt/ramfs")
+    device = lab.add(backing=lab.file("/mnt/ramfs/image", M)).quiet()
+    report = replay(lab, device, upload(lab, blkparse(["R 0 + 8", "DS 0 + 8"])), "--write")
+    assert (report["others"], report["skipped"]) == (0, 1)
+    assert report["assumptions"] == ["1 discards were left out, because the device takes none."]
 
 
 def test_a_bad_trace_is_refused_by_its_line_before_any_io(lab):

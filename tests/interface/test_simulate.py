@@ -85,6 +85,9 @@ def test_a_small_log_is_installed_and_reused():
 def test_what_the_figures_rest_on_is_said_above_them():
     for arguments, trace, assumption in [
         ([], commits(2), "10 writes were taken as reads, and 2 flushes were left out"),
+        ([], "fio version 2 iolog\n/d read 0 512\n/d trim 0 512\n", "1 discards and zeroings were"),
+        (["--write"], "7\n", "The format blocks records no writes"),
+        (["--write"], "8,0 0 1 0.1 4 Q W 8 + 8 [db]\n", "The trace has no flushes, and Linux"),
         (["--write"], "0,8,4096,w,0\n", "The format spc records no flushes"),
         (["--write", "--nbuf=4,8"], "op,size,lbn\n2a,512,0\n", "The trace has no flushes"),
         (["--write"], "op,size,lbn\n2a,512,0\n35,0,0\n", "The format csv does not record FUA"),

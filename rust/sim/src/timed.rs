@@ -259,7 +259,8 @@ impl Simulation {
     /// How many reads and writes the disk has been asked for since the last call, or `take_trips`.
     pub fn take_transfers(&mut self) -> u64 {
         let trips = self.store.0.get_mut().trips.drain(..);
-        trips.filter(|trip| trip.op.is_some()).count() as u64
+        let moves_data = |trip: &Trip| matches!(trip.op, Some(Op::Read | Op::Write));
+        trips.filter(moves_data).count() as u64
     }
 
     pub fn run_for(&mut self, duration: Duration) {

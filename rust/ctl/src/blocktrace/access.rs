@@ -43,9 +43,9 @@ impl Access {
         }
     }
 
-    /// Whether it is a read or a write, and not only a flush or a discard.
+    /// Whether it is a read or a write, and not a flush, a discard or a zeroing.
     pub fn is_transfer(&self) -> bool {
-        self.op != Op::Discard && *self != Self::FLUSH
+        matches!(self.op, Op::Read | Op::Write) && *self != Self::FLUSH
     }
 
     /// The requests that it is made as, of `most` bytes or less: a multiple of [`ALIGNMENT`].
@@ -78,6 +78,36 @@ impl Entry {
     pub fn access(write: Option<bool>, start: u64, len: u64) -> Self {
         let op = write.map(|write| if write { Op::Write } else { Op::Read });
         op.map_or(Self::Other, |op| Self::Access(Access::new(op, start, len)))
+    }
+
+    /// A request as the kernel's tracers describe it, by letters such as `FWS`. An F before the
+    /// letter of the operation is a flush, and one after it is FUA.
+    pub fn from_letters(letters: &[u8], sector: u64, len: u64) -> Self {
+        let (preflush, letters) = match letters {
+            [b'F', rest @ ..] => (true, rest),
+            _ => (false, letters),
+        };
+        let (op, flags) = match letters {
+            [b'W', b'Z', flags @ ..] => (Some(Op::Zero), flags),
+            [b'W', flags @ ..] => (Some(Op::Write), flags),
+            [b'R', flags @ ..] => (Some(Op::Read), flags),
+            [b'D', flags @ ..] => (Some(Op::Discard), flags),
+            _ => (None, letters),
+        };
+        Self::from_kernel(op, preflush, flags.contains(&b'F'), sector, len)
+    }
+
+    /// The same from its parts. `op` is `None` for one that no cache sees, such as a zone's reset.
+    pub fn from_kernel(op: Option<Op>, preflush: bool, fua: bool, sector: u64, len: u64) -> Self {
+        match op {
+            Some(op) if len > 0 => Self::Access(Access {
+                preflush: preflush && op == Op::Write,
+                fua: fua && op == Op::Write,
+                ..Access::new(op, sector.saturating_mul(SECTOR), len)
+            }),
+            _ if preflush => Self::Access(Access::FLUSH),
+            _ => Self::Other,
+        }
     }
 
     pub fn is_transfer(&self) -> bool {

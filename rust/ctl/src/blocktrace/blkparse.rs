@@ -3,10 +3,9 @@
 //! The text that `blkparse` prints, in which a request appears once for each thing done to it.
 
 use anyhow::{bail, ensure, Result};
-use v6blk_cache::Op;
 
 use super::{
-    access::{Access, Entry, SECTOR},
+    access::{Entry, SECTOR},
     rows::Row,
 };
 
@@ -71,23 +70,11 @@ impl Blkparse {
             ),
             _ => return Ok(Entry::Nothing),
         }
-        // An F before the letter of the operation is a flush, and one after it is FUA.
-        let flags = row.cell(6);
-        let preflush = flags.starts_with(b"F");
-        let ops = [(b'R', Op::Read), (b'W', Op::Write), (b'D', Op::Discard)];
-        let op = ops.into_iter().find(|(flag, _)| flags.contains(flag));
-        let (start, len) = match op.is_some() && row.is(8, "+") {
+        let (sector, sectors) = match row.is(8, "+") {
             true => (row.number(7, "sector")?, row.number(9, "length")?),
             false => (0, 0),
         };
-        Ok(match op {
-            Some((_, op)) if len > 0 => Entry::Access(Access {
-                preflush: preflush && op == Op::Write,
-                fua: flags.windows(2).any(|pair| pair == b"WF"),
-                ..Access::new(op, start.saturating_mul(SECTOR), len.saturating_mul(SECTOR))
-            }),
-            _ if preflush => Entry::Access(Access::FLUSH),
-            _ => Entry::Other,
-        })
+        let len = sectors.saturating_mul(SECTOR);
+        Ok(Entry::from_letters(row.cell(6), sector, len))
     }
 }

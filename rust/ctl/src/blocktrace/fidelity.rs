@@ -10,8 +10,9 @@ use super::{access::Access, formats::Format};
 pub enum Fidelity {
     /// Writes are taken as reads, and the rest is skipped.
     Reads,
-    /// What a program can ask of a device: writes, flushes, and FUA with a flush after it.
-    Writes,
+    /// What a program can ask of a device: writes, flushes, FUA with a flush after it, and
+    /// discards if the device takes them.
+    Writes { discards: bool },
     /// Writes, flushes, FUA and discards are all as they were.
     All,
 }
@@ -23,6 +24,7 @@ pub struct Census {
     flushes: u64,
     fua_writes: u64,
     discards: u64,
+    zeroings: u64,
 }
 
 impl Census {
@@ -32,6 +34,7 @@ impl Census {
         self.flushes += u64::from(access.preflush);
         self.fua_writes += u64::from(access.fua);
         self.discards += u64::from(access.op == Op::Discard);
+        self.zeroings += u64::from(access.op == Op::Zero);
         match fidelity {
             Fidelity::Reads => access.is_transfer().then_some(Access {
                 op: Op::Read,
@@ -39,8 +42,8 @@ impl Census {
                 fua: false,
                 ..access
             }),
-            Fidelity::Writes if access.op == Op::Discard => None,
-            Fidelity::Writes | Fidelity::All => Some(access),
+            Fidelity::Writes { discards: false } if access.op == Op::Discard => None,
+            Fidelity::Writes { .. } | Fidelity::All => Some(access),
         }
     }
 
@@ -51,6 +54,7 @@ impl Census {
             flushes,
             fua_writes,
             discards,
+            zeroings,
         } = *self;
         let (name, keeps_writes) = (format.name(), fidelity != Fidelity::Reads);
         let has_writes = keeps_writes && writes > 0;
@@ -58,20 +62,27 @@ impl Census {
             (!keeps_writes && writes + flushes > 0).then(|| {
                 format!("{writes} writes were taken as reads, and {flushes} flushes were left out; --write keeps both.")
             }),
-            (has_writes && flushes + fua_writes == 0).then(|| {
-                let cause = match format.records_flushes() {
-                    true => "The trace has".into(),
-                    false => format!("The format {name} records"),
-                };
-                format!("{cause} no flushes. A program that syncs gains less from a cache than this shows.")
+            (!keeps_writes && discards + zeroings > 0).then(|| {
+                format!("{} discards and zeroings were left out; --write keeps them.", discards + zeroings)
             }),
-            (has_writes && flushes > 0 && format != Format::Blkparse)
+            (keeps_writes && !format.records_writes()).then(|| {
+                format!("The format {name} records no writes, so every request was taken as a read.")
+            }),
+            (has_writes && flushes + fua_writes == 0).then(|| {
+                let cause = match (format.records_flushes(), format.records_fua()) {
+                    (_, true) => "The trace has no flushes, and Linux traces none for a disk without a write cache".into(),
+                    (true, _) => "The trace has no flushes".into(),
+                    _ => format!("The format {name} records no flushes"),
+                };
+                format!("{cause}. A program that syncs gains less from a cache than this shows.")
+            }),
+            (has_writes && flushes > 0 && !format.records_fua())
                 .then(|| format!("The format {name} does not record FUA, so no write was taken to have it.")),
-            (fidelity == Fidelity::Writes && fua_writes > 0).then(|| {
+            (matches!(fidelity, Fidelity::Writes { .. }) && fua_writes > 0).then(|| {
                 format!("{fua_writes} FUA writes were made with O_DSYNC, which adds a flush to each.")
             }),
-            (fidelity != Fidelity::All && discards > 0)
-                .then(|| format!("{discards} discards were left out.")),
+            (fidelity == Fidelity::Writes { discards: false } && discards > 0)
+                .then(|| format!("{discards} discards were left out, because the device takes none.")),
         ];
         all.into_iter().flatten().collect()
     }

@@ -70,6 +70,14 @@ impl Format {
         matches!(self, Self::Csv | Self::Fio | Self::Blkparse)
     }
 
+    pub fn records_fua(self) -> bool {
+        self == Self::Blkparse
+    }
+
+    pub fn records_writes(self) -> bool {
+        !matches!(self, Self::Arc | Self::Blocks)
+    }
+
     pub fn is_delimited(self) -> bool {
         matches!(
             self,
@@ -253,10 +261,11 @@ fn scsi(row: &Row, [op, size, lbn]: [usize; 3]) -> Result<Entry> {
         .strip_prefix("0x")
         .or(hex.strip_prefix("0X"))
         .unwrap_or(hex);
-    // There is a READ and a WRITE for each length of command: 6, 10, 12 and 16 bytes.
+    // There is a READ and a WRITE for each length of command: 6, 10, 12 and 16 bytes. The
+    // last three are WRITE AND VERIFY.
     let write = match u8::from_str_radix(hex, 16) {
         Ok(0x08 | 0x28 | 0xa8 | 0x88) => false,
-        Ok(0x0a | 0x2a | 0xaa | 0x8a) => true,
+        Ok(0x0a | 0x2a | 0xaa | 0x8a | 0x2e | 0xae | 0x8e) => true,
         // SYNCHRONIZE CACHE.
         Ok(0x35 | 0x91) => return Ok(Entry::Access(Access::FLUSH)),
         Ok(_) => return Ok(Entry::Other),

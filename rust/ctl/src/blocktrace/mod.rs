@@ -55,7 +55,7 @@ pub struct Summary {
     pub format: String,
     /// The reads and the writes.
     pub requests: u64,
-    /// The flushes without data and the discards that were replayed.
+    /// The flushes without data, the discards and the zeroings that were replayed.
     pub others: u64,
     /// The operations that were not.
     pub skipped: u64,
@@ -76,6 +76,7 @@ impl Summary {
         lines.extend([
             format!("format\t{}", self.format),
             format!("requests\t{}", self.requests),
+            format!("others\t{}", self.others),
             format!("skipped\t{}", self.skipped),
             format!("seconds\t{seconds:.2}"),
             format!("read_hit_ratio\t{}", text::percent(counts.read_hit_ratio())),

@@ -155,6 +155,10 @@ fn flushes_fua_and_discards_are_kept() {
         "FN 0",
         "DS 0 + 1",
         "WS 0",
+        "DES 0 + 1",
+        "WZS 8 + 8",
+        "ZRS 8 + 8",
+        "FF 0 + 0",
     ];
     let blkparse = blkparse
         .map(|what| format!("8,0 0 1 0.1 4 Q {what} [a]"))
@@ -170,6 +174,9 @@ fn flushes_fua_and_discards_are_kept() {
                 flush(),
                 flush(),
                 discard.clone(),
+                discard.clone(),
+                Access::new(Op::Zero, 4096, 4096),
+                flush(),
             ],
         ),
         (

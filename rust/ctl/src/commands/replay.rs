@@ -3,16 +3,17 @@
 //! `replay`.
 
 use std::{
-    fs::File,
+    fs::{self, File},
     io::{self, IoSlice},
     os::unix::fs::{FileExt, OpenOptionsExt},
     path::PathBuf,
 };
 
 use anyhow::{anyhow, ensure, Context, Result};
+use block_devs::BlckExt;
 use clap::Args;
 use rustix::{
-    fs::OFlags,
+    fs::{fallocate, FallocateFlags, OFlags},
     io::{pwritev2, ReadWriteFlags},
 };
 use serde::Serialize;
@@ -27,7 +28,8 @@ use crate::{
 
 #[derive(Args)]
 pub struct Replay {
-    /// Replay writes, flushes and FUA, which destroys the device's data. Otherwise writes are reads
+    /// Replay writes, flushes, FUA and discards, which destroys the device's data. Otherwise writes
+    /// are reads
     #[arg(long)]
     write: bool,
     /// Print what every counter gained, as JSON
@@ -85,7 +87,8 @@ impl Replay {
         let (device, mut requests) = (self.device, Vec::new());
         let (size, sector) = (device.number("size")?, device.number("sector_size")?);
         let fidelity = if self.write {
-            Fidelity::Writes
+            let discards = takes_discards(device)?;
+            Fidelity::Writes { discards }
         } else {
             Fidelity::Reads
         };
@@ -141,31 +144,37 @@ impl Replay {
     }
 }
 
+fn takes_discards(device: Device) -> Result<bool> {
+    let path = format!("/sys/block/{}/queue/discard_max_bytes", device.name());
+    let most = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
+    Ok(most.trim() != "0")
+}
+
 fn issue(access: &Access, disk: &File, memory: &mut [u8]) -> io::Result<()> {
-    for Access {
-        op,
-        preflush,
-        fua,
-        bytes,
-    } in access.pieces(PIECE)
-    {
-        if preflush {
-            disk.sync_data()?;
-        }
-        let data = &mut memory[..(bytes.end - bytes.start) as usize];
-        if op == Op::Read {
-            disk.read_exact_at(data, bytes.start)?;
-        } else if !fua {
-            disk.write_all_at(data, bytes.start)?;
-        } else if pwritev2(
-            disk,
-            &[IoSlice::new(data)],
-            bytes.start,
-            ReadWriteFlags::DSYNC,
-        )? < data.len()
-        {
-            return Err(io::ErrorKind::WriteZero.into());
-        }
+    let (start, len) = (access.bytes.start, access.bytes.end - access.bytes.start);
+    match access.op {
+        Op::Discard | Op::Zero if len == 0 => Ok(()),
+        Op::Discard => disk.block_discard(start, len),
+        Op::Zero => Ok(fallocate(disk, FallocateFlags::ZERO_RANGE, start, len)?),
+        _ => access
+            .pieces(PIECE)
+            .try_for_each(|piece| transfer(&piece, disk, memory)),
     }
-    Ok(())
+}
+
+fn transfer(piece: &Access, disk: &File, memory: &mut [u8]) -> io::Result<()> {
+    if piece.preflush {
+        disk.sync_data()?;
+    }
+    let start = piece.bytes.start;
+    let data = &mut memory[..(piece.bytes.end - start) as usize];
+    if piece.op == Op::Read {
+        disk.read_exact_at(data, start)
+    } else if !piece.fua {
+        disk.write_all_at(data, start)
+    } else if pwritev2(disk, &[IoSlice::new(data)], start, ReadWriteFlags::DSYNC)? < data.len() {
+        Err(io::ErrorKind::WriteZero.into())
+    } else {
+        Ok(())
+    }
 }

@@ -21,7 +21,7 @@ pub type Batch = Arc<Vec<Access>>;
 
 /// How many batches a player may lag by.
 const LAG: usize = 4;
-/// The longest discard that is made at once.
+/// The longest discard or zeroing that is made at once.
 const DISCARD: u64 = 1 << 30;
 
 #[derive(Serialize)]
@@ -72,7 +72,7 @@ fn play(mut sim: Simulation, batches: impl Iterator<Item = Batch>) -> Outcome {
         for access in batch.iter() {
             let most = match access.op {
                 Op::Write => max_write,
-                Op::Discard => DISCARD,
+                Op::Discard | Op::Zero => DISCARD,
                 _ => PIECE,
             };
             access.pieces(most).for_each(|piece| issue(&mut sim, piece));

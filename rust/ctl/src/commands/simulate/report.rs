@@ -103,12 +103,13 @@ impl Report {
         let Summary {
             format,
             requests,
+            others,
             skipped,
             ..
         } = &self.trace;
         let mut lines = self.trace.caveats();
         lines.extend([
-            format!("{requests} requests, read as {format}, look up {} blocks; {skipped} other operations were skipped\n", self.lookups),
+            format!("{requests} requests, read as {format}, look up {} blocks; {others} other operations were replayed, and {skipped} skipped\n", self.lookups),
             "CACHE\tPOLICY\tHITS\tRATIO\tBACKING\tSECONDS\tOF BARE".into(),
             format!("none\t-\t-\t-\t{}", cost(&self.bare)),
         ]);
