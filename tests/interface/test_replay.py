@@ -6,6 +6,7 @@
 import json
 import os
 import random
+import re
 from pathlib import Path
 
 import pytest
@@ -87,6 +88,15 @@ def test_advise_turns_the_estimate_on_and_names_the_knee_of_a_loop(lab):
     curve = advice(lab, device)
     assert (curve["knee"]["nbuf"], curve["knee"]["hit_ratio"]) == (128, 0.9)
     assert "The knee is at 512K" in lab.sh(f"v6blkctl advise {device}")
+
+
+def test_set_takes_every_size_that_advise_prints(lab):
+    device = lab.add(cache_size="8M", advise=1).quiet()
+    device.read_each(blocks(8))
+    sizes = re.findall(r"^ *(\S+) .*\|", lab.sh(f"v6blkctl advise {device}"), re.MULTILINE)
+    for size, point in zip(sizes, advice(lab, device)["points"], strict=True):
+        lab.sh(f"v6blkctl set {device} cache_size={size}")
+        assert int(device["nbuf"]) == point["nbuf"], size
 
 
 def test_writes_are_replayed_only_on_request(lab):

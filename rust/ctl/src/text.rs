@@ -119,6 +119,14 @@ mod tests {
     }
 
     #[test]
+    fn a_size_that_is_printed_can_be_typed() {
+        for bytes in (0..190).map(|step| 1.25_f64.powi(step) as u64) {
+            let typed = v6blk_options::value::size(size(bytes).as_bytes()).unwrap();
+            assert!(typed.abs_diff(bytes) < bytes / 16 + 512, "{bytes}");
+        }
+    }
+
+    #[test]
     fn only_control_characters_are_escaped() {
         assert_eq!(printable("é \\\t\x1b"), "é \\\\t\\u{1b}");
     }

@@ -39,28 +39,64 @@ fn count(text: &[u8], range: RangeInclusive<u32>, allowed: &'static str) -> Resu
 }
 
 /// A number of bytes, with or without a unit. It fits a file offset.
+///
+/// With a unit it may have decimals, as `v6blkctl` prints it. It is then rounded down to a multiple
+/// of 4K, or of 512 bytes if the unit is K, so that it is a whole number of sectors.
 pub fn size(text: &[u8]) -> Result<u64, Fault> {
-    const MALFORMED: Fault = Fault::invalid("must be a whole number, with K, M, G or T if wanted");
-    const UNIT: Fault = Fault::invalid("unknown unit; use a whole number with K, M, G, T or none");
-    let (number, unit) = digits(text, MALFORMED)?;
-    let is_one_of = |text: &[u8], all: &[&[u8]]| all.iter().any(|a| text.eq_ignore_ascii_case(a));
-    let factor: u64 = match unit {
-        _ if is_one_of(unit, &[b"", b"b"]) => 1,
-        [prefix, rest @ ..] if is_one_of(rest, &[b"", b"b", b"ib"]) => {
-            match prefix.to_ascii_lowercase() {
-                b'k' => 1 << 10,
-                b'm' => 1 << 20,
-                b'g' => 1 << 30,
-                b't' => 1 << 40,
-                _ => return Err(UNIT),
-            }
-        }
-        _ => return Err(UNIT),
+    const MALFORMED: Fault = Fault::invalid("must be a number, with K, M, G or T if wanted");
+    let (number, rest) = digits(text, MALFORMED)?;
+    let (hundredths, unit) = decimals(rest)?;
+    let factor = factor(unit)?;
+    let step = match (factor, hundredths) {
+        (1, 1..) => return Err(Fault::invalid("a fraction needs a unit: K, M, G or T")),
+        (..=1024, _) => 512,
+        _ => 4096,
     };
+    let steps = factor
+        .checked_div(step)
+        .and_then(|steps| steps.checked_mul(hundredths));
+    let fraction = steps.and_then(|steps| (steps / 100).checked_mul(step));
     let bytes = number.checked_mul(factor);
     bytes
+        .and_then(|bytes| bytes.checked_add(fraction?))
         .filter(|&bytes| i64::try_from(bytes).is_ok())
         .ok_or(OVERFLOW)
+}
+
+/// Splits any decimals, in hundredths, from what follows them. A dot before three digits may
+/// separate thousands, so it is refused.
+fn decimals(text: &[u8]) -> Result<(u64, &[u8]), Fault> {
+    const DECIMALS: Fault = Fault::invalid("must have one or two digits after the point");
+    let Some(text) = text.strip_prefix(b".") else {
+        return Ok((0, text));
+    };
+    let (number, rest) = digits(text, DECIMALS)?;
+    match text.iter().take_while(|c| c.is_ascii_digit()).count() {
+        1 => Ok((number.saturating_mul(10), rest)),
+        2 => Ok((number, rest)),
+        _ => Err(DECIMALS),
+    }
+}
+
+/// The bytes in a unit.
+fn factor(unit: &[u8]) -> Result<u64, Fault> {
+    const UNIT: Fault = Fault::invalid("unknown unit; use K, M, G, T or none");
+    let is_one_of = |text: &[u8], all: &[&[u8]]| all.iter().any(|a| text.eq_ignore_ascii_case(a));
+    match unit {
+        _ if is_one_of(unit, &[b"", b"b"]) => Ok(1),
+        [prefix, rest @ ..] if is_one_of(rest, &[b"", b"b", b"ib"]) => {
+            match prefix.to_ascii_lowercase() {
+                b'k' => Ok(1 << 10),
+                b'm' => Ok(1 << 20),
+                b'g' => Ok(1 << 30),
+                b't' => Ok(1 << 40),
+                b'p' => Ok(1 << 50),
+                b'e' => Ok(1 << 60),
+                _ => Err(UNIT),
+            }
+        }
+        _ => Err(UNIT),
+    }
 }
 
 /// `size`. `None` is `max`: all that the store has.

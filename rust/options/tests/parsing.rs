@@ -86,8 +86,12 @@ fn refusals_name_the_option_the_value_and_the_cause() {
         ("sise=1M", "sise=1M: unknown option"),
         ("size=1M SIZE=2M", "SIZE=2M: repeated"),
         ("size=0", "size=0: must not be zero"),
-        ("size=1.5G", "size=1.5G: unknown unit"),
-        ("size=-1", "size=-1: must be a whole number"),
+        ("size=1,5G", "size=1,5G: unknown unit"),
+        ("size=1.5", "size=1.5: a fraction needs a unit"),
+        ("size=1.024M", "size=1.024M: must have one or two digits"),
+        ("size=1.M", "size=1.M: must have one or two digits"),
+        ("size=8.0E", "size=8.0E: too large"),
+        ("size=-1", "size=-1: must be a number"),
         ("size=8388608T", "size=8388608T: too large"),
         ("size= nbuf=4", "size=: needs a value"),
         ("nbuf=3", "nbuf=3: must be from 4"),
@@ -267,6 +271,17 @@ proptest! {
         let text = format!("{number}{}{suffix}", ["", "k", "M", "g", "T"][unit]);
         let expected = i64::try_from(number << (10 * unit)).map(|bytes| bytes as u64);
         prop_assert_eq!(value::size(text.as_bytes()).ok(), expected.ok());
+    }
+
+    #[test]
+    fn a_fraction_is_rounded_down_to_whole_sectors(hundredths in 0..800u128, unit in 1..7usize) {
+        let letter = ["", "K", "m", "GiB", "T", "P", "E"][unit];
+        let (exact, step) = ((hundredths << (10 * unit)) / 100, if unit == 1 { 512 } else { 4096 });
+        let text = format!("{}.{:02}", hundredths / 100, hundredths % 100);
+        for number in [&text, text.strip_suffix('0').unwrap_or(&text)] {
+            let size = value::size(format!("{number}{letter}").as_bytes());
+            prop_assert_eq!(size, Ok((exact - exact % step) as u64));
+        }
     }
 
     #[test]

@@ -48,7 +48,8 @@ impl Advise {
         if let Some(time) = self.watch {
             let interrupt = Interrupt::catch()?;
             text::note(format!(
-                "watching {device} for {time:?}; Ctrl-C stops early"
+                "watching {device} for {}s; Ctrl-C stops early",
+                time.as_secs_f64()
             ));
             interrupt.sleep(time);
             reading = Reading::take(device)?.since(&reading);
