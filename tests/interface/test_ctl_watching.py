@@ -95,6 +95,16 @@ def test_trace_tells_one_devices_story_in_v6s_words(lab):
     assert not lab.sh("ls /sys/kernel/tracing/instances")
 
 
+def test_trace_takes_the_routines_that_it_prints(lab):
+    device = lab.add(readahead=0).quiet()
+    script = (
+        f"dd if={device} of={device} bs={BLOCK} count=1 seek=7 iflag=direct oflag=direct conv=fsync"
+    )
+    for events, routines in ("bread,bflush", ["bread", "bflush"]), ("getblk", ["bread", "getblk"]):
+        printed = lab.vm.run(["v6blkctl", "trace", "-e", events, "--", "sh", "-c", script]).stdout
+        assert re.findall(r" v6blk0 (\w+)", printed) == routines
+
+
 def test_perf_counts_the_tracepoints(lab):
     device = lab.add(readahead=0).quiet()
     reader = f"dd if={device} of=/dev/null bs={BLOCK} count=20 iflag=direct status=none"

@@ -19,6 +19,42 @@ pub const NAMES: [&str; 9] = [
     "install",
 ];
 
+/// The V6 routines that are printed under another name than their tracepoint's, with that name.
+const ROUTINES: [(&str, &str); 6] = [
+    ("bread", "getblk"),
+    ("sleep", "wait"),
+    ("notavail", "evict"),
+    ("bawrite", "writeback"),
+    ("bflush", "writeback"),
+    ("bwrite", "writeback"),
+];
+
+/// All that can be asked for: a tracepoint, or only those of its events that one routine stands for.
+pub fn words() -> impl Iterator<Item = &'static str> {
+    NAMES
+        .into_iter()
+        .chain(ROUTINES.map(|(routine, _)| routine))
+}
+
+/// The tracepoints that have the events which `wanted` names.
+pub fn tracepoints(wanted: &[String]) -> Vec<String> {
+    let is_wanted = |word| has(wanted, word);
+    let has_routine = |name| {
+        ROUTINES
+            .iter()
+            .any(|&(routine, of)| of == name && is_wanted(routine))
+    };
+    let names = NAMES.into_iter();
+    names
+        .filter(|&name| is_wanted(name) || has_routine(name))
+        .map(Into::into)
+        .collect()
+}
+
+fn has(wanted: &[String], word: &str) -> bool {
+    wanted.iter().any(|one| one.eq_ignore_ascii_case(word))
+}
+
 pub struct Event<'a> {
     pub seconds: f64,
     task: &'a str,
@@ -43,6 +79,10 @@ impl<'a> Event<'a> {
 
     fn field(&self, name: &str) -> &str {
         self.fields.get(name).unwrap_or(&"?")
+    }
+
+    pub fn is_among(&self, wanted: &[String]) -> bool {
+        has(wanted, self.name) || has(wanted, self.words().0)
     }
 
     /// The V6 routine that does this, and what it did.
@@ -150,6 +190,37 @@ mod tests {
             json!({"seconds": 12.5, "task": "a-b [c]: d", "event": "evict", "dev": 3, "block": 7})
         );
         assert!(Event::parse("CPU:1 [LOST 12 EVENTS]").is_none());
+    }
+
+    #[test]
+    fn every_routine_that_is_printed_can_be_asked_for_alone() {
+        let kinds = [
+            "getblk: op=read",
+            "wait: on=busy",
+            "writeback: cause=age",
+            "writeback: cause=flush",
+        ];
+        let lines = NAMES
+            .map(|name| format!("{name}:"))
+            .into_iter()
+            .chain(kinds.map(Into::into));
+        let lines: Vec<_> = lines
+            .map(|event| format!("a-1 [0] . 1.0: v6blk_{event}"))
+            .collect();
+        let events: Vec<_> = lines
+            .iter()
+            .map(|line| Event::parse(line).unwrap())
+            .collect();
+        for event in &events {
+            let (routine, _) = event.words();
+            assert!(words().any(|word| word == routine), "{routine}");
+            let wanted = [routine.to_uppercase()];
+            assert_eq!(tracepoints(&wanted), [event.name]);
+            for other in &events {
+                let is_same = other.words().0 == routine || other.name == routine;
+                assert_eq!(other.is_among(&wanted), is_same, "{routine}");
+            }
+        }
     }
 
     #[test]

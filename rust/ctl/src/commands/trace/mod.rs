@@ -14,7 +14,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use clap::Args;
+use clap::{builder::PossibleValuesParser, Args};
 
 use self::{events::Event, tracefs::Instance};
 use crate::{
@@ -31,8 +31,15 @@ pub struct Trace {
     /// Print a JSON object on a line for each event, with the tracepoint's fields
     #[arg(long)]
     json: bool,
-    /// Only these events, separated by commas
-    #[arg(short, long, value_name = "EVENT", value_delimiter = ',', value_parser = events::NAMES)]
+    /// Only these events, separated by commas: tracepoints, or the routines that are printed
+    #[arg(
+        short,
+        long,
+        value_name = "EVENT",
+        value_delimiter = ',',
+        ignore_case = true
+    )]
+    #[arg(value_parser = PossibleValuesParser::new(events::words()))]
     #[arg(default_values = events::NAMES, hide_default_value = true)]
     events: Vec<String>,
     /// The kernel's trace buffer for each CPU, in KiB
@@ -50,8 +57,10 @@ impl Trace {
         self.device
             .map_or_else(sysfs::require_module, Device::require)?;
         let interrupt = Interrupt::catch()?;
+        let tracepoints = events::tracepoints(&self.events);
         let mut printer = Printer {
-            instance: Instance::start(&self.events, self.device, self.buffer_kb)?,
+            instance: Instance::start(&tracepoints, self.device, self.buffer_kb)?,
+            wanted: self.events.clone(),
             json: self.json,
             origin: None,
         };
@@ -92,6 +101,7 @@ fn exit_code(status: ExitStatus) -> ExitCode {
 
 struct Printer {
     instance: Instance,
+    wanted: Vec<String>,
     json: bool,
     /// The time of the first event.
     origin: Option<f64>,
@@ -107,6 +117,7 @@ impl Printer {
                 return Ok(false);
             };
             match Event::parse(&line) {
+                Some(event) if !event.is_among(&self.wanted) => (),
                 Some(event) if self.json => writeln!(out, "{}", event.json())?,
                 Some(event) => {
                     let origin = *self.origin.get_or_insert(event.seconds);
