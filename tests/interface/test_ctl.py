@@ -43,9 +43,35 @@ def test_create_list_set_and_remove(lab):
     assert not lab.devices() and image.tags(0, 16 * K) == [(1, 16 * K)]
 
 
+def test_create_takes_the_words_of_set_and_of_the_configuration(lab):
+    lab.load(nr_devices=0)
+    lab.file("/tmp/image", 8 * M)
+    for line in [
+        "/tmp/image cache_size=11.2M readonly id=3",
+        "backing=image cache_size=11.2M readonly=on id=v6blk3",
+        "--readonly cache_size=11.2M --id /dev/v6blk3 image",
+        "cache_size=11.2M --readonly image id=3",
+    ]:
+        assert lab.sh(f"cd /tmp; v6blkctl create {line}") == "/dev/v6blk3\n"
+        (made,) = json.loads(lab.sh("v6blkctl list --json"))
+        assert (made["backing"], made["nbuf"], made["readonly"]) == ("/tmp/image", 2867, True)
+        lab.sh("v6blkctl remove 3")
+    assert "given twice" in refusal(lab, "v6blkctl create /tmp/image backing=ram")
+
+
+def test_every_setting_that_is_listed_makes_the_same_device_again(lab):
+    lab.load(nr_devices=0)
+    lab.sh("v6blkctl create /dev/vda size=100.5M cache_size=5.6M readahead=1.5K advise")
+    (first,) = json.loads(lab.sh("v6blkctl list --json"))
+    unset = {"device", "state", "cache_present", "log_state", "flushes_deferred", "share", "nbuf"}
+    words = " ".join(f"{name}={value}" for name, value in first.items() if name not in unset)
+    lab.sh(f"v6blkctl remove 0; v6blkctl create {words}")
+    assert json.loads(lab.sh("v6blkctl list --json")) == [first]
+
+
 def test_paths_stay_text(lab):
     lab.load(nr_devices=0)
-    for name in "007", "true", "ram", "a\\b\tc":
+    for name in "007", "true", "ram", "size=1M", "readonly", "a\\b\tc":
         lab.file(f"/tmp/{name}", M)
         device = lab.sh(f"cd /tmp; v6blkctl create '{name}'").strip()
         assert json.loads(lab.sh(f"v6blkctl stats --json {device}"))["backing"] == f"/tmp/{name}"

@@ -29,6 +29,17 @@ def test_lists_give_a_table_beside_the_bare_disk_and_belady():
     assert ["800K", "Belady", "2280", "95.0%", "-", "-", "-"] in rows
 
 
+def test_a_row_of_the_table_can_be_typed_back():
+    trace = "\n".join(str(n * n % 997) for n in range(2000))
+    table = ctl("simulate", "--nbuf=358", "--readahead=0,8K", "-", stdin=trace).stdout
+    size, policy, extra, hits, *_ = next(
+        line for line in table.splitlines() if "=8K" in line
+    ).split()
+    (report,) = simulate(f"cache_size={size}", f"policy={policy}", "-", extra, stdin=trace)
+    assert (size, report["nbuf"]) == ("1.4M", 358)
+    assert report["read_hits"] == int(hits)
+
+
 def test_writes_pay_for_their_write_back():
     trace = "".join(f"0,{n % 10 * 800},4096,w,0\n" for n in range(100))
     (report,) = simulate("--write", "--mode=writeback,writethrough", "-", stdin=trace)

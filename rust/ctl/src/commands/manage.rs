@@ -15,16 +15,18 @@ use v6blk_options::{Name, Value, Word};
 use crate::{
     device::Device,
     log::Log,
-    options::{word, Flag, Options, Setting},
+    options::{self, word, Flag, Options, Setting},
     text,
 };
 
 #[derive(Args)]
 pub struct Create {
-    /// The image file or block device to cache; without one, the store is RAM
-    path: Option<PathBuf>,
+    /// The image file or block device to cache; without one, the store is RAM. Any option can also
+    /// be given here as set and v6blk.conf write it, such as cache_size=64M
+    #[arg(value_name = "PATH|NAME=VALUE")]
+    arguments: Vec<PathBuf>,
     /// The same as PATH, but here `ram` means RAM
-    #[arg(long, value_name = "PATH", conflicts_with = "path")]
+    #[arg(long, value_name = "PATH")]
     backing: Option<PathBuf>,
     #[command(flatten)]
     options: Options<false>,
@@ -33,14 +35,14 @@ pub struct Create {
 impl Create {
     pub fn run(mut self) -> Result<()> {
         let mut words = Vec::new();
-        if let Some(path) = self.store() {
+        if let Some(path) = self.store()? {
             words.push(word("backing", absolute(&path)?.as_os_str().as_bytes())?);
         }
         let mut id = None;
         for (flag, value) in self.options.0 {
             if flag.0 == Name::Id {
-                let number = value.parse().ok();
-                id = Some(number.with_context(|| format!("id={value}: must be from 0 to 255"))?);
+                let device = value.parse::<Device>().ok();
+                id = Some(device.with_context(|| format!("id={value}: must be from 0 to 255"))?);
             }
             if flag.0 == Name::Log && !value.is_empty() && !value.eq_ignore_ascii_case("none") {
                 words.push(word(
@@ -57,26 +59,44 @@ impl Create {
         }
         let line = words.join(&b' ');
         let device = match id {
-            Some(id) => Device::add(&line).map(|()| Device(id))?,
+            Some(device) => Device::add(&line).map(|()| device)?,
             None => Device::add_anywhere(&line, &[])?,
         };
         warn_if_deferred(device);
         Ok(text::print(device.to_string())?)
     }
 
-    /// The path of the store, unless it is RAM.
-    fn store(&mut self) -> Option<PathBuf> {
-        if let Some(backing) = self.backing.take() {
-            return (!backing.as_os_str().eq_ignore_ascii_case("ram")).then_some(backing);
+    /// Sorts the arguments, and returns the path of the store unless that is RAM.
+    fn store(&mut self) -> Result<Option<PathBuf>> {
+        let is_word = |word: &Path| options::setting_unless_file(word).is_some();
+        let mut has_path =
+            self.backing.is_some() || !self.arguments.iter().all(|word| is_word(word));
+        // In `--readonly disk.img`, the switch has taken the next argument for its value.
+        for (flag, value) in &mut self.options.0 {
+            let is_path = !is_word(value.as_ref());
+            if matches!(flag.value(), Value::Switch)
+                && !is_switch_word(value)
+                && !(is_path && has_path)
+            {
+                self.arguments
+                    .push(std::mem::replace(value, "1".into()).into());
+                has_path |= is_path;
+            }
         }
-        // In `--readonly disk.img`, the switch has taken the path for its value.
-        self.path.take().or_else(|| {
-            let mut options = self.options.0.iter_mut();
-            let (_, value) = options.find(|(flag, value)| {
-                matches!(flag.value(), Value::Switch) && !is_switch_word(value)
-            })?;
-            Some(std::mem::replace(value, "1".into()).into())
-        })
+        let path = self.options.absorb(&self.arguments)?;
+        let place = self
+            .options
+            .0
+            .iter()
+            .position(|(flag, _)| flag.0 == Name::Backing);
+        let worded = place.map(|place| PathBuf::from(self.options.0.remove(place).1));
+        match (path, self.backing.take(), worded) {
+            (path, None, None) => Ok(path),
+            (None, Some(backing), None) | (None, None, Some(backing)) => {
+                Ok((!backing.as_os_str().eq_ignore_ascii_case("ram")).then_some(backing))
+            }
+            _ => bail!("the store is given twice\n  Give either PATH or backing."),
+        }
     }
 }
 
@@ -180,12 +200,11 @@ fn warn_if_deferred(device: Device) {
 }
 
 fn setting(word: &str) -> Result<Setting, String> {
-    let (name, value) = word.split_once('=').ok_or("must be NAME=VALUE")?;
-    let name = name.to_lowercase().replace('-', "_");
     let flags = Options::<true>::flags;
-    match flags().find(|flag| flag.name() == name || flag.file() == name) {
-        Some(flag) => Ok((flag, value.into())),
-        None => {
+    match options::setting(word) {
+        Some(setting) if flags().any(|flag| flag == setting.0) => Ok(setting),
+        None if !word.contains('=') => Err("must be NAME=VALUE".into()),
+        _ => {
             let names: Vec<_> = flags().map(|flag| flag.name()).collect();
             Err(format!("only these can change: {}", names.join(", ")))
         }

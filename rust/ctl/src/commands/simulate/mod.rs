@@ -15,7 +15,7 @@ use std::{
     thread,
 };
 
-use anyhow::{ensure, Result};
+use anyhow::{bail, ensure, Result};
 use clap::Args;
 use v6blk_cache::MIN_LOG_BYTES;
 use v6blk_options::value;
@@ -56,11 +56,17 @@ pub struct Simulate {
     step: bool,
     /// Blocks to read, or with w in front to write. One that ends in & is not waited for, and sync
     /// writes all that is delayed
-    #[arg(long, requires = "step", conflicts_with_all = ["trace", "write"], allow_hyphen_values = true)]
+    #[arg(
+        long,
+        requires = "step",
+        conflicts_with = "write",
+        allow_hyphen_values = true
+    )]
     refs: Option<String>,
-    /// The trace, or - for the standard input
-    #[arg(required_unless_present = "step")]
-    trace: Option<PathBuf>,
+    /// The trace, or - for the standard input. Any option of create can also be given here, as in
+    /// cache_size=64M
+    #[arg(value_name = "TRACE|NAME=VALUE", required_unless_present = "step")]
+    arguments: Vec<PathBuf>,
     #[command(flatten)]
     trace_options: TraceOptions,
     #[command(flatten)]
@@ -68,11 +74,14 @@ pub struct Simulate {
 }
 
 impl Simulate {
-    pub fn run(self) -> Result<()> {
-        let Some(path) = &self.trace else {
-            return step::run(self.options.0, &self.refs.unwrap_or_default(), self.json);
+    pub fn run(mut self) -> Result<()> {
+        let path = match (self.options.absorb(&self.arguments)?, &self.refs) {
+            (Some(path), None) => path,
+            (None, Some(refs)) => return step::run(self.options.0, refs, self.json),
+            (Some(_), Some(_)) => bail!("--step takes --refs, and no trace"),
+            (None, None) => bail!("no trace is named\n  Name a file, or - for the standard input."),
         };
-        let report = self.simulate(path, setup::all(&self.options.0)?)?;
+        let report = self.simulate(&path, setup::all(&self.options.0)?)?;
         if self.json {
             return text::print_json(&report.json());
         }

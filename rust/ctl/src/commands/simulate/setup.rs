@@ -43,7 +43,8 @@ pub fn all(given: &[Setting]) -> Result<Vec<Setup>> {
         let name = flag.name();
         match flag.0 {
             Name::Share => bail!("share: there is no other device to share with"),
-            Name::Offset
+            Name::Backing
+            | Name::Offset
             | Name::CacheMin
             | Name::Direct
             | Name::Readonly
