@@ -22,6 +22,7 @@ mod rundir;
 mod sample;
 mod sysfs;
 mod text;
+mod tracefs;
 
 use std::{io, process::ExitCode};
 

@@ -3,7 +3,6 @@
 //! `trace`.
 
 mod events;
-mod tracefs;
 
 use std::{
     ffi::OsString,
@@ -16,11 +15,12 @@ use std::{
 use anyhow::{Context, Result};
 use clap::{builder::PossibleValuesParser, Args};
 
-use self::{events::Event, tracefs::Instance};
+use self::events::Event;
 use crate::{
     device::Device,
     interrupt::{Interrupt, TICK},
     sysfs, text,
+    tracefs::Instance,
 };
 
 /// How many lines to print before looking for a reason to stop.
