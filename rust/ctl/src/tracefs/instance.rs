@@ -5,6 +5,7 @@
 use std::{
     fs::{self, File},
     io::{self, BufRead, BufReader},
+    iter,
     os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
     process,
@@ -13,7 +14,7 @@ use std::{
 use anyhow::{bail, Context, Result};
 use rustix::fs::OFlags;
 
-use crate::{device::Device, sysfs, text};
+use crate::{interrupt::Interrupt, sysfs, text};
 
 const INSTANCES: &str = "/sys/kernel/tracing/instances";
 const PREFIX: &str = "v6blkctl-";
@@ -65,11 +66,14 @@ pub struct Instance {
     // Fields drop in order, and the directory cannot go while its pipe is open.
     pipe: BufReader<File>,
     directory: Directory,
+    /// While the instance exists, a signal must not end the process.
+    interrupt: Interrupt,
 }
 
 impl Instance {
-    /// Starts recording the named events, of one device or of all.
-    pub fn start(events: &[String], device: Option<Device>, buffer_kb: u32) -> Result<Self> {
+    /// One that records no event yet, with a buffer of that size for each CPU.
+    pub fn create(buffer_kb: u32) -> Result<Self> {
+        let interrupt = Interrupt::catch()?;
         let directory = Directory::create()?;
         let pipe = File::options()
             .read(true)
@@ -79,6 +83,7 @@ impl Instance {
         let instance = Self {
             pipe: BufReader::new(pipe),
             directory,
+            interrupt,
         };
         let set = |file: &str, value: &str| instance.directory.set(file, value);
         set("buffer_size_kb", &buffer_kb.to_string())?;
@@ -95,29 +100,48 @@ impl Instance {
         ] {
             set("trace_options", option)?;
         }
-        for event in events {
-            if let Some(Device(id)) = device {
-                set(
-                    &format!("events/v6blk/v6blk_{event}/filter"),
-                    &format!("dev == {id}"),
-                )?;
-            }
-            set(&format!("events/v6blk/v6blk_{event}/enable"), "1")?;
-        }
         Ok(instance)
     }
 
+    /// Starts recording an event, such as `block/block_bio_queue`, where it passes the filter.
+    pub fn enable(&self, event: &str, filter: Option<&str>) -> Result<()> {
+        let set = |file, value| self.directory.set(&format!("events/{event}/{file}"), value);
+        filter.map_or(Ok(()), |filter| set("filter", filter))?;
+        set("enable", "1")
+    }
+
+    /// How many events have found no room in the buffers.
+    pub fn lost(&self) -> Result<u64> {
+        let mut lost = 0;
+        for cpu in fs::read_dir(self.directory.0.join("per_cpu"))? {
+            for line in sysfs::read(&cpu?.path().join("stats"))?.lines() {
+                if let Some(("overrun" | "commit overrun" | "dropped events", count)) =
+                    line.split_once(": ")
+                {
+                    lost += count.parse::<u64>()?;
+                }
+            }
+        }
+        Ok(lost)
+    }
+
+    pub(super) fn is_interrupted(&self) -> bool {
+        self.interrupt.arrived()
+    }
+
     /// Stops recording. What was recorded can still be read.
-    pub fn stop(&self) -> Result<()> {
+    pub(super) fn stop(&self) -> Result<()> {
         self.directory.set("tracing_on", "0")
     }
 
-    /// The next line, if there is one now. The kernel hands out only whole lines.
-    pub fn next_line(&mut self) -> io::Result<Option<String>> {
-        let mut line = Vec::new();
-        match self.pipe.read_until(b'\n', &mut line) {
-            Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
-            _ => Ok((!line.is_empty()).then(|| String::from_utf8_lossy(&line).into_owned())),
-        }
+    /// The lines that there are now. The kernel hands out only whole ones.
+    pub(super) fn lines(&mut self) -> impl Iterator<Item = io::Result<String>> + '_ {
+        iter::from_fn(|| {
+            let mut line = Vec::new();
+            match self.pipe.read_until(b'\n', &mut line) {
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock => Some(Err(error)),
+                _ => (!line.is_empty()).then(|| Ok(String::from_utf8_lossy(&line).into_owned())),
+            }
+        })
     }
 }

@@ -7,24 +7,18 @@ mod events;
 use std::{
     ffi::OsString,
     io::{self, BufWriter, Write},
-    os::unix::process::ExitStatusExt,
-    process::{Child, Command, ExitCode, ExitStatus},
-    thread,
+    process::ExitCode,
 };
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{builder::PossibleValuesParser, Args};
 
 use self::events::Event;
 use crate::{
     device::Device,
-    interrupt::{Interrupt, TICK},
     sysfs, text,
-    tracefs::Instance,
+    tracefs::{self, Instance},
 };
-
-/// How many lines to print before looking for a reason to stop.
-const BATCH: usize = 1000;
 
 #[derive(Args)]
 pub struct Trace {
@@ -56,51 +50,25 @@ impl Trace {
     pub fn run(self) -> Result<ExitCode> {
         self.device
             .map_or_else(sysfs::require_module, Device::require)?;
-        let interrupt = Interrupt::catch()?;
-        let tracepoints = events::tracepoints(&self.events);
+        let mut instance = Instance::create(self.buffer_kb)?;
+        let filter = self.device.map(|Device(id)| format!("dev == {id}"));
+        for event in events::tracepoints(&self.events) {
+            instance.enable(&format!("v6blk/v6blk_{event}"), filter.as_deref())?;
+        }
         let mut printer = Printer {
-            instance: Instance::start(&tracepoints, self.device, self.buffer_kb)?,
-            wanted: self.events.clone(),
+            wanted: self.events,
             json: self.json,
             origin: None,
         };
-        let mut child = self.spawn()?;
-        let mut status = None;
-        while status.is_none() && !interrupt.arrived() {
-            if !printer.print_batch()? {
-                thread::sleep(TICK);
-            }
-            status = child.as_mut().map(Child::try_wait).transpose()?.flatten();
-        }
-        printer.instance.stop()?;
-        while printer.print_batch()? {}
-        Ok(match (status, child) {
-            (Some(status), _) => exit_code(status),
-            (None, Some(_)) => ExitCode::from(130),
-            (None, None) => ExitCode::SUCCESS,
+        let command = tracefs::command(&self.command);
+        let mut out = BufWriter::new(io::stdout());
+        tracefs::follow(&mut instance, command, &mut out, |line, out| {
+            printer.print(line, out)
         })
     }
-
-    fn spawn(&self) -> Result<Option<Child>> {
-        let Some((program, args)) = self.command.split_first() else {
-            text::note("tracing; Ctrl-C stops");
-            return Ok(None);
-        };
-        let child = Command::new(program).args(args).spawn();
-        Ok(Some(
-            child.with_context(|| format!("cannot run {program:?}"))?,
-        ))
-    }
-}
-
-/// As a shell would report it.
-fn exit_code(status: ExitStatus) -> ExitCode {
-    let code = status.code().or(status.signal().map(|signal| 128 + signal));
-    code.map_or(ExitCode::FAILURE, |code| ExitCode::from(code as u8))
 }
 
 struct Printer {
-    instance: Instance,
     wanted: Vec<String>,
     json: bool,
     /// The time of the first event.
@@ -108,29 +76,20 @@ struct Printer {
 }
 
 impl Printer {
-    /// Prints some of what was recorded, and tells whether there may be more.
-    fn print_batch(&mut self) -> Result<bool> {
-        let mut out = BufWriter::new(io::stdout());
-        for _ in 0..BATCH {
-            let Some(line) = self.instance.next_line()? else {
-                out.flush()?;
-                return Ok(false);
-            };
-            match Event::parse(&line) {
-                Some(event) if !event.is_among(&self.wanted) => (),
-                Some(event) if self.json => writeln!(out, "{}", event.json())?,
-                Some(event) => {
-                    let origin = *self.origin.get_or_insert(event.seconds);
-                    writeln!(out, "{}", event.line(origin))?;
-                }
-                None if line.contains("[LOST") => text::note(format!(
-                    "{}: ask for fewer --events, or a larger --buffer-kb",
-                    line.trim()
-                )),
-                None => text::note(line.trim()),
+    fn print(&mut self, line: &str, out: &mut impl Write) -> Result<()> {
+        match Event::parse(line) {
+            Some(event) if !event.is_among(&self.wanted) => (),
+            Some(event) if self.json => writeln!(out, "{}", event.json())?,
+            Some(event) => {
+                let origin = *self.origin.get_or_insert(event.seconds);
+                writeln!(out, "{}", event.line(origin))?;
             }
+            None if line.contains("[LOST") => text::note(format!(
+                "{}: ask for fewer --events, or a larger --buffer-kb",
+                line.trim()
+            )),
+            None => text::note(line.trim()),
         }
-        out.flush()?;
-        Ok(true)
+        Ok(())
     }
 }
