@@ -82,6 +82,7 @@ FLAGS = {
     "advise": "--json -w --watch",
     "trace": "--json -e --events --buffer-kb",
     "replay": "--json --write",
+    "record": "-o --output --buffer-kb",
     "up": "",
     "down": "",
     "generate": "",

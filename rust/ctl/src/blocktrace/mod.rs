@@ -8,6 +8,7 @@ mod detect;
 mod fidelity;
 mod formats;
 mod input;
+mod message;
 mod rows;
 mod units;
 
@@ -24,6 +25,7 @@ use self::{access::Entry, fidelity::Census, formats::Format, rows::Rows, units::
 pub use self::{
     access::{Access, ALIGNMENT, PIECE},
     fidelity::Fidelity,
+    message::Message,
 };
 use crate::{sample::Counts, text};
 

@@ -9,6 +9,7 @@ mod flush;
 mod generate;
 mod list;
 mod manage;
+mod record;
 mod recover;
 mod replay;
 mod restart;
@@ -81,6 +82,12 @@ pub enum Command {
     ///
     /// It runs until it is interrupted or COMMAND ends, and then has the status of COMMAND.
     Trace(trace::Trace),
+    /// Record the requests of any block device, with no module
+    ///
+    /// It writes the text that blkparse prints, for suggest, simulate and replay. It runs until it
+    /// is interrupted or COMMAND ends, and then has the status of COMMAND. If that is 0 but events
+    /// were lost, the status is 3.
+    Record(record::Record),
     /// Replay a block trace, one direct request at a time
     ///
     /// The trace may be compressed with gzip or zstd. Its format is recognised, and what is not
@@ -129,6 +136,7 @@ impl Command {
             Self::Warm(command) => command.run(),
             Self::Advise(command) => command.run(),
             Self::Trace(command) => return command.run(),
+            Self::Record(command) => return command.run(),
             Self::Replay(command) => command.run(),
             Self::Simulate(command) => command.run(),
             Self::Up(config) => return config.up(),
