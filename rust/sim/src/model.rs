@@ -2,8 +2,9 @@
 
 //! Models of a disk: how long it takes, and nothing of what it holds.
 //!
-//! None reorders its queue, and none has a write cache, so a flush costs one request's latency at
-//! most. Flushes that wait together are one, as in the block layer.
+//! None reorders its queue. Only a measured one can have a write cache, so on the others a flush
+//! costs one request's latency at most, and FUA costs nothing. Flushes that wait together are one,
+//! as in the block layer.
 
 use std::{cmp::Reverse, collections::BinaryHeap, ops::Range, time::Duration};
 
@@ -46,6 +47,21 @@ pub enum Model {
     },
     /// A stripe over rotating disks.
     Raid { spindles: u64, chunk_sectors: u64 },
+    /// One request at a time, at the costs that a real disk was seen to have.
+    Measured(Costs),
+}
+
+/// What adds up to the time of a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Costs {
+    pub read: Duration,
+    pub write: Duration,
+    /// For a transfer that does not follow on from the last.
+    pub seek: Duration,
+    /// For a flush, and again for FUA.
+    pub flush: Duration,
+    /// For each MiB that is moved.
+    pub mebibyte: Duration,
 }
 
 impl Model {
@@ -115,6 +131,7 @@ impl Model {
             Self::Parallel { .. } => "a network disk",
             Self::Card { .. } => "an SD card",
             Self::Raid { .. } => "a RAID",
+            Self::Measured(_) => "a measured disk",
         }
     }
 }
@@ -173,10 +190,20 @@ impl Drive {
                     let ends = self.spindles.iter_mut().map(|spindle| spindle.flush(now));
                     now..ends.max().unwrap_or(now)
                 }
+                Model::Measured(costs) => now.max(self.free_at[0])..self.serve(now, costs.flush),
                 _ => now.max(self.free_at[0])..self.submit(now, true, Extent::default()),
             };
         }
         self.flush.end
+    }
+
+    /// Takes a FUA write, and returns when it will end.
+    pub fn submit_durable(&mut self, now: Duration, data: Extent) -> Duration {
+        let written = self.submit(now, true, data);
+        match self.model {
+            Model::Measured(costs) => self.serve(now, costs.flush),
+            _ => written,
+        }
     }
 
     /// Takes a request that moves `data`, which may be empty. Returns when it will end.
@@ -219,6 +246,13 @@ impl Drive {
                 let stalls = !data.is_empty() && self.rng.u32(..TAIL) == 0;
                 write + stall * stalls.into() + moving(data.bytes(), bytes_per_second)
             }
+            Model::Measured(costs) if data.is_empty() => costs.write,
+            Model::Measured(costs) => {
+                let seeks = std::mem::replace(&mut self.head, data.end) != data.start;
+                let latency = if write { costs.write } else { costs.read };
+                let mebibytes = data.bytes() as f64 / f64::from(1 << 20);
+                latency + costs.seek * seeks.into() + costs.mebibyte.mul_f64(mebibytes)
+            }
             Model::Raid {
                 spindles,
                 chunk_sectors,
@@ -256,6 +290,11 @@ impl Drive {
                 return *link + latency;
             }
         };
+        self.serve(now, service)
+    }
+
+    /// Queues work on a disk that does one thing at a time, and returns when it will be done.
+    fn serve(&mut self, now: Duration, service: Duration) -> Duration {
         self.free_at[0] = self.free_at[0].max(now) + service;
         self.free_at[0]
     }
@@ -287,6 +326,30 @@ mod tests {
             Model::ALL.map(|model| burst(model, 1 << 24)),
             [429, 409, 6, 0, 45, 20, 164]
         );
+    }
+
+    #[test]
+    fn a_measured_disk_adds_up_its_costs() {
+        let [read, write, seek, flush, mebibyte] = [1, 2, 4, 8, 16].map(Duration::from_millis);
+        let costs = Costs {
+            read,
+            write,
+            seek,
+            flush,
+            mebibyte,
+        };
+        let (mut drive, now) = (Drive::new(Model::Measured(costs), 1 << 30), Duration::ZERO);
+        let nth = |n: u64| Extent {
+            start: n << 11,
+            end: (n + 1) << 11,
+        };
+        let ends = [
+            drive.submit(now, false, nth(0)),
+            drive.submit(now, true, nth(5)),
+            drive.submit_durable(now, nth(6)),
+            drive.flush(now),
+        ];
+        assert_eq!(ends.map(|end| end.as_millis()), [17, 39, 65, 73]);
     }
 
     #[test]

@@ -42,10 +42,29 @@ enum Action {
     End(Request),
 }
 
+/// What the disk is asked to do.
+#[derive(Clone, Copy)]
+struct Order {
+    /// `None` for a flush.
+    op: Option<Op>,
+    extent: Extent,
+    fua: bool,
+}
+
+impl Order {
+    fn of(request: &Request, extent: Extent) -> Self {
+        Self {
+            op: Some(request.op()).filter(|_| !extent.is_empty()),
+            extent,
+            fua: request.flags().fua,
+        }
+    }
+}
+
 /// The disk, and all that is due to happen.
 struct World {
     drive: Drive,
-    stalled: Option<Vec<(Option<Op>, Extent, Action)>>,
+    stalled: Option<Vec<(Order, Action)>>,
     trips: Vec<Trip>,
     /// By time, and then in the order they were added.
     due: VecDeque<(Duration, Action)>,
@@ -57,20 +76,21 @@ impl World {
         self.due.insert(place, (time, action));
     }
 
-    fn start(&mut self, op: Option<Op>, extent: Extent, then: Action) {
-        if let Some(held) = self.stalled.as_mut().filter(|_| op != Some(Op::Read)) {
-            return held.push((op, extent, then));
+    fn start(&mut self, order: Order, then: Action) {
+        if let Some(held) = self.stalled.as_mut().filter(|_| order.op != Some(Op::Read)) {
+            return held.push((order, then));
         }
-        let end = self.occupy(op, extent);
+        let end = self.occupy(order);
         self.at(end, then);
     }
 
     /// Gives the disk a request, and returns when that will end.
-    fn occupy(&mut self, op: Option<Op>, extent: Extent) -> Duration {
+    fn occupy(&mut self, Order { op, extent, fua }: Order) -> Duration {
         let has_data = matches!(op, Some(Op::Read | Op::Write));
         let data = if has_data { extent } else { Extent::default() };
         let end = match op {
             None => self.drive.flush(now()),
+            Some(Op::Write) if fua => self.drive.submit_durable(now(), data),
             Some(op) => self.drive.submit(now(), op != Op::Read, data),
         };
         self.trips.push(Trip { op, extent, end });
@@ -91,18 +111,26 @@ impl Store<Host> for TimedStore {
         } else {
             Op::Read
         };
-        let mut world = self.0.borrow_mut();
-        world.start(Some(op), transfer.extent(), Action::Answer(tag));
+        let order = Order {
+            op: Some(op),
+            extent: transfer.extent(),
+            fua: transfer.is_fua(),
+        };
+        self.0.borrow_mut().start(order, Action::Answer(tag));
     }
 
     fn forward(&self, tag: Tag, bio: &Request, extent: Extent) {
         let mut world = self.0.borrow_mut();
-        world.start(Some(bio.op()), extent, Action::Answer(tag));
+        world.start(Order::of(bio, extent), Action::Answer(tag));
     }
 
     fn flush(&self, tag: Tag, _: bool) {
-        let mut world = self.0.borrow_mut();
-        world.start(None, Extent::default(), Action::Answer(tag));
+        let order = Order {
+            op: None,
+            extent: Extent::default(),
+            fua: false,
+        };
+        self.0.borrow_mut().start(order, Action::Answer(tag));
     }
 }
 
@@ -288,8 +316,8 @@ impl Simulation {
     pub fn set_stalled(&mut self, stalled: bool) {
         let world = self.store.0.get_mut();
         let held = std::mem::replace(&mut world.stalled, stalled.then(Vec::new));
-        for (op, extent, then) in held.into_iter().flatten() {
-            world.start(op, extent, then);
+        for (order, then) in held.into_iter().flatten() {
+            world.start(order, then);
         }
     }
 
@@ -351,12 +379,8 @@ impl Simulation {
         match self.device() {
             Some(device) => device.submit(request, &self.store),
             None => {
-                let extent = request.extent();
-                let op = Some(request.op()).filter(|_| !extent.is_empty());
-                self.store
-                    .0
-                    .get_mut()
-                    .start(op, extent, Action::End(request));
+                let order = Order::of(&request, request.extent());
+                self.store.0.get_mut().start(order, Action::End(request));
             }
         }
     }

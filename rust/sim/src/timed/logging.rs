@@ -6,7 +6,7 @@ use std::{sync::Arc, time::Duration};
 
 use v6blk_cache::*;
 
-use super::{Action, Cached, Simulation, TimedStore, World};
+use super::{Action, Cached, Order, Simulation, TimedStore, World};
 use crate::{
     clock::{self, ms, now},
     host::{answer, Host, Receipt, Request},
@@ -101,8 +101,12 @@ impl Logger {
             let [start, end] = [write.start, write.end].map(|at| self.first_sector + at);
             let extent = Extent { start, end };
             self.free_at = match &mut self.drive {
-                Some(drive) => drive.submit(now().max(self.free_at), true, extent),
-                None => world.occupy(Some(Op::Write), extent),
+                Some(drive) => drive.submit_durable(now().max(self.free_at), extent),
+                None => world.occupy(Order {
+                    op: Some(Op::Write),
+                    extent,
+                    fua: true,
+                }),
             };
         }
         self.free_at
