@@ -3,26 +3,35 @@
 //! v6blkctl: sets up and watches v6blk devices, through the module's sysfs files and tracepoints.
 //!
 //! `commands` has each command with the parts that only it uses. The modules beside it are shared,
-//! and know of no command.
+//! and know of no command. Only the commands that work on files alone are built for other systems
+//! than Linux.
 
-mod blocklist;
+// Those use only a part of the shared modules.
+#![cfg_attr(not(target_os = "linux"), allow(dead_code, unused_imports))]
+
 mod blocktrace;
-mod buffers;
 mod commands;
-mod conf;
 mod device;
 mod identity;
-mod interrupt;
 mod log;
-mod mounts;
 mod options;
-mod progress;
-mod restart;
-mod rundir;
 mod sample;
 mod sysfs;
 mod text;
-mod tracefs;
+
+cfg_if::cfg_if! {
+    if #[cfg(target_os = "linux")] {
+        mod blocklist;
+        mod buffers;
+        mod conf;
+        mod interrupt;
+        mod mounts;
+        mod progress;
+        mod restart;
+        mod rundir;
+        mod tracefs;
+    }
+}
 
 use std::{io, process::ExitCode};
 

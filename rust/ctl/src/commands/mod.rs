@@ -2,22 +2,27 @@
 
 //! The commands. Their doc comments are the help text and the manual page.
 
-mod advise;
-mod boot;
-mod buffers;
-mod flush;
-mod generate;
-mod list;
-mod manage;
-mod record;
 mod recover;
-mod replay;
-mod restart;
 mod simulate;
-mod stats;
-mod top;
-mod trace;
-mod updown;
+
+cfg_if::cfg_if! {
+    if #[cfg(target_os = "linux")] {
+        mod advise;
+        mod boot;
+        mod buffers;
+        mod flush;
+        mod generate;
+        mod list;
+        mod manage;
+        mod record;
+        mod replay;
+        mod restart;
+        mod stats;
+        mod top;
+        mod trace;
+        mod updown;
+    }
+}
 
 use std::{process::ExitCode, time::Duration};
 
@@ -31,6 +36,10 @@ use clap::{Parser, Subcommand};
 /// only root may change or trace it.
 #[derive(Parser)]
 #[command(name = "v6blkctl", version)]
+#[cfg_attr(
+    not(target_os = "linux"),
+    command(after_help = "The other commands need Linux.")
+)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -38,6 +47,45 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
+    #[cfg(target_os = "linux")]
+    #[command(flatten)]
+    Linux(LinuxCommand),
+    /// Run a block trace through the cache on a model of a disk, with no module or root
+    ///
+    /// It prints what replay would count. An option may have a list of values, as in --cache-size
+    /// 64M,256M --policy lru,lirs, which gives a table beside the bare disk and Belady's limit.
+    ///
+    /// With --write, --log adds a log. Here it takes no path, but a disk as --disk does, or same for
+    /// the store's own.
+    ///
+    /// With --step it shows what getblk does for each of a few references, as in --step --nbuf 4
+    /// --refs '1 2 w3 1 4 5'.
+    Simulate(simulate::Simulate),
+    /// Replay a log to its store after a crash, with no module or root
+    ///
+    /// Creating the device does the same. This is for using the store without v6blk, and for a log
+    /// that the module refuses. It can be interrupted and run again.
+    ///
+    /// The status is 0 if the log is left empty, 3 if --check finds writes to replay, 4 if the log
+    /// is damaged or does not fit the store, and 1 after any other error.
+    Recover(recover::Recover),
+}
+
+impl Command {
+    pub fn run(self) -> Result<ExitCode> {
+        match self {
+            #[cfg(target_os = "linux")]
+            Self::Linux(command) => return command.run(),
+            Self::Simulate(command) => command.run(),
+            Self::Recover(command) => return command.run(),
+        }?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[derive(Subcommand)]
+pub enum LinuxCommand {
     /// Create a device and print its name
     ///
     /// Sizes take K, M, G or T, all powers of 1024.
@@ -50,14 +98,6 @@ pub enum Command {
     Set(manage::Set),
     /// Write the dirty buffers back and flush the store
     Flush(flush::Flush),
-    /// Replay a log to its store after a crash, with no module or root
-    ///
-    /// Creating the device does the same. This is for using the store without v6blk, and for a log
-    /// that the module refuses. It can be interrupted and run again.
-    ///
-    /// The status is 0 if the log is left empty, 3 if --check finds writes to replay, 4 if the log
-    /// is damaged or does not fit the store, and 1 after any other error.
-    Recover(recover::Recover),
     /// Show the counters, or their rates
     Stats(stats::Stats),
     /// Watch hit ratio, buffer states, write-back and backing traffic live
@@ -93,17 +133,6 @@ pub enum Command {
     /// The trace may be compressed with gzip or zstd. Its format is recognised, and what is not
     /// replayed is skipped and counted.
     Replay(replay::Replay),
-    /// Run a block trace through the cache on a model of a disk, with no module or root
-    ///
-    /// It prints what replay would count. An option may have a list of values, as in --cache-size
-    /// 64M,256M --policy lru,lirs, which gives a table beside the bare disk and Belady's limit.
-    ///
-    /// With --write, --log adds a log. Here it takes no path, but a disk as --disk does, or same for
-    /// the store's own.
-    ///
-    /// With --step it shows what getblk does for each of a few references, as in --step --nbuf 4
-    /// --refs '1 2 w3 1 4 5'.
-    Simulate(simulate::Simulate),
     /// Create the devices that a file lists
     ///
     /// A line has the options of one device as NAME=VALUE words, and # starts a comment. A line
@@ -120,15 +149,15 @@ pub enum Command {
     Generate(generate::Generate),
 }
 
-impl Command {
-    pub fn run(self) -> Result<ExitCode> {
+#[cfg(target_os = "linux")]
+impl LinuxCommand {
+    fn run(self) -> Result<ExitCode> {
         match self {
             Self::Create(command) => command.run(),
             Self::Remove(command) => return Ok(command.run()),
             Self::List(command) => command.run(),
             Self::Set(command) => command.run(),
             Self::Flush(command) => command.run(),
-            Self::Recover(command) => return command.run(),
             Self::Stats(command) => command.run(),
             Self::Top(command) => command.run(),
             Self::Buffers(command) => command.run(),
@@ -138,7 +167,6 @@ impl Command {
             Self::Trace(command) => return command.run(),
             Self::Record(command) => return command.run(),
             Self::Replay(command) => command.run(),
-            Self::Simulate(command) => command.run(),
             Self::Up(config) => return config.up(),
             Self::Down(config) => return config.down(),
             Self::Boot(command) => return command.run(),

@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{anyhow, ensure, Result};
 use rustix::{
-    fs::{fadvise, fallocate, flock, Advice, FallocateFlags, FlockOperation, OFlags},
+    fs::{flock, FlockOperation, OFlags},
     io::Errno as OsErrno,
 };
 use v6blk_cache::{Errno, Medium, Outcome};
@@ -39,6 +39,11 @@ impl Volume {
             kind.is_file() || kind.is_block_device(),
             "{name} must be a regular file or a block device"
         );
+        // Elsewhere a disk can be neither claimed nor measured in this way.
+        ensure!(
+            kind.is_file() || cfg!(target_os = "linux"),
+            "{name} is a disk, which can be recovered only on Linux\n  Copy it to an image file, or attach it to a Linux machine."
+        );
         let mut options = File::options();
         if kind.is_block_device() {
             options.custom_flags(OFlags::EXCL.bits() as i32);
@@ -56,7 +61,8 @@ impl Volume {
             );
         }
         // The module writes around the page cache, so what that has of a disk may be stale.
-        fadvise(&file, 0, 0, Advice::DontNeed).ok();
+        #[cfg(target_os = "linux")]
+        rustix::fs::fadvise(&file, 0, 0, rustix::fs::Advice::DontNeed).ok();
         let bytes = file.seek(SeekFrom::End(0)).map_err(failed)?;
         Ok(Self { file, bytes })
     }
@@ -69,13 +75,21 @@ impl Volume {
     }
 
     /// Frees a range, which then reads as zeroes. Returns whether the file or disk can do that.
+    #[cfg(target_os = "linux")]
     pub fn punch(&self, offset: u64, len: u64) -> Result<bool, Errno> {
+        use rustix::fs::{fallocate, FallocateFlags};
+
         let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         match fallocate(&self.file, mode, offset, len) {
             // A disk calls a range invalid that is not whole sectors of its own.
             Err(OsErrno::OPNOTSUPP | OsErrno::NOSYS | OsErrno::INVAL) => Ok(false),
             punched => outcome(punched.map_err(Into::into)).map(|()| true),
         }
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    pub fn punch(&self, _: u64, _: u64) -> Result<bool, Errno> {
+        Ok(false)
     }
 }
 
@@ -99,6 +113,8 @@ impl Medium for Volume {
         self.write_later(offset, bytes).and_then(|()| self.flush())
     }
 
+    /// On macOS the standard library makes this `F_FULLFSYNC`, since `fsync` there leaves the data
+    /// in the disk's cache.
     fn flush(&mut self) -> Outcome {
         outcome(self.file.sync_data())
     }
