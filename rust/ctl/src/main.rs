@@ -14,6 +14,7 @@ mod commands;
 mod device;
 mod identity;
 mod log;
+mod memory;
 mod options;
 mod sample;
 mod sysfs;

@@ -9,7 +9,6 @@ mod setup;
 mod step;
 
 use std::{
-    fs,
     path::{Path, PathBuf},
     sync::Arc,
     thread,
@@ -19,16 +18,19 @@ use anyhow::{bail, ensure, Result};
 use clap::Args;
 use v6blk_cache::MIN_LOG_BYTES;
 use v6blk_options::value;
-use v6blk_sim::belady::Future;
+use v6blk_sim::belady::Past;
 
 use self::{disk::Disk, player::Player, report::Report, setup::Setup};
 use crate::{
     blocktrace::{Access, Fidelity, Request, Summary, TraceOptions},
+    memory,
     options::Options,
     text,
 };
 
 const NO_PAUSES: &str = "The pauses between requests are left out, so a commit after commit_ms covers more of them than it would.";
+const NO_BELADY: &str =
+    "Belady's limit was left out, because it needs more memory than is available.";
 const BATCH: usize = 4096;
 /// A longer one is a misread number, and would take hours.
 const LONGEST_REQUEST: u64 = 4 << 30;
@@ -93,11 +95,13 @@ impl Simulate {
             self.write || setups.iter().all(|setup| setup.log.is_none()),
             "a log does nothing for reads\n  Add --write."
         );
-        check_memory(&setups)?;
+        let needed = check_memory(&setups)?;
         let model = self.disk.model();
         let (device, wants_belady) = (&setups[0], setups.len() > 1 && !self.no_belady);
         let block_size = u64::from(device.block_size.bytes());
-        let (mut lookups, mut blocks) = (0, Vec::new());
+        // No step takes more than half of what the caches leave, so that all else can go on.
+        let fits = |bytes| bytes <= memory::available().saturating_sub(needed) / 2;
+        let (mut lookups, mut past) = (0, wants_belady.then(|| Past::new(fits)));
         let (mut trace, mut outcomes) = thread::scope(|scope| {
             let cached = setups
                 .iter()
@@ -108,7 +112,9 @@ impl Simulate {
             let trace = self.feed(path, device, &players, |Access { bytes, .. }| {
                 let touched = bytes.start / block_size..bytes.end.div_ceil(block_size);
                 lookups += touched.end - touched.start;
-                blocks.extend(touched.filter(|_| wants_belady));
+                if let Some(past) = &mut past {
+                    past.extend(touched);
+                }
             });
             let outcomes: Result<Vec<_>> = players.into_iter().map(Player::finish).collect();
             anyhow::Ok((trace?, outcomes?))
@@ -116,13 +122,12 @@ impl Simulate {
         if setups.iter().any(|setup| setup.settings.commit_ms > 0) {
             trace.assumptions.push(NO_PAUSES.into());
         }
-        let mut sizes: Vec<_> = setups
-            .iter()
-            .map(|setup| setup.nbuf)
-            .filter(|_| wants_belady)
-            .collect();
+        let future = past.and_then(Past::future);
+        if wants_belady && future.is_none() {
+            trace.assumptions.push(NO_BELADY.into());
+        }
+        let mut sizes: Vec<_> = setups.iter().map(|setup| setup.nbuf).collect();
         sizes.dedup();
-        let future = Future::of(blocks);
         Ok(Report {
             trace,
             lookups,
@@ -130,7 +135,7 @@ impl Simulate {
             caches: setups.into_iter().zip(outcomes).collect(),
             belady: sizes
                 .into_iter()
-                .map(|nbuf| (nbuf, future.hits(nbuf)))
+                .filter_map(|nbuf| Some((nbuf, future.as_ref()?.hits(nbuf))))
                 .collect(),
         })
     }
@@ -202,22 +207,14 @@ fn check(access: &Access, device: &Setup) -> Result<()> {
     Ok(())
 }
 
-/// Refuses what would have the process killed halfway.
-fn check_memory(setups: &[Setup]) -> Result<()> {
-    let memory = fs::read_to_string("/proc/meminfo").unwrap_or_default();
-    let line = memory
-        .lines()
-        .find_map(|line| line.strip_prefix("MemAvailable:"));
-    let kib = line.and_then(|line| line.trim_end_matches("kB").trim().parse::<u64>().ok());
-    let (needed, available) = (
-        setups.iter().map(Setup::memory).sum::<u64>(),
-        kib.map_or(u64::MAX, |kib| kib << 10),
-    );
+/// Refuses what would have the process killed halfway, and otherwise returns the bytes needed.
+fn check_memory(setups: &[Setup]) -> Result<u64> {
+    let (needed, available) = (setups.iter().map(Setup::memory).sum(), memory::available());
     ensure!(
         needed <= available,
         "simulating that takes {} of memory, and {} is available\n  Try smaller caches, or fewer at once.",
         text::size(needed),
         text::size(available)
     );
-    Ok(())
+    Ok(needed)
 }

@@ -75,9 +75,12 @@ fn play(mut sim: Simulation, batches: impl Iterator<Item = Batch>) -> Outcome {
                 Op::Discard | Op::Zero => DISCARD,
                 _ => PIECE,
             };
-            access.pieces(most).for_each(|piece| issue(&mut sim, piece));
+            for piece in access.pieces(most) {
+                issue(&mut sim, piece);
+                // The simulation keeps each transfer until it is taken.
+                transfers += sim.take_transfers();
+            }
         }
-        transfers += sim.take_transfers();
     }
     let seconds = (clock::now() - start).as_secs_f64();
     let counts = sim
