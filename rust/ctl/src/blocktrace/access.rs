@@ -6,6 +6,8 @@ use std::ops::Range;
 
 use v6blk_cache::Op;
 
+use super::message::Message;
+
 pub const SECTOR: u64 = 512;
 /// The longest transfer. The kernel might split a longer one in the middle of a block, which the
 /// cache would then look up twice.
@@ -64,12 +66,13 @@ impl Access {
     }
 }
 
-/// What a row is.
+/// What a line or a record is.
 pub enum Entry {
     Access(Access),
     /// Some other operation.
     Other,
-    /// No operation, or one that another row stands for.
+    Message(Message),
+    /// No operation, or one that another entry stands for.
     Nothing,
 }
 

@@ -1,80 +1,74 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The text that `blkparse` prints, in which a request appears once for each thing done to it.
+//! The text that `blkparse` prints.
 
 use anyhow::{bail, ensure, Result};
 
 use super::{
     access::{Entry, SECTOR},
+    actions::Actions,
+    message::Message,
     rows::Row,
+    units::Unit,
 };
 
-/// The actions that can stand for a request, the best first: queued, sent to the driver, completed,
-/// inserted, and given a request structure.
-pub const ACTIONS: [u8; 5] = *b"QDCIG";
-
 pub struct Blkparse {
-    /// The index in `ACTIONS` of the one that counts.
-    counted: usize,
-    /// The user chose it.
-    chosen: bool,
+    actions: Actions,
     in_summary: bool,
 }
 
-fn is_event(row: &Row) -> bool {
-    let mut numbers = row.cell(0).split(|&byte| byte == b',');
-    numbers.clone().count() == 2
-        && numbers.all(|n| !n.is_empty() && n.iter().all(u8::is_ascii_digit))
-}
-
-fn rank(action: &[u8]) -> Option<usize> {
-    ACTIONS.iter().position(|&known| action == [known])
-}
-
 impl Blkparse {
-    pub fn new(action: Option<u8>) -> Self {
-        let chosen = action.and_then(|action| rank(&[action]));
+    pub fn new(actions: Actions) -> Self {
         Self {
-            counted: chosen.unwrap_or(ACTIONS.len()),
-            chosen: chosen.is_some(),
+            actions,
             in_summary: false,
         }
     }
 
-    /// Looks ahead at a row, to find the best action that was captured.
     pub fn preview(&mut self, row: &Row) {
-        if let Some(rank) = rank(row.cell(5)).filter(|_| !self.chosen && is_event(row)) {
-            self.counted = self.counted.min(rank);
+        if let (true, &[letter]) = (row.is_device(0), row.cell(5)) {
+            self.actions.preview(letter);
         }
     }
 
-    pub fn parse(&mut self, row: &Row) -> Result<Entry> {
-        if !is_event(row) {
+    pub fn parse(&mut self, row: &Row, unit: &mut Unit) -> Result<Entry> {
+        if !row.is_device(0) {
             let first = row.cell(0);
             self.in_summary |=
                 first.starts_with(b"CPU") || first == b"Total" || first == b"Throughput";
             ensure!(
-                self.in_summary || row.is(0, "input"),
+                (self.in_summary || row.is(0, "input")) && row.find(["+"]).is_none(),
                 "does not begin with a device, such as 8,16"
             );
             return Ok(Entry::Nothing);
         }
         self.in_summary = false;
         ensure!(row.len() >= 6, "ends before its action");
-        match rank(row.cell(5)) {
-            Some(rank) if rank == self.counted => (),
-            Some(rank) if rank < self.counted && !self.chosen => bail!(
-                "is the first with the action {0}, so the lines before it are another kind of capture\n  \
-                 Say which action to count, as in --action {0}.",
-                row.text(5)
-            ),
-            _ => return Ok(Entry::Nothing),
+        match *row.cell(5) {
+            [b'm'] => return Ok(message(row).map_or(Entry::Nothing, Entry::Message)),
+            [letter] if self.actions.counts(letter)? => (),
+            [b'A'..=b'Z'] | [b'A'..=b'Z', b'A'..=b'Z'] => return Ok(Entry::Nothing),
+            _ => bail!("cell 6, {}, is not an action such as Q", row.shown(5)),
         }
+        unit.set([row.cell(0)]);
         let (sector, sectors) = match row.is(8, "+") {
             true => (row.number(7, "sector")?, row.number(9, "length")?),
             false => (0, 0),
         };
         let len = sectors.saturating_mul(SECTOR);
         Ok(Entry::from_letters(row.cell(6), sector, len))
+    }
+}
+
+/// Reads a line with the action `m`, if `record` wrote it.
+fn message(row: &Row) -> Option<Message> {
+    let [author] = row.find(["v6blkctl"])?;
+    match std::str::from_utf8(row.cell(author + 1))
+        .ok()?
+        .split_once('=')?
+    {
+        ("write_cache", "off") => Some(Message::NoWriteCache),
+        ("lost_events", events) => events.parse().ok().map(Message::Lost),
+        _ => None,
     }
 }

@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Telling from its first lines which format a trace has.
+//! Telling from its first lines which format a trace in text has.
 
-use anyhow::{anyhow, bail, Context, Result};
+use anyhow::{anyhow, bail, ensure, Context, Result};
 use clap::ValueEnum;
 
 use super::{
-    formats::{Format, Parser},
-    rows::{Rows, Separator, DELIMITERS},
+    format::Format,
+    parser::Parser,
+    rows::{excerpt, Rows, Separator, DELIMITERS},
+    units::Unit,
+    TraceOptions,
 };
 use crate::text;
 
@@ -21,19 +24,20 @@ pub struct Layout {
     pub parser: Parser,
     /// The lines that come before the data.
     pub preamble: u64,
+    /// No header that the format knows ends them, so the last may be a damaged request.
+    pub is_preamble_guessed: bool,
 }
 
-/// `sample` is the trace's first lines. `action` is for blkparse.
-pub fn layout(sample: &[u8], named: Option<Format>, action: Option<u8>) -> Result<Layout> {
-    if let Some(format) = named {
-        let mut tries =
-            separators(format).map(|separator| fit(sample, format, separator, true, action));
+/// `sample` is the trace's first lines.
+pub fn layout(sample: &[u8], options: &TraceOptions) -> Result<Layout> {
+    if let Some(format) = options.format {
+        let mut tries = separators(format).map(|separator| fit(sample, format, separator, options));
         let first = tries.next().context("it has no separator")?;
         return first.or_else(|error| tries.find_map(Result::ok).ok_or(error));
     }
-    let mut all = fitting(sample, action);
+    let mut all = fitting(sample, options);
     match all.len() {
-        0 => Err(near_miss(sample, action).unwrap_or_else(|| unknown(sample))),
+        0 => Err(near_miss(sample, options).unwrap_or_else(|| unknown(sample))),
         1 => Ok(all.remove(0)),
         _ => {
             let names: Vec<_> = all.iter().map(|layout| layout.format.name()).collect();
@@ -45,20 +49,24 @@ pub fn layout(sample: &[u8], named: Option<Format>, action: Option<u8>) -> Resul
     }
 }
 
-fn fitting(sample: &[u8], action: Option<u8>) -> Vec<Layout> {
+fn fitting(sample: &[u8], options: &TraceOptions) -> Vec<Layout> {
     let layout = |&format: &Format| {
-        separators(format).find_map(|separator| fit(sample, format, separator, false, action).ok())
+        separators(format).find_map(|separator| fit(sample, format, separator, options).ok())
     };
-    Format::value_variants().iter().filter_map(layout).collect()
+    Format::value_variants()
+        .iter()
+        .filter(|format| !format.is_binary())
+        .filter_map(layout)
+        .collect()
 }
 
 /// Says what is wrong with the first lines, if those after them have a format.
-fn near_miss(sample: &[u8], action: Option<u8>) -> Option<anyhow::Error> {
+fn near_miss(sample: &[u8], options: &TraceOptions) -> Option<anyhow::Error> {
     let ends = sample.iter().enumerate().filter(|(_, &byte)| byte == b'\n');
     let later = ends
         .take(5)
-        .find_map(|(end, _)| fitting(&sample[end + 1..], action).pop())?;
-    let error = fit(sample, later.format, later.separator, false, action).err()?;
+        .find_map(|(end, _)| fitting(&sample[end + 1..], options).pop())?;
+    let error = fit(sample, later.format, later.separator, options).err()?;
     Some(anyhow!(
         "{error:#}, though the lines below could be {0}\n  \
          If they are, and that is a title or a header, --format {0} passes over it.",
@@ -76,78 +84,105 @@ fn separators(format: Format) -> impl Iterator<Item = Separator> {
 }
 
 /// A format fits if its header is there, or else if a request comes before any row that it cannot
-/// read. Other words above the data may name other columns, so they pass only if it was `named`.
+/// read. Other words above the data may name other columns, so they pass only if it was named.
 fn fit(
     sample: &[u8],
     format: Format,
     separator: Separator,
-    named: bool,
-    action: Option<u8>,
+    options: &TraceOptions,
 ) -> Result<Layout> {
-    let layout = |parser, preamble| Layout {
+    let layout = |parser, preamble, is_preamble_guessed| Layout {
         format,
         separator,
         parser,
         preamble,
+        is_preamble_guessed,
     };
-    let mut rows = Rows::new(sample, separator);
-    while rows.advance()? && rows.line <= PREAMBLE {
-        if let Some(parser) = format.below_header(&rows.row) {
-            return Ok(layout(parser, rows.line));
-        }
+    if let Some((parser, header)) = find_header(sample, format, separator)? {
+        return Ok(layout(parser, header, false));
     }
     let mut parser = format
-        .without_header(action)
+        .without_header(options)
         .map_err(|header| anyhow!("lacks {header}"))?;
-    if let Parser::Blkparse(blkparse) = &mut parser {
-        let mut rows = Rows::new(sample, separator);
-        while rows.advance()? {
-            blkparse.preview(&rows.row);
-        }
+    let mut rows = Rows::new(sample, separator);
+    while parser.previews() && rows.next_line()? {
+        parser.preview(&rows.row);
     }
-    let (mut rows, mut preamble, mut begun) = (Rows::new(sample, separator), 0, false);
-    while rows.advance()? {
-        begun |= !named || (0..rows.row.len()).any(|at| rows.row.is_numeric(at));
-        if !begun {
+    let named = options.format.is_some();
+    let (mut rows, mut preamble) = (Rows::new(sample, separator), 0);
+    let mut begun = !named || format == Format::V6blk;
+    while rows.next_line()? {
+        let row = &rows.row;
+        begun |= !row.is_remark() && (0..row.len()).any(|at| row.is_numeric(at));
+        if !begun && !row.is_remark() {
             preamble = rows.line;
-        } else if parser
-            .parse(&rows.row)
+            continue;
+        }
+        let entry = parser.parse(row, &mut Unit::default());
+        if entry
             .with_context(|| format!("line {}", rows.line))?
             .is_transfer()
         {
-            return Ok(layout(parser, preamble));
+            return Ok(layout(parser, preamble, preamble > 0));
         }
     }
-    named
-        .then(|| layout(parser, preamble))
-        .filter(|_| begun)
-        .context("has no requests")
+    ensure!(named && begun, "has no requests");
+    Ok(layout(parser, preamble, preamble > 0))
+}
+
+/// The parser that a format's header asks for, and the header's line. Only titles may be above it.
+fn find_header(
+    sample: &[u8],
+    format: Format,
+    separator: Separator,
+) -> Result<Option<(Parser, u64)>> {
+    let mut rows = Rows::new(sample, separator);
+    while rows.advance()? && rows.line <= PREAMBLE {
+        let Some(mut parser) = format.below_header(&rows.row) else {
+            continue;
+        };
+        let mut above = Rows::new(sample, separator);
+        while above.advance()? && above.line < rows.line {
+            let entry = parser.parse(&above.row, &mut Unit::default());
+            ensure!(
+                !entry.is_ok_and(|entry| entry.is_transfer()),
+                "line {}: is a request, but is above the header in line {}",
+                above.line,
+                rows.line
+            );
+        }
+        return Ok(Some((parser, rows.line)));
+    }
+    Ok(None)
 }
 
 fn unknown(sample: &[u8]) -> anyhow::Error {
-    if sample.get(257..262) == Some(b"ustar") {
-        return anyhow!(
-            "is a tar archive\n  Unpack it, or pipe one of its files in with `tar -xOf`."
-        );
-    }
-    if sample.contains(&0) {
-        return anyhow!("is not text, or is UTF-16 without a byte-order mark\n  Save it as UTF-8.");
-    }
     let mut rows = Rows::new(sample, Separator::Spaces);
     if !rows.advance().unwrap_or(false) {
         return anyhow!("has no requests");
     }
-    let line = sample
-        .split(|&byte| byte == b'\n')
-        .nth(rows.line as usize - 1);
-    let line: String = String::from_utf8_lossy(line.unwrap_or_default())
-        .chars()
-        .take(80)
-        .collect();
+    let (number, line) = (rows.line, excerpt(rows.row.line()));
+    for _ in 0..5 {
+        let row = &rows.row;
+        if row.find(["lat(ms)"]).is_some() && row.find(["time(ms)"]).is_some() {
+            return anyhow!("is from the biosnoop of bpftrace, which prints no sectors\n  Use that of bcc or libbpf-tools.");
+        }
+        if row
+            .find(["block"])
+            .is_some_and(|[at]| at >= 2 && row.cell(at - 2).starts_with(b"v6blk"))
+        {
+            return anyhow!(
+                "is what `v6blkctl trace` prints for people\n  Trace again with --json."
+            );
+        }
+        rows.advance().ok();
+    }
+    let Some(line) = line else {
+        return anyhow!("line {number} is not text in UTF-8, and the file is in no known format\n  --help lists the formats.");
+    };
     anyhow!(
-        "no header names the columns op, size and lbn, and no other format has a line like line {}: {}\n  \
+        "no header names the columns op, size and lbn, and no other format has a line like line {number}: {}\n  \
          --format FORMAT says what is amiss for that format, and --help lists them.",
-        rows.line,
         text::printable(&line),
     )
 }

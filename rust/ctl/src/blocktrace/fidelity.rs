@@ -4,7 +4,7 @@
 
 use v6blk_cache::Op;
 
-use super::{access::Access, formats::Format};
+use super::{access::Access, format::Format, message::Message};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Fidelity {
@@ -25,9 +25,25 @@ pub struct Census {
     fua_writes: u64,
     discards: u64,
     zeroings: u64,
+    lost: u64,
+    lacks_write_cache: bool,
+}
+
+/// The note for a trace whose tracer lost events, if it did.
+pub fn gaps(lost: u64) -> Option<String> {
+    (lost > 0).then(|| {
+        format!("At least {lost} events were lost while the trace was made, so it has gaps.")
+    })
 }
 
 impl Census {
+    pub fn hear(&mut self, message: Message) {
+        match message {
+            Message::NoWriteCache => self.lacks_write_cache = true,
+            Message::Lost(events) => self.lost = self.lost.saturating_add(events),
+        }
+    }
+
     /// Counts a request, and gives what is replayed for it.
     pub fn admit(&mut self, access: Access, fidelity: Fidelity) -> Option<Access> {
         self.writes += u64::from(access.op == Op::Write && access.is_transfer());
@@ -55,28 +71,32 @@ impl Census {
             fua_writes,
             discards,
             zeroings,
+            lost,
+            lacks_write_cache,
         } = *self;
         let (name, keeps_writes) = (format.name(), fidelity != Fidelity::Reads);
         let has_writes = keeps_writes && writes > 0;
         let all = [
+            gaps(lost),
             (!keeps_writes && writes + flushes > 0).then(|| {
                 format!("{writes} writes were taken as reads, and {flushes} flushes were left out; --write keeps both.")
             }),
             (!keeps_writes && discards + zeroings > 0).then(|| {
                 format!("{} discards and zeroings were left out; --write keeps them.", discards + zeroings)
             }),
-            (keeps_writes && !format.records_writes()).then(|| {
+            ((keeps_writes || format == Format::OracleGeneral) && !format.records_writes()).then(|| {
                 format!("The format {name} records no writes, so every request was taken as a read.")
             }),
             (has_writes && flushes + fua_writes == 0).then(|| {
-                let cause = match (format.records_flushes(), format.records_fua()) {
+                let cause = match (format.records_flushes(), format.is_from_linux()) {
+                    _ if lacks_write_cache => "The disk has no write cache, so Linux dropped all flushes before they could be traced".into(),
                     (_, true) => "The trace has no flushes, and Linux traces none for a disk without a write cache".into(),
                     (true, _) => "The trace has no flushes".into(),
                     _ => format!("The format {name} records no flushes"),
                 };
                 format!("{cause}. A program that syncs gains less from a cache than this shows.")
             }),
-            (has_writes && flushes > 0 && !format.records_fua())
+            (has_writes && flushes > 0 && !format.is_from_linux())
                 .then(|| format!("The format {name} does not record FUA, so no write was taken to have it.")),
             (matches!(fidelity, Fidelity::Writes { .. }) && fua_writes > 0).then(|| {
                 format!("{fua_writes} FUA writes were made with O_DSYNC, which adds a flush to each.")

@@ -1,118 +1,79 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! From a file or a pipe to lines of text: decompressing, decoding and evening out line ends.
+//! From a file or a pipe to its bytes: decompressing it, and naming what cannot be read.
 
 use std::{
     fs::File,
-    io::{self, BufRead, BufReader, Cursor, Read},
+    io::{self, BufReader, Cursor, Read},
     path::Path,
 };
 
-use anyhow::{bail, Result};
+use anyhow::{bail, ensure, Result};
 use flate2::bufread::MultiGzDecoder;
-use ruzstd::{
-    frame::ReadFrameHeaderError::SkipFrame, frame_decoder::FrameDecoderError,
-    BlockDecodingStrategy, FrameDecoder,
-};
 
-use crate::text;
+use super::zstd::Zstd;
 
-/// A file with longer ones is no trace, and need not be held in memory to find that out.
-const LONGEST_LINE: usize = 1 << 20;
+/// Files that may hold a trace: where their mark is, the mark, their name, and what prints the trace.
+const FOREIGN: [(usize, &[u8], &str, &str); 8] = [
+    (0, b"\xfd7zXZ\0", "compressed with xz", "xzcat FILE"),
+    (0, b"BZh", "compressed with bzip2", "bzcat FILE"),
+    (0, b"\x04\x22\x4d\x18", "compressed with lz4", "lz4cat FILE"),
+    (0, b"PK\x03\x04", "a zip archive", "unzip -p FILE"),
+    (0, b"7z\xbc\xaf\x27\x1c", "a 7z archive", "7z x -so FILE"),
+    (257, b"ustar", "a tar archive", "tar -xOf FILE MEMBER"),
+    (0, b"PERFILE2", "perf's binary data", "perf script -i FILE"),
+    (
+        0,
+        b"\x17\x08Dtracing",
+        "trace-cmd's binary data",
+        "trace-cmd report -i FILE",
+    ),
+];
 
-/// The text of `path`, or of the standard input if that is `-`. Every line ends in `\n`.
-pub fn open(path: &Path) -> Result<impl Read> {
-    let mut raw: Box<dyn Read> = match path.to_str() {
+/// The bytes of `path`, or of the standard input if that is `-`, without any compression.
+pub fn open(path: &Path) -> Result<Box<dyn Read>> {
+    let raw: Box<dyn Read> = match path.to_str() {
         Some("-") => Box::new(io::stdin()),
         _ => Box::new(File::open(path)?),
     };
-    let mut magic = Vec::new();
-    raw.by_ref().take(6).read_to_end(&mut magic)?;
-    let raw = BufReader::new(Cursor::new(magic.clone()).chain(raw));
-    let unread = |what: &str, remedy: &str| {
-        bail!("is {what}, which is not read here\n  Pipe it in: `{remedy} | v6blkctl … -`.")
-    };
-    let plain: Box<dyn Read> = match magic[..] {
-        [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(raw)),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Box::new(Zstd {
-            source: raw,
-            frame: FrameDecoder::new(),
-            in_frame: false,
-        }),
-        [0xfd, b'7', b'z', b'X', b'Z', 0] => return unread("compressed with xz", "xzcat FILE"),
-        [b'B', b'Z', b'h', ..] => return unread("compressed with bzip2", "bzcat FILE"),
-        [b'P', b'K', 3, 4, ..] => return unread("a zip archive", "unzip -p FILE"),
-        [_, b't', b'a', b'e', 0..=0xf, _] => {
-            return unread("blktrace's binary output", "blkparse -i FILE")
+    let (magic, raw) = peek(raw, 4)?;
+    Ok(match magic[..] {
+        [0x1f, 0x8b, 8, ..] => Box::new(MultiGzDecoder::new(BufReader::new(raw))),
+        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
+            Box::new(Zstd::new(BufReader::new(raw)))
         }
-        _ => Box::new(raw),
-    };
-    Ok(Lines {
-        source: text::decode(plain),
-        length: 0,
+        _ => raw,
     })
 }
 
-/// Any number of frames, each checked against its checksum.
-struct Zstd<R> {
-    source: R,
-    frame: FrameDecoder,
-    in_frame: bool,
+/// Up to `len` of the first bytes, and a reader that still begins with them.
+pub fn peek(mut bytes: Box<dyn Read>, len: u64) -> io::Result<(Vec<u8>, Box<dyn Read>)> {
+    let mut head = Vec::new();
+    bytes.by_ref().take(len).read_to_end(&mut head)?;
+    Ok((head.clone(), Box::new(Cursor::new(head).chain(bytes))))
 }
 
-impl<R: BufRead> Read for Zstd<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let damaged = |why: &dyn std::fmt::Display| {
-            io::Error::other(format!("its zstd data is cut short or damaged: {why}"))
-        };
-        while self.frame.can_collect() == 0 {
-            if self.in_frame && !self.frame.is_finished() {
-                let one = BlockDecodingStrategy::UptoBlocks(1);
-                let decoded = self.frame.decode_blocks(&mut self.source, one);
-                decoded.map_err(|error| damaged(&error))?;
-                continue;
-            }
-            let stated = self.frame.get_checksum_from_data();
-            if stated.is_some() && stated != self.frame.get_calculated_checksum() {
-                return Err(damaged(&"the checksum is wrong"));
-            }
-            if self.source.fill_buf()?.is_empty() {
-                return Ok(0);
-            }
-            self.in_frame = match self.frame.reset(&mut self.source) {
-                Ok(()) => true,
-                Err(FrameDecoderError::ReadFrameHeaderError(SkipFrame { length, .. })) => {
-                    io::copy(&mut (&mut self.source).take(length.into()), &mut io::sink())?;
-                    false
-                }
-                Err(error) => return Err(damaged(&error)),
-            };
-        }
-        self.frame.read(buffer)
-    }
-}
-
-/// Ends the last line, and refuses one that is too long.
-struct Lines<R> {
-    source: R,
-    /// That of the line so far.
-    length: usize,
-}
-
-impl<R: Read> Read for Lines<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.source.read(buffer)?;
-        if let (0, 1.., [first, ..]) = (count, self.length, &mut *buffer) {
-            (*first, self.length) = (b'\n', 0);
-            return Ok(1);
-        }
-        let since_end = buffer[..count].iter().rev().position(|&byte| byte == b'\n');
-        self.length = since_end.unwrap_or(self.length + count);
-        match self.length {
-            ..=LONGEST_LINE => Ok(count),
-            _ => Err(io::Error::other(
-                "has a line of over 1 MiB, so it is no trace",
-            )),
+/// Fails if a file that begins with `head` needs another program first.
+pub fn refuse_foreign(head: &[u8]) -> Result<()> {
+    for (at, mark, what, remedy) in FOREIGN {
+        if head.get(at..).is_some_and(|rest| rest.starts_with(mark)) {
+            bail!("is {what}, which is not read here\n  Pipe it in: `{remedy} | v6blkctl … -`.");
         }
     }
+    Ok(())
+}
+
+/// Fails if more than a stray few of the first bytes are control characters.
+pub fn refuse_unless_text(head: &[u8]) -> Result<()> {
+    let head = &head[..head.len().min(512)];
+    let is_control = |byte: &&u8| byte.is_ascii_control() && !byte.is_ascii_whitespace();
+    if head.iter().filter(is_control).count() <= 1 + head.len() / 32 {
+        return Ok(());
+    }
+    let is_wide = |pair: &[u8]| pair.iter().filter(|&&byte| byte == 0).count() == 1;
+    ensure!(
+        !head.chunks_exact(2).all(is_wide),
+        "is UTF-16 without a byte-order mark\n  Save it as UTF-8."
+    );
+    bail!("is a binary file, and not a trace of blktrace, vscsi or oracleGeneral\n  --help lists the formats.")
 }

@@ -1,27 +1,49 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Block traces, in the formats that people have, read as a stream.
+//!
+//! A [`Source`] says what each line or record is, and the loop here counts each of them once: as a
+//! request, as another operation, as skipped or as ignored. What fits none of these is an error.
 
 mod access;
+mod actions;
+mod binary;
+mod biosnoop;
 mod blkparse;
 mod detect;
 mod fidelity;
-mod formats;
+mod format;
 mod input;
+mod lines;
+mod lookups;
 mod message;
+mod parser;
 mod rows;
+mod scsi;
+mod tracepoints;
 mod units;
+mod zstd;
 
-use std::{
-    io::{Cursor, Read},
-    path::Path,
-};
+use std::path::Path;
 
 use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
 use serde::Serialize;
+use v6blk_options::value;
 
-use self::{access::Entry, fidelity::Census, formats::Format, rows::Rows, units::Units};
+use self::{
+    access::Entry,
+    actions::Actions,
+    binary::{
+        blktrace::{self, Blktrace},
+        oracle::Oracle,
+        vscsi::Vscsi,
+    },
+    fidelity::Census,
+    format::Format,
+    lines::Lines,
+    units::{Unit, Units},
+};
 pub use self::{
     access::{Access, ALIGNMENT, PIECE},
     fidelity::Fidelity,
@@ -40,19 +62,49 @@ pub struct TraceOptions {
     /// The disk to take, from a trace of several: its number, name or file
     #[arg(long)]
     unit: Option<String>,
-    /// The lines of blkparse that count as requests [default: the first of these that it has]
+    /// The events that count as requests in a trace by Linux, by blkparse's letters [default: the
+    /// first of these that it has]
     #[arg(long, value_parser = ["Q", "D", "C", "I", "G"])]
     action: Option<String>,
+    /// The bytes that a block's number or an id counts, in the formats blocks, v6blk and
+    /// oracleGeneral [default: 4K, or what oracleGeneral's requests show]
+    #[arg(long, value_name = "SIZE", value_parser = address_unit)]
+    address_unit: Option<u64>,
+}
+
+fn address_unit(text: &str) -> Result<u64, &'static str> {
+    let bytes = value::size(text.as_bytes()).ok();
+    bytes
+        .filter(|&bytes| bytes > 0)
+        .ok_or("must be a size, such as 1, 512 or 4K")
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Request {
+    /// The number of its line, or in a binary trace of its record.
     pub line: u64,
     pub access: Access,
 }
 
+/// A trace whose format is known.
+trait Source {
+    fn format(&self) -> Format;
+
+    /// Says what the next line or record is, and leaves any disk that it names in `unit`. An error
+    /// says which one is at fault.
+    fn next(&mut self, unit: &mut Unit) -> Result<Option<Entry>>;
+
+    /// The number of the latest request's line or record.
+    fn position(&self) -> u64;
+
+    /// What its reading of the trace has rested on.
+    fn assumptions(&self) -> Vec<String> {
+        Vec::new()
+    }
+}
+
 /// What a trace had.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Default, Serialize)]
 pub struct Summary {
     pub format: String,
     /// The reads and the writes.
@@ -61,8 +113,14 @@ pub struct Summary {
     pub others: u64,
     /// The operations that were not.
     pub skipped: u64,
+    /// The lines or records that were no operation on the disk: headers, comments, further events of
+    /// a request, and those of other disks.
+    pub ignored: u64,
     /// What the figures rest on, in sentences.
     pub assumptions: Vec<String>,
+    /// What [`Request::line`] counts: `line` or `record`.
+    #[serde(skip)]
+    pub entry: &'static str,
 }
 
 impl Summary {
@@ -80,6 +138,7 @@ impl Summary {
             format!("requests\t{}", self.requests),
             format!("others\t{}", self.others),
             format!("skipped\t{}", self.skipped),
+            format!("ignored\t{}", self.ignored),
             format!("seconds\t{seconds:.2}"),
             format!("read_hit_ratio\t{}", text::percent(counts.read_hit_ratio())),
         ]);
@@ -108,72 +167,103 @@ impl TraceOptions {
         fidelity: Fidelity,
         each: impl FnMut(Request) -> Result<()>,
     ) -> Result<Summary> {
-        let summary = input::open(path).and_then(|text| self.parse(text, fidelity, each));
+        let summary = self
+            .open(path)
+            .and_then(|mut source| self.drain(&mut *source, fidelity, each));
         summary.with_context(|| path.display().to_string())
     }
 
-    fn parse(
+    fn actions(&self) -> Actions {
+        Actions::new(
+            self.action
+                .as_ref()
+                .and_then(|action| action.bytes().next()),
+        )
+    }
+
+    fn open(&self, path: &Path) -> Result<Box<dyn Source>> {
+        let (head, bytes) = input::peek(input::open(path)?, SAMPLE)?;
+        input::refuse_foreign(&head)?;
+        // A CPU that did no I/O leaves an empty file.
+        let is_idle = head.is_empty() && !blktrace::siblings(path).is_empty();
+        let seen = binary::recognise(&head).or(is_idle.then_some(Format::Blktrace));
+        if let (Some(named), Some(seen)) = (self.format.filter(|named| !named.is_binary()), seen) {
+            bail!(
+                "is in the binary format {}, not {}\n  Leave out --format.",
+                seen.name(),
+                named.name()
+            );
+        }
+        Ok(match self.format.or(seen) {
+            Some(Format::Blktrace) => Box::new(Blktrace::open(path, bytes, self.actions())?),
+            Some(Format::Vscsi) => Box::new(Vscsi::new(&head, bytes)?),
+            Some(Format::OracleGeneral) => Box::new(Oracle::new(&head, bytes, self.address_unit)?),
+            _ => Box::new(Lines::open(bytes, self)?),
+        })
+    }
+
+    fn drain(
         &self,
-        mut text: impl Read,
+        source: &mut dyn Source,
         fidelity: Fidelity,
         mut each: impl FnMut(Request) -> Result<()>,
     ) -> Result<Summary> {
-        let mut sample = Vec::new();
-        text.by_ref().take(SAMPLE).read_to_end(&mut sample)?;
-        let whole_lines = sample
-            .iter()
-            .rposition(|&byte| byte == b'\n')
-            .map_or(0, |at| at + 1);
-        let action = self
-            .action
-            .as_ref()
-            .and_then(|action| action.bytes().next());
-        let layout = detect::layout(&sample[..whole_lines], self.format, action)?;
-        let (mut parser, format) = (layout.parser, layout.format.name());
+        let format = source.format();
+        let (name, noun) = (format.name(), format.entry());
         ensure!(
-            self.unit.is_none() || !parser.unit().is_empty(),
-            "--unit has no meaning: the format {format} names no disks"
+            self.unit.is_none() || format.names_disks(),
+            "--unit has no meaning: the format {name} names no disks"
+        );
+        ensure!(
+            self.address_unit.is_none() || format.lacks_address_unit(),
+            "--address-unit has no meaning: the format {name} has units of its own"
         );
 
-        let mut rows = Rows::new(Cursor::new(sample).chain(text), layout.separator);
-        let mut units = Units::new(self.unit.as_deref());
-        let (mut requests, mut others, mut skipped) = (0, 0, 0);
-        let mut census = Census::default();
-        while rows.advance()? {
-            let line = rows.line;
-            if line <= layout.preamble {
-                continue;
-            }
-            let at_line = || format!("line {line}");
-            match parser.parse(&rows.row).with_context(at_line)? {
-                Entry::Nothing => (),
-                Entry::Other => skipped += u64::from(units.is_wanted(&rows.row, &parser)),
-                Entry::Access(access) if units.is_wanted(&rows.row, &parser) => {
-                    let is_transfer = access.is_transfer();
-                    let Some(access) = census.admit(access, fidelity) else {
-                        skipped += 1;
-                        continue;
-                    };
-                    if units.note() > 1 {
-                        bail!("line {line}: {}", units.several(&mut rows, &mut parser));
+        let (mut units, mut unit) = (Units::new(self.unit.as_deref()), Unit::default());
+        let (mut summary, mut census) = (Summary::default(), Census::default());
+        while let Some(entry) = source.next(&mut unit)? {
+            let count = match (entry, units.is_wanted(&unit)) {
+                (Entry::Access(access), true) => match census.admit(access, fidelity) {
+                    Some(access) => {
+                        let (line, is_transfer) = (source.position(), access.is_transfer());
+                        if units.note(&unit) > 1 {
+                            bail!("{noun} {line}: {}", units.several(source));
+                        }
+                        each(Request { line, access }).with_context(|| format!("{noun} {line}"))?;
+                        match is_transfer {
+                            true => &mut summary.requests,
+                            false => &mut summary.others,
+                        }
                     }
-                    each(Request { line, access }).with_context(at_line)?;
-                    requests += u64::from(is_transfer);
-                    others += u64::from(!is_transfer);
+                    None => &mut summary.skipped,
+                },
+                (Entry::Access(_), false) => {
+                    units.note_unwanted(&unit);
+                    &mut summary.ignored
                 }
-                Entry::Access(_) => units.note_unwanted(),
-            }
+                (Entry::Message(message), _) => {
+                    census.hear(message);
+                    &mut summary.ignored
+                }
+                (Entry::Other, true) => &mut summary.skipped,
+                (Entry::Other | Entry::Nothing, _) => &mut summary.ignored,
+            };
+            *count += 1;
+            unit.clear();
         }
-        if let (0, Some(unit), Some(others)) = (requests, &self.unit, units.others()) {
+        if let (0, Some(unit), Some(others)) = (summary.requests, &self.unit, units.others()) {
             bail!("has no requests for --unit {unit}, only for {others}");
         }
-        ensure!(requests > 0, "there are no requests in it, read as {format}; {skipped} other operations were skipped");
+        ensure!(
+            summary.requests > 0,
+            "there are no requests in it, read as {name}; {} other operations were skipped",
+            summary.skipped
+        );
         Ok(Summary {
-            format,
-            requests,
-            others,
-            skipped,
-            assumptions: census.assumptions(fidelity, layout.format),
+            format: name,
+            assumptions: [source.assumptions(), census.assumptions(fidelity, format)].concat(),
+            entry: noun,
+            ..summary
         })
     }
 }

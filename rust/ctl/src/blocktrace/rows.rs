@@ -1,13 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Lines, split into cells.
+//! Lines, split into cells. A row is always one line, so that no quote can swallow those below it.
 
-use std::io::{BufRead, BufReader, Read};
+use std::{
+    io::{BufRead, BufReader, Read},
+    ops::Range,
+};
 
-use anyhow::{Context, Result};
-use csv::{ByteRecord, ReaderBuilder};
+use anyhow::{ensure, Context, Result};
 
 pub const DELIMITERS: [u8; 4] = *b",;\t|";
+/// A file with longer ones is no trace, and need not be held in memory to find that out.
+const LONGEST_LINE: u64 = 1 << 20;
+/// How many characters of a trace a message quotes.
+const EXCERPT: usize = 80;
 
 /// What lies between the cells.
 #[derive(Clone, Copy)]
@@ -16,34 +22,34 @@ pub enum Separator {
     Spaces,
 }
 
-enum Splitter<R> {
-    Csv(Box<csv::Reader<R>>),
-    Words(BufReader<R>, Vec<u8>),
-}
-
 pub struct Rows<R> {
-    splitter: Splitter<R>,
+    text: BufReader<R>,
+    separator: Separator,
     pub row: Row,
-    /// The number of the row's last line.
+    /// The number of the row's line.
     pub line: u64,
 }
 
 #[derive(Default)]
-pub struct Row(ByteRecord);
+pub struct Row {
+    line: Vec<u8>,
+    cells: Vec<Range<usize>>,
+    /// Its last cell begins with a quote that nothing closes.
+    pub has_open_quote: bool,
+}
+
+/// The start of some bytes of a trace, for a message, if they are text.
+pub fn excerpt(bytes: &[u8]) -> Option<String> {
+    let text = std::str::from_utf8(bytes).ok()?;
+    let is_text = !text.contains(|c: char| c.is_control() && c != '\t');
+    is_text.then(|| text.chars().take(EXCERPT).collect())
+}
 
 impl<R: Read> Rows<R> {
-    /// Every line of `text` must end in `\n`.
     pub fn new(text: R, separator: Separator) -> Self {
-        let mut csv = ReaderBuilder::new();
-        csv.has_headers(false).flexible(true);
-        let splitter = match separator {
-            Separator::Delimiter(byte) => {
-                Splitter::Csv(csv.delimiter(byte).from_reader(text).into())
-            }
-            Separator::Spaces => Splitter::Words(BufReader::new(text), Vec::new()),
-        };
         Self {
-            splitter,
+            text: BufReader::new(text),
+            separator,
             row: Row::default(),
             line: 0,
         }
@@ -51,48 +57,87 @@ impl<R: Read> Rows<R> {
 
     /// Moves to the next row that is neither blank nor a comment, if there is one.
     pub fn advance(&mut self) -> Result<bool> {
-        while self.split_next()? {
-            let first = (0..self.row.len())
-                .map(|at| self.row.cell(at))
-                .find(|cell| !cell.is_empty());
-            if first.is_some() && !self.row.is_comment() {
+        while self.next_line()? {
+            if !self.row.is_remark() {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    fn split_next(&mut self) -> Result<bool> {
-        match &mut self.splitter {
-            Splitter::Csv(reader) => {
-                let found = reader.read_byte_record(&mut self.row.0)?;
-                self.line = reader.position().line() - 1;
-                Ok(found)
-            }
-            Splitter::Words(reader, line) => {
-                line.clear();
-                self.row.0.clear();
-                reader.read_until(b'\n', line)?;
-                let words = line.split(u8::is_ascii_whitespace);
-                self.row.0.extend(words.filter(|word| !word.is_empty()));
-                self.line += 1;
-                Ok(!line.is_empty())
-            }
+    /// Moves to the next row of any kind, if there is one.
+    pub fn next_line(&mut self) -> Result<bool> {
+        self.row.cells.clear();
+        let line = &mut self.row.line;
+        line.clear();
+        if (&mut self.text)
+            .take(LONGEST_LINE + 1)
+            .read_until(b'\n', line)?
+            == 0
+        {
+            return Ok(false);
         }
+        self.line += 1;
+        line.truncate(line.len() - usize::from(line.ends_with(b"\n")));
+        ensure!(
+            line.len() as u64 <= LONGEST_LINE,
+            "line {}: is over 1 MiB long, so this is no trace",
+            self.line
+        );
+        match self.separator {
+            Separator::Delimiter(delimiter) => self.row.split_at(delimiter),
+            Separator::Spaces => self.row.split_words(),
+        }
+        Ok(true)
     }
 }
 
 impl Row {
-    pub fn len(&self) -> usize {
-        self.0.len()
+    /// As in any CSV, a quote is special only in a cell that begins with one.
+    fn split_at(&mut self, delimiter: u8) {
+        let (mut start, mut is_quoted, mut is_open) = (0, None, false);
+        for (at, &byte) in self.line.iter().enumerate() {
+            if byte == delimiter && !is_open {
+                self.cells.push(start..at);
+                (start, is_quoted) = (at + 1, None);
+            } else if byte == b'"' {
+                is_open ^=
+                    *is_quoted.get_or_insert_with(|| self.line[start..at].trim_ascii().is_empty());
+            }
+        }
+        self.cells.push(start..self.line.len());
+        self.has_open_quote = is_open;
     }
 
-    /// A spreadsheet's errors begin with `#` too.
-    fn is_comment(&self) -> bool {
+    fn split_words(&mut self) {
+        let mut start = 0;
+        for word in self.line.split(u8::is_ascii_whitespace) {
+            if !word.is_empty() {
+                self.cells.push(start..start + word.len());
+            }
+            start += word.len() + 1;
+        }
+    }
+
+    /// All of it, without the line's end.
+    pub fn line(&self) -> &[u8] {
+        &self.line
+    }
+
+    pub fn len(&self) -> usize {
+        self.cells.len()
+    }
+
+    /// Whether it is blank or a comment. A spreadsheet's errors begin with `#` too.
+    pub fn is_remark(&self) -> bool {
         const ERRORS: [&str; 7] = [
             "#VALUE!", "#REF!", "#N/A", "#DIV/0!", "#NUM!", "#NAME?", "#NULL!",
         ];
-        self.cell(0).starts_with(b"#") && !ERRORS.iter().any(|error| self.is(0, error))
+        match self.cell(0) {
+            [] => self.width() == 0,
+            [b'#', ..] => !ERRORS.iter().any(|error| self.is(0, error)),
+            _ => false,
+        }
     }
 
     /// Its length without the empty cells at its end.
@@ -103,17 +148,22 @@ impl Row {
             .map_or(0, |last| last + 1)
     }
 
-    /// A cell without the spaces of any script, or the quotes that followed such a space.
+    /// A cell without its quotes, or the spaces of any script.
     pub fn cell(&self, at: usize) -> &[u8] {
-        match self.0.get(at).unwrap_or_default() {
+        match self
+            .cells
+            .get(at)
+            .map_or(&[][..], |cell| &self.line[cell.clone()])
+        {
             cell @ ([b'#'..=b'~'] | [b'#'..=b'~', .., b'#'..=b'~']) => cell,
             cell => std::str::from_utf8(cell)
-                .map_or(cell, |cell| cell.trim().trim_matches('"').as_bytes()),
+                .map_or(cell, |cell| cell.trim().trim_matches('"').trim().as_bytes()),
         }
     }
 
-    pub fn text(&self, at: usize) -> String {
-        String::from_utf8_lossy(self.cell(at)).into()
+    /// A cell as a message quotes it.
+    pub fn shown(&self, at: usize) -> String {
+        excerpt(self.cell(at)).map_or("(not text)".into(), |text| format!("{text:?}"))
     }
 
     pub fn is(&self, at: usize, word: &str) -> bool {
@@ -122,11 +172,11 @@ impl Row {
 
     /// Where each of these names is, if all are there.
     pub fn find<const N: usize>(&self, names: [&str; N]) -> Option<[usize; N]> {
-        let places = names.map(|name| (0..self.len()).find(|&at| self.is(at, name)));
-        places
-            .iter()
-            .all(Option::is_some)
-            .then(|| places.map(Option::unwrap_or_default))
+        let mut places = [0; N];
+        for (place, name) in places.iter_mut().zip(names) {
+            *place = (0..self.len()).find(|&at| self.is(at, name))?;
+        }
+        Some(places)
     }
 
     pub fn number(&self, at: usize, name: &str) -> Result<u64> {
@@ -136,8 +186,8 @@ impl Row {
         let number = digits.ok().and_then(|digits| digits.parse().ok());
         number.with_context(|| {
             format!(
-                "{name} {:?} is not a whole number in plain digits",
-                self.text(at)
+                "{name} {} is not a whole number in plain digits",
+                self.shown(at)
             )
         })
     }
@@ -147,5 +197,12 @@ impl Row {
         let cell = self.cell(at);
         cell.iter().any(u8::is_ascii_digit)
             && cell.iter().all(|byte| b"0123456789.,+-eE".contains(byte))
+    }
+
+    /// Whether a cell has the two numbers of a device, such as 8,16.
+    pub fn is_device(&self, at: usize) -> bool {
+        let mut numbers = self.cell(at).split(|&byte| byte == b',');
+        numbers.clone().count() == 2
+            && numbers.all(|n| !n.is_empty() && n.iter().all(u8::is_ascii_digit))
     }
 }

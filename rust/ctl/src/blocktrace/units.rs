@@ -2,58 +2,77 @@
 
 //! The disks that a trace names. Requests for two would be mistaken for each other's hits.
 
-use std::io::Read;
+use super::{rows::excerpt, Source};
 
-use super::{
-    formats::Parser,
-    rows::{Row, Rows},
-};
-use crate::text;
-
-/// How many disks a message names, and how many more lines are read to find them.
+/// How many disks a message names, and how many more entries are read to find them.
 const UNITS_NAMED: usize = 12;
-const UNIT_SEARCH: u64 = 100_000;
+const UNIT_SEARCH: usize = 100_000;
 
-pub struct Units<'a> {
-    wanted: Option<&'a str>,
-    /// That of the latest row: its cells, joined by `_`.
-    current: Vec<u8>,
+/// The disk of one entry. Its name is empty if the entry has none.
+#[derive(Default)]
+pub struct Unit {
+    name: Vec<u8>,
+    /// Where the last part of the name begins, which is enough for `--unit`.
+    last: usize,
+}
+
+impl Unit {
+    /// Names it by these parts, joined by `_`.
+    pub fn set<'a>(&mut self, parts: impl IntoIterator<Item = &'a [u8]>) {
+        self.clear();
+        for part in parts {
+            self.last = self.name.len();
+            self.name.extend(part);
+            self.name.push(b'_');
+        }
+        self.name.pop();
+    }
+
+    pub fn set_numbered(&mut self, prefix: &str, number: u32) {
+        (self.name, self.last) = (format!("{prefix}{number}").into(), prefix.len());
+    }
+
+    pub fn clear(&mut self) {
+        self.name.clear();
+        self.last = 0;
+    }
+}
+
+pub struct Units {
+    /// The ways to read `--unit`, or none if it was not given.
+    wanted: Vec<String>,
     taken: Vec<Vec<u8>>,
     others: Vec<Vec<u8>>,
 }
 
-impl<'a> Units<'a> {
-    pub fn new(wanted: Option<&'a str>) -> Self {
+impl Units {
+    /// `wanted` may also be `8:16`, as lsblk prints it, or `/dev/sdb`.
+    pub fn new(wanted: Option<&str>) -> Self {
+        let spellings = |name: &str| {
+            let bare = name.strip_prefix("/dev/").unwrap_or(name);
+            [name.into(), name.replace(':', ","), bare.into()]
+        };
         Self {
-            wanted,
-            current: Vec::new(),
+            wanted: wanted.into_iter().flat_map(spellings).collect(),
             taken: Vec::new(),
             others: Vec::new(),
         }
     }
 
-    /// Moves on to a row. Its last cell is enough to name its disk.
-    pub fn is_wanted(&mut self, row: &Row, parser: &Parser) -> bool {
-        self.current.clear();
-        for at in parser.unit() {
-            self.current.extend(row.cell(at));
-            self.current.push(b'_');
-        }
-        self.current.pop();
-        let last = parser.unit().last().map(|at| row.cell(at));
-        self.wanted
-            .map(str::as_bytes)
-            .is_none_or(|wanted| wanted == self.current || Some(wanted) == last)
+    /// Whether an entry is for the disk that was asked for, or may be.
+    pub fn is_wanted(&self, Unit { name, last }: &Unit) -> bool {
+        let fits = |wanted: &String| [&name[..], &name[*last..]].contains(&wanted.as_bytes());
+        self.wanted.is_empty() || name.is_empty() || self.wanted.iter().any(fits)
     }
 
     /// Notes a request that is taken, and returns for how many disks there have been such.
-    pub fn note(&mut self) -> usize {
-        remember(&mut self.taken, &self.current);
+    pub fn note(&mut self, unit: &Unit) -> usize {
+        remember(&mut self.taken, unit);
         self.taken.len()
     }
 
-    pub fn note_unwanted(&mut self) {
-        remember(&mut self.others, &self.current);
+    pub fn note_unwanted(&mut self, unit: &Unit) {
+        remember(&mut self.others, unit);
     }
 
     pub fn others(&self) -> Option<String> {
@@ -61,15 +80,14 @@ impl<'a> Units<'a> {
     }
 
     /// Reads on a little, and says which disks there are.
-    pub fn several(&mut self, rows: &mut Rows<impl Read>, parser: &mut Parser) -> String {
-        let last_line = rows.line + UNIT_SEARCH;
-        while rows.line < last_line && rows.advance().unwrap_or(false) {
-            if parser
-                .parse(&rows.row)
-                .is_ok_and(|entry| entry.is_transfer())
-                && self.is_wanted(&rows.row, parser)
-            {
-                self.note();
+    pub(super) fn several(&mut self, source: &mut dyn Source) -> String {
+        let mut unit = Unit::default();
+        for _ in 0..UNIT_SEARCH {
+            let Ok(Some(entry)) = source.next(&mut unit) else {
+                break;
+            };
+            if entry.is_transfer() && self.is_wanted(&unit) {
+                self.note(&unit);
             }
         }
         format!(
@@ -79,13 +97,17 @@ impl<'a> Units<'a> {
     }
 }
 
-fn remember(units: &mut Vec<Vec<u8>>, unit: &[u8]) {
-    if units.len() < UNITS_NAMED && !units.iter().any(|known| known == unit) {
-        units.push(unit.into());
+fn remember(units: &mut Vec<Vec<u8>>, unit: &Unit) {
+    if units.len() < UNITS_NAMED && !units.contains(&unit.name) {
+        units.push(unit.name.clone());
     }
 }
 
 fn names(units: &[Vec<u8>]) -> String {
-    let name = |unit: &Vec<u8>| text::printable(&String::from_utf8_lossy(unit));
+    let name = |unit: &Vec<u8>| match std::str::from_utf8(unit) {
+        // A file's name is of no use to `--unit` unless it is whole.
+        Ok(name) if name.len() < 256 && excerpt(unit).is_some() => name.into(),
+        _ => "(not text)".to_string(),
+    };
     units.iter().map(name).collect::<Vec<_>>().join(" ")
 }

@@ -22,6 +22,7 @@ use v6blk_cache::Op;
 use crate::{
     blocktrace::{Access, Fidelity, Request, Summary, TraceOptions, ALIGNMENT, PIECE},
     device::Device,
+    memory,
     sample::{Counts, Sample},
     text,
 };
@@ -63,8 +64,9 @@ impl Replay {
 
         let before = Sample::take(self.device)?;
         for request in &requests {
-            issue(&request.access, &disk, &mut memory[aligned..])
-                .with_context(|| format!("{} failed line {}", self.device, request.line))?;
+            issue(&request.access, &disk, &mut memory[aligned..]).with_context(|| {
+                format!("{} failed {} {}", self.device, trace.entry, request.line)
+            })?;
         }
         let change = Sample::take(self.device)?.since(&before);
 
@@ -99,6 +101,12 @@ impl Replay {
                 "the request is not aligned to the {sector}-byte sectors of {device}\n  \
                  Replay it on a device with --sector-size 512."
             );
+            if requests.len() == requests.capacity() {
+                ensure!(
+                    size_of_val(&requests[..]) as u64 <= memory::available() && requests.try_reserve(1).is_ok(),
+                    "the trace does not fit in memory\n  Replay it in parts, or use `v6blkctl simulate`."
+                );
+            }
             requests.push(request);
             Ok(())
         })?;
@@ -108,9 +116,10 @@ impl Replay {
         {
             ensure!(
                 last.access.bytes.end <= size,
-                "{}: line {}: the request is past the end of {device}, which has {}\n  \
+                "{}: {} {}: the request is past the end of {device}, which has {}\n  \
                  `v6blkctl create --size {}M` makes a sparse device that is large enough.",
                 self.trace.display(),
+                summary.entry,
                 last.line,
                 text::size(size),
                 last.access.bytes.end.div_ceil(1 << 20),

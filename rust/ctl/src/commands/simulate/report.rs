@@ -105,11 +105,18 @@ impl Report {
             requests,
             others,
             skipped,
+            ignored,
+            entry,
             ..
         } = &self.trace;
+        let ignored = match ignored {
+            0 => String::new(),
+            1 => format!("; 1 {entry} was ignored"),
+            _ => format!("; {ignored} {entry}s were ignored"),
+        };
         let mut lines = self.trace.caveats();
         lines.extend([
-            format!("{requests} requests, read as {format}, look up {} blocks; {others} other operations were replayed, and {skipped} skipped\n", self.lookups),
+            format!("{requests} requests, read as {format}, look up {} blocks; {others} other operations were replayed, and {skipped} skipped{ignored}\n", self.lookups),
             "CACHE\tPOLICY\tHITS\tRATIO\tBACKING\tSECONDS\tOF BARE".into(),
             format!("none\t-\t-\t-\t{}", cost(&self.bare)),
         ]);

@@ -1,43 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a row means in each format.
+//! What a row means in each format that is text.
 
 use std::ops::Range;
 
-use anyhow::{bail, ensure, Result};
-use clap::ValueEnum;
+use anyhow::{bail, ensure, Context, Result};
 use v6blk_cache::Op;
 
 use super::{
     access::{Access, Entry, SECTOR},
+    biosnoop::Biosnoop,
     blkparse::Blkparse,
+    format::Format,
+    lookups::Lookups,
     rows::Row,
+    scsi,
+    tracepoints::Tracepoints,
+    units::Unit,
+    TraceOptions,
 };
 
-/// What a number in a list of blocks stands for.
-const LISTED_BLOCK: u64 = 4096;
-
-#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
-pub enum Format {
-    /// A header that names op (a SCSI opcode in hex), size (bytes) and lbn (sectors)
-    Csv,
-    /// MSR Cambridge: time, host, disk, Read or Write, offset, bytes, latency
-    Msr,
-    /// SPC (UMass): unit, sector, bytes, R or W, seconds
-    Spc,
-    /// Alibaba: device, R or W, offset, bytes, microseconds
-    Alibaba,
-    /// SYSTOR '17: a header that names IOType, LUN, Offset and Size
-    Systor,
-    /// fio's iolog, version 2 or 3
-    Fio,
-    /// The text that blkparse prints
-    Blkparse,
-    /// ARC: first sector, sectors and two more numbers
-    Arc,
-    /// One number a line, each a read of 4 KiB
-    Blocks,
-}
+/// What a block's number stands for, unless `--address-unit` is given.
+const USUAL_BLOCK: u64 = 4096;
+/// The times that have ten digits, in seconds since 1970.
+const UNIX_TIMES: Range<u64> = 1_000_000_000..10_000_000_000;
 
 /// A format, and what its first rows have said about the rest.
 pub enum Parser {
@@ -52,40 +38,26 @@ pub enum Parser {
     Msr,
     Spc,
     Alibaba,
+    /// Five numbers could mean anything, so unless the format is `certain` the first must be a date.
+    Tencent {
+        certain: bool,
+    },
     /// Version 3 has a time in front.
     Fio {
         file: usize,
     },
     Blkparse(Blkparse),
+    Tracepoints(Tracepoints),
+    Biosnoop(Biosnoop),
+    Lookups(Lookups),
     Arc,
-    Blocks,
+    Blocks {
+        size: u64,
+    },
 }
 
 impl Format {
-    pub fn name(self) -> String {
-        format!("{self:?}").to_lowercase()
-    }
-
-    pub fn records_flushes(self) -> bool {
-        matches!(self, Self::Csv | Self::Fio | Self::Blkparse)
-    }
-
-    pub fn records_fua(self) -> bool {
-        self == Self::Blkparse
-    }
-
-    pub fn records_writes(self) -> bool {
-        !matches!(self, Self::Arc | Self::Blocks)
-    }
-
-    pub fn is_delimited(self) -> bool {
-        matches!(
-            self,
-            Self::Csv | Self::Msr | Self::Spc | Self::Alibaba | Self::Systor
-        )
-    }
-
-    /// The parser for what follows `row`, if that is the format's header. The three that are
+    /// The parser for what follows `row`, if that is the format's header. Those that are
     /// published without one may have been given the names from their descriptions.
     pub fn below_header(self, row: &Row) -> Option<Parser> {
         let width = row.len();
@@ -115,12 +87,19 @@ impl Format {
             Self::Alibaba if begins(&["device_id", "opcode", "offset", "length"]) => {
                 Some(Parser::Alibaba)
             }
+            Self::Tencent if begins(&["timestamp", "offset", "size", "iotype", "volumeid"]) => {
+                Some(Parser::Tencent { certain: true })
+            }
             _ => None,
         }
     }
 
     /// The parser for a file without a header, or else the header that it must have.
-    pub fn without_header(self, action: Option<u8>) -> Result<Parser, &'static str> {
+    pub fn without_header(self, options: &TraceOptions) -> Result<Parser, &'static str> {
+        let (actions, size) = (
+            options.actions(),
+            options.address_unit.unwrap_or(USUAL_BLOCK),
+        );
         match self {
             Self::Csv => Err("a header that names the columns op, size and lbn"),
             Self::Systor => Err("a header that names the columns IOType, LUN, Offset and Size"),
@@ -128,29 +107,71 @@ impl Format {
             Self::Msr => Ok(Parser::Msr),
             Self::Spc => Ok(Parser::Spc),
             Self::Alibaba => Ok(Parser::Alibaba),
-            Self::Blkparse => Ok(Parser::Blkparse(Blkparse::new(action))),
+            Self::Tencent => Ok(Parser::Tencent {
+                certain: options.format.is_some(),
+            }),
+            Self::Blkparse => Ok(Parser::Blkparse(Blkparse::new(actions))),
+            Self::Ftrace => Ok(Parser::Tracepoints(Tracepoints::new(b"", actions))),
+            Self::Perf => Ok(Parser::Tracepoints(Tracepoints::new(b"block:", actions))),
+            Self::Biosnoop => Ok(Parser::Biosnoop(Biosnoop::default())),
+            Self::V6blk => Ok(Parser::Lookups(Lookups { block_size: size })),
             Self::Arc => Ok(Parser::Arc),
-            Self::Blocks => Ok(Parser::Blocks),
+            Self::Blocks => Ok(Parser::Blocks { size }),
+            Self::Blktrace | Self::Vscsi | Self::OracleGeneral => Err("binary records"),
         }
     }
 }
 
 impl Parser {
-    /// The cells that together name a row's disk.
-    pub fn unit(&self) -> Range<usize> {
+    /// Whether it must see the first rows before it reads any.
+    pub fn previews(&self) -> bool {
+        matches!(self, Self::Blkparse(_) | Self::Tracepoints(_))
+    }
+
+    pub fn preview(&mut self, row: &Row) {
+        match self {
+            Self::Blkparse(blkparse) => blkparse.preview(row),
+            Self::Tracepoints(tracepoints) => tracepoints.preview(row),
+            _ => (),
+        }
+    }
+
+    /// What its reading of the rows rests on.
+    pub fn assumption(&self) -> Option<String> {
+        match self {
+            Self::Biosnoop(biosnoop) => biosnoop.assumption(),
+            Self::Lookups(lookups) => Some(lookups.assumption()),
+            _ => None,
+        }
+    }
+
+    /// In a table, the cells that together name a row's disk.
+    fn unit_cells(&self) -> Range<usize> {
         match *self {
-            Self::Csv { .. } | Self::Arc | Self::Blocks => 0..0,
             Self::Systor {
                 columns: [_, at, ..],
                 ..
             }
             | Self::Fio { file: at } => at..at + 1,
             Self::Msr => 1..3,
-            Self::Spc | Self::Alibaba | Self::Blkparse(_) => 0..1,
+            Self::Spc | Self::Alibaba => 0..1,
+            Self::Tencent { .. } => 4..5,
+            _ => 0..0,
         }
     }
 
-    pub fn parse(&mut self, row: &Row) -> Result<Entry> {
+    /// Says what a row is, and leaves its disk in `unit`.
+    pub fn parse(&mut self, row: &Row, unit: &mut Unit) -> Result<Entry> {
+        // The comments of ftrace say how many events were lost.
+        if row.is_remark() && !matches!(self, Self::Tracepoints(_)) {
+            return Ok(Entry::Nothing);
+        }
+        ensure!(
+            !row.has_open_quote,
+            "cell {} begins with a quote that is not closed on the same line",
+            row.len()
+        );
+        unit.set(self.unit_cells().map(|at| row.cell(at)));
         let in_bytes = |write, offset, size| {
             Ok(Entry::access(
                 write,
@@ -162,7 +183,7 @@ impl Parser {
         match self {
             &mut Self::Csv { columns, width } => {
                 has_cells(row, 0..=width)?;
-                scsi(row, columns)
+                command(row, columns)
             }
             &mut Self::Systor {
                 columns: [kind, _, offset, size],
@@ -189,6 +210,21 @@ impl Parser {
                 are_numeric(row, &[0, 4])?;
                 in_bytes(direction(row, 1, ["r", "w"])?, 2, 3)
             }
+            &mut Self::Tencent { certain } => {
+                has_cells(row, 5..=5)?;
+                are_numeric(row, &[0, 4])?;
+                ensure!(
+                    certain || UNIX_TIMES.contains(&row.number(0, "time")?),
+                    "time {} is not in seconds since 1970",
+                    row.shown(0)
+                );
+                let kind = row.number(3, "type")?;
+                ensure!(
+                    kind <= 1,
+                    "type {kind} is neither 0, a read, nor 1, a write"
+                );
+                Ok(Entry::access(Some(kind == 1), sector(1)?, sector(2)?))
+            }
             Self::Fio { .. } if row.is(0, "fio") && row.is(1, "version") => Ok(Entry::Nothing),
             &mut Self::Fio { file } => {
                 const OTHERS: [&str; 5] = ["add", "open", "close", "wait", "sync_file_range"];
@@ -202,22 +238,25 @@ impl Parser {
                         row.number(file + 3, "size")?,
                     ))),
                     None if OTHERS.iter().any(|other| row.is(file + 1, other)) => Ok(Entry::Other),
-                    None => bail!("{:?} is not one of fio's actions", row.text(file + 1)),
+                    None => bail!("{} is not one of fio's actions", row.shown(file + 1)),
                     write => in_bytes(write, file + 2, file + 3),
                 }
             }
-            Self::Blkparse(blkparse) => blkparse.parse(row),
+            Self::Blkparse(blkparse) => blkparse.parse(row, unit),
+            Self::Tracepoints(tracepoints) => tracepoints.parse(row, unit),
+            Self::Biosnoop(biosnoop) => biosnoop.parse(row, unit),
+            Self::Lookups(lookups) => lookups.parse(row, unit),
             Self::Arc => {
                 has_cells(row, 4..=4)?;
                 are_numeric(row, &[2, 3])?;
                 Ok(Entry::access(Some(false), sector(0)?, sector(1)?))
             }
             // The LIRS traces have these between their phases.
-            Self::Blocks if row.len() == 1 && row.is(0, "*") => Ok(Entry::Other),
-            Self::Blocks => {
+            Self::Blocks { .. } if row.len() == 1 && row.is(0, "*") => Ok(Entry::Other),
+            &mut Self::Blocks { size } => {
                 has_cells(row, 1..=1)?;
-                let start = row.number(0, "block")?.saturating_mul(LISTED_BLOCK);
-                Ok(Entry::access(Some(false), start, LISTED_BLOCK))
+                let start = row.number(0, "block")?.saturating_mul(size);
+                Ok(Entry::access(Some(false), start, size))
             }
         }
     }
@@ -233,7 +272,7 @@ fn has_cells(row: &Row, allowed: std::ops::RangeInclusive<usize>) -> Result<()> 
 
 fn are_numeric(row: &Row, cells: &[usize]) -> Result<()> {
     match cells.iter().find(|&&at| !row.is_numeric(at)) {
-        Some(&at) => bail!("cell {}, {:?}, is not a number", at + 1, row.text(at)),
+        Some(&at) => bail!("cell {}, {}, is not a number", at + 1, row.shown(at)),
         None => Ok(()),
     }
 }
@@ -247,37 +286,32 @@ fn direction(row: &Row, at: usize, words: [&str; 2]) -> Result<Option<bool>> {
                 .cell(at)
                 .iter()
                 .all(|&byte| byte.is_ascii_alphabetic() || byte == b'_'),
-        "cell {}, {:?}, is not an operation such as {}",
+        "cell {}, {}, is not an operation such as {}",
         at + 1,
-        row.text(at),
+        row.shown(at),
         words[0].to_uppercase()
     );
     Ok(found.map(|index| index == 1))
 }
 
-fn scsi(row: &Row, [op, size, lbn]: [usize; 3]) -> Result<Entry> {
+fn command(row: &Row, [op, size, lbn]: [usize; 3]) -> Result<Entry> {
     let hex = std::str::from_utf8(row.cell(op)).unwrap_or_default();
     let hex = hex
         .strip_prefix("0x")
         .or(hex.strip_prefix("0X"))
         .unwrap_or(hex);
-    // There is a READ and a WRITE for each length of command: 6, 10, 12 and 16 bytes. The
-    // last three are WRITE AND VERIFY.
-    let write = match u8::from_str_radix(hex, 16) {
-        Ok(0x08 | 0x28 | 0xa8 | 0x88) => false,
-        Ok(0x0a | 0x2a | 0xaa | 0x8a | 0x2e | 0xae | 0x8e) => true,
-        // SYNCHRONIZE CACHE.
-        Ok(0x35 | 0x91) => return Ok(Entry::Access(Access::FLUSH)),
-        Ok(_) => return Ok(Entry::Other),
-        Err(_) => bail!(
-            "op {:?} is not a SCSI opcode in hex, such as 28 or 2a",
-            row.text(op)
-        ),
-    };
-    let (size, lbn) = (row.number(size, "size")?, row.number(lbn, "lbn")?);
-    ensure!(
-        size % SECTOR == 0,
-        "size {size} is not a multiple of {SECTOR} bytes"
-    );
-    Ok(Entry::access(Some(write), lbn.saturating_mul(SECTOR), size))
+    let opcode = u8::from_str_radix(hex, 16).ok().with_context(|| {
+        format!(
+            "op {} is not a SCSI opcode in hex, such as 28 or 2a",
+            row.shown(op)
+        )
+    })?;
+    scsi::entry(opcode, || {
+        let (size, lbn) = (row.number(size, "size")?, row.number(lbn, "lbn")?);
+        ensure!(
+            size % SECTOR == 0,
+            "size {size} is not a multiple of {SECTOR} bytes"
+        );
+        Ok((lbn, size))
+    })
 }

@@ -1,5 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
+mod binary;
+mod fuzz;
+mod tracers;
+mod writers;
+
 use std::io::Write;
 
 use flate2::{write::GzEncoder, Compression};
@@ -10,8 +15,12 @@ use super::*;
 fn read_with(options: &TraceOptions, bytes: &[u8]) -> Result<(Vec<Request>, Summary)> {
     let mut file = tempfile::NamedTempFile::new()?;
     file.write_all(bytes)?;
+    read_path(options, file.path())
+}
+
+fn read_path(options: &TraceOptions, path: &Path) -> Result<(Vec<Request>, Summary)> {
     let mut requests = Vec::new();
-    let summary = options.read(file.path(), Fidelity::All, |request| {
+    let summary = options.read(path, Fidelity::All, |request| {
         requests.push(request);
         Ok(())
     })?;
@@ -33,6 +42,19 @@ fn unit(name: &str) -> TraceOptions {
     }
 }
 
+fn named(format: Format) -> TraceOptions {
+    TraceOptions {
+        format: Some(format),
+        ..TraceOptions::default()
+    }
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut gzip = GzEncoder::new(Vec::new(), Compression::fast());
+    gzip.write_all(bytes).unwrap();
+    gzip.finish().unwrap()
+}
+
 const BLKPARSE: &str = "\
 Input file sdb.blktrace.0 added
   8,16   1   6  0.000110  412  A  WS 2048 + 16 <- (8,17) 0
@@ -49,7 +71,7 @@ Events (sdb): 8 entries
 ";
 
 /// The name, a write of 8 KiB at 1 MiB, and how many other operations there are.
-const SAMPLES: [(&str, &str, u64); 12] = [
+const SAMPLES: [(&str, &str, u64); 15] = [
     (
         "csv",
         "version,time,op,size,lbn\n1,5,2a,8192,2048\n1,6,35,0,0\n",
@@ -96,6 +118,17 @@ const SAMPLES: [(&str, &str, u64); 12] = [
         "fio",
         "fio version 3 iolog\n1500 /d write 1048576 8192\n1600 /d sync 0 0\n",
         1,
+    ),
+    ("tencent", "1538323200,2048,16,1,1283\n", 0),
+    (
+        "tencent",
+        "Timestamp;Offset;Size;IOType;VolumeID\n7;2048;16;1;1283\n",
+        0,
+    ),
+    (
+        "csv",
+        "A \"title\nop,size,lbn,note,disk\n2a,8192,2048, \"a \"\"b\"\", c\",3.5\" disk\n",
+        0,
     ),
     ("blkparse", BLKPARSE, 2),
 ];
@@ -270,16 +303,38 @@ fn what_is_in_doubt_is_refused_with_the_cause() {
         ),
         ("3,W,0,512,1\n#REF!,W,0,512,2", "line 2: cell 1"),
         ("3,W,0,512,1\n3,<b>W,0,512,2", "line 2: cell 2"),
+        (
+            "0,8,512,R,0.1\n0,8,512,R,0.2,\"a\n0,8,512,R,0.3",
+            "line 2: cell 6 begins with a quote",
+        ),
+        (
+            "28,512,0\nop,size,lbn\n28,512,8",
+            "line 1: is a request, but is above the header",
+        ),
+        ("17,2048,16,1,1283", "like line 1"),
+        ("1538323200,0,8,1,1\n1538323200,0,8,2,1", "line 2: type 2"),
+        (
+            "8,16 1 1 0.1 4 Q R 0 + 8\nCPU1 (sdb):\n8 1 2 0.2 4 Q R 0 + 8",
+            "line 3: does not begin",
+        ),
+        (
+            "a-1 1.0: block_bio_queue: 8,0 R 0 + 8 [a]\na-1 1.1: block_bio_queue: 8,0 R 8 + 1",
+            "line 2: lacks the end",
+        ),
+        (
+            "Attaching 4 probes...\nTIME(ms) DISK COMM PID LAT(ms)\n611 sdb dd 7 10",
+            "prints no sectors",
+        ),
+        (
+            "  0.000000 dd v6blk0 bread    block 10: hit, in core",
+            "--json",
+        ),
         ("BZh91AY", "bzcat"),
         ("1\0\n\0", "UTF-16"),
     ] {
         let message = refusal(&TraceOptions::default(), text);
         assert!(message.contains(cause), "{text}: {message}");
     }
-    let named = |format| TraceOptions {
-        format: Some(format),
-        ..TraceOptions::default()
-    };
     let titled = "time,op,offset,bytes,pid\n3,W,512,512,5\n";
     assert_eq!(
         read_with(&named(Format::Alibaba), titled.as_bytes())
@@ -290,6 +345,18 @@ fn what_is_in_doubt_is_refused_with_the_cause() {
         512..1024
     );
     assert!(refusal(&named(Format::Msr), titled).contains("line 2: has fewer cells than 7"));
+}
+
+#[test]
+fn a_quote_hides_no_line_and_does_not_lift_the_limit_on_one() {
+    let trace = format!(
+        "op,size,lbn\n28,512,0\n# phase 2,\"warm\n{}",
+        "28,512,8\n".repeat(100_000)
+    );
+    let summary = read(&trace).1;
+    assert_eq!((summary.requests, summary.ignored), (100_001, 2));
+    let endless = format!("{trace}28,\"{}", "5".repeat(2 << 20));
+    assert!(refusal(&TraceOptions::default(), endless).contains("line 100004: is over 1 MiB"));
 }
 
 #[test]
@@ -312,12 +379,12 @@ fn an_error_names_the_line_and_the_value() {
 
 #[test]
 fn compressed_files_may_have_several_parts_but_no_damage() {
-    let mut gzip = GzEncoder::new(Vec::new(), Compression::fast());
-    gzip.write_all(b"1\n2\n3\n").unwrap();
-    let gzip = gzip.finish().unwrap();
+    let gzip = gzip(b"1\n2\n3\n");
     // What `zstd` makes of the same, after a frame that is to be skipped.
     let zstd = b"\x50\x2a\x4d\x18\x01\0\0\0x\x28\xb5\x2f\xfd\x04\x58\x31\x00\x00\x31\x0a\x32\x0a\x33\x0a\xbb\x08\xa1\x78".to_vec();
-    for part in [gzip, zstd] {
+    // The same with the windows of `--long` and `--long=31`.
+    let long = |window| [&zstd[..14], &[window], &zstd[15..]].concat();
+    for part in [gzip, long(0x88), long(0xa8), zstd] {
         assert_eq!(read(part.repeat(2)).1.requests, 6);
         let mut flipped = part.clone();
         *flipped.last_mut().unwrap() ^= 1;
