@@ -29,6 +29,17 @@ def test_lists_give_a_table_beside_the_bare_disk_and_belady():
     assert ["800K", "Belady", "2280", "95.0%", "-", "-", "-"] in rows
 
 
+def test_a_row_of_the_table_can_be_typed_back():
+    trace = "\n".join(str(n * n % 997) for n in range(2000))
+    table = ctl("simulate", "--nbuf=358", "--readahead=0,8K", "-", stdin=trace).stdout
+    size, policy, extra, hits, *_ = next(
+        line for line in table.splitlines() if "=8K" in line
+    ).split()
+    (report,) = simulate(f"cache_size={size}", f"policy={policy}", "-", extra, stdin=trace)
+    assert (size, report["nbuf"]) == ("1.4M", 358)
+    assert report["read_hits"] == int(hits)
+
+
 def test_writes_pay_for_their_write_back():
     trace = "".join(f"0,{n % 10 * 800},4096,w,0\n" for n in range(100))
     (report,) = simulate("--write", "--mode=writeback,writethrough", "-", stdin=trace)
@@ -85,6 +96,9 @@ def test_a_small_log_is_installed_and_reused():
 def test_what_the_figures_rest_on_is_said_above_them():
     for arguments, trace, assumption in [
         ([], commits(2), "10 writes were taken as reads, and 2 flushes were left out"),
+        ([], "fio version 2 iolog\n/d read 0 512\n/d trim 0 512\n", "1 discards and zeroings were"),
+        (["--write"], "7\n", "The format blocks records no writes"),
+        (["--write"], "8,0 0 1 0.1 4 Q W 8 + 8 [db]\n", "The trace has no flushes, and Linux"),
         (["--write"], "0,8,4096,w,0\n", "The format spc records no flushes"),
         (["--write", "--nbuf=4,8"], "op,size,lbn\n2a,512,0\n", "The trace has no flushes"),
         (["--write"], "op,size,lbn\n2a,512,0\n35,0,0\n", "The format csv does not record FUA"),

@@ -3,16 +3,17 @@
 //! `replay`.
 
 use std::{
-    fs::File,
+    fs::{self, File},
     io::{self, IoSlice},
     os::unix::fs::{FileExt, OpenOptionsExt},
     path::PathBuf,
 };
 
 use anyhow::{anyhow, ensure, Context, Result};
+use block_devs::BlckExt;
 use clap::Args;
 use rustix::{
-    fs::OFlags,
+    fs::{fallocate, FallocateFlags, OFlags},
     io::{pwritev2, ReadWriteFlags},
 };
 use serde::Serialize;
@@ -21,13 +22,15 @@ use v6blk_cache::Op;
 use crate::{
     blocktrace::{Access, Fidelity, Request, Summary, TraceOptions, ALIGNMENT, PIECE},
     device::Device,
+    memory,
     sample::{Counts, Sample},
     text,
 };
 
 #[derive(Args)]
 pub struct Replay {
-    /// Replay writes, flushes and FUA, which destroys the device's data. Otherwise writes are reads
+    /// Replay writes, flushes, FUA and discards, which destroys the device's data. Otherwise writes
+    /// are reads
     #[arg(long)]
     write: bool,
     /// Print what every counter gained, as JSON
@@ -61,8 +64,9 @@ impl Replay {
 
         let before = Sample::take(self.device)?;
         for request in &requests {
-            issue(&request.access, &disk, &mut memory[aligned..])
-                .with_context(|| format!("{} failed line {}", self.device, request.line))?;
+            issue(&request.access, &disk, &mut memory[aligned..]).with_context(|| {
+                format!("{} failed {} {}", self.device, trace.entry, request.line)
+            })?;
         }
         let change = Sample::take(self.device)?.since(&before);
 
@@ -85,7 +89,8 @@ impl Replay {
         let (device, mut requests) = (self.device, Vec::new());
         let (size, sector) = (device.number("size")?, device.number("sector_size")?);
         let fidelity = if self.write {
-            Fidelity::Writes
+            let discards = takes_discards(device)?;
+            Fidelity::Writes { discards }
         } else {
             Fidelity::Reads
         };
@@ -96,6 +101,12 @@ impl Replay {
                 "the request is not aligned to the {sector}-byte sectors of {device}\n  \
                  Replay it on a device with --sector-size 512."
             );
+            if requests.len() == requests.capacity() {
+                ensure!(
+                    size_of_val(&requests[..]) as u64 <= memory::available() && requests.try_reserve(1).is_ok(),
+                    "the trace does not fit in memory\n  Replay it in parts, or use `v6blkctl simulate`."
+                );
+            }
             requests.push(request);
             Ok(())
         })?;
@@ -105,9 +116,10 @@ impl Replay {
         {
             ensure!(
                 last.access.bytes.end <= size,
-                "{}: line {}: the request is past the end of {device}, which has {}\n  \
+                "{}: {} {}: the request is past the end of {device}, which has {}\n  \
                  `v6blkctl create --size {}M` makes a sparse device that is large enough.",
                 self.trace.display(),
+                summary.entry,
                 last.line,
                 text::size(size),
                 last.access.bytes.end.div_ceil(1 << 20),
@@ -141,31 +153,37 @@ impl Replay {
     }
 }
 
+fn takes_discards(device: Device) -> Result<bool> {
+    let path = format!("/sys/block/{}/queue/discard_max_bytes", device.name());
+    let most = fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
+    Ok(most.trim() != "0")
+}
+
 fn issue(access: &Access, disk: &File, memory: &mut [u8]) -> io::Result<()> {
-    for Access {
-        op,
-        preflush,
-        fua,
-        bytes,
-    } in access.pieces(PIECE)
-    {
-        if preflush {
-            disk.sync_data()?;
-        }
-        let data = &mut memory[..(bytes.end - bytes.start) as usize];
-        if op == Op::Read {
-            disk.read_exact_at(data, bytes.start)?;
-        } else if !fua {
-            disk.write_all_at(data, bytes.start)?;
-        } else if pwritev2(
-            disk,
-            &[IoSlice::new(data)],
-            bytes.start,
-            ReadWriteFlags::DSYNC,
-        )? < data.len()
-        {
-            return Err(io::ErrorKind::WriteZero.into());
-        }
+    let (start, len) = (access.bytes.start, access.bytes.end - access.bytes.start);
+    match access.op {
+        Op::Discard | Op::Zero if len == 0 => Ok(()),
+        Op::Discard => disk.block_discard(start, len),
+        Op::Zero => Ok(fallocate(disk, FallocateFlags::ZERO_RANGE, start, len)?),
+        _ => access
+            .pieces(PIECE)
+            .try_for_each(|piece| transfer(&piece, disk, memory)),
     }
-    Ok(())
+}
+
+fn transfer(piece: &Access, disk: &File, memory: &mut [u8]) -> io::Result<()> {
+    if piece.preflush {
+        disk.sync_data()?;
+    }
+    let start = piece.bytes.start;
+    let data = &mut memory[..(piece.bytes.end - start) as usize];
+    if piece.op == Op::Read {
+        disk.read_exact_at(data, start)
+    } else if !piece.fua {
+        disk.write_all_at(data, start)
+    } else if pwritev2(disk, &[IoSlice::new(data)], start, ReadWriteFlags::DSYNC)? < data.len() {
+        Err(io::ErrorKind::WriteZero.into())
+    } else {
+        Ok(())
+    }
 }

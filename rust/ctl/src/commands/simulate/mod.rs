@@ -9,26 +9,28 @@ mod setup;
 mod step;
 
 use std::{
-    fs,
     path::{Path, PathBuf},
     sync::Arc,
     thread,
 };
 
-use anyhow::{ensure, Result};
+use anyhow::{bail, ensure, Result};
 use clap::Args;
 use v6blk_cache::MIN_LOG_BYTES;
 use v6blk_options::value;
-use v6blk_sim::belady::Future;
+use v6blk_sim::belady::Past;
 
 use self::{disk::Disk, player::Player, report::Report, setup::Setup};
 use crate::{
     blocktrace::{Access, Fidelity, Request, Summary, TraceOptions},
+    memory,
     options::Options,
     text,
 };
 
 const NO_PAUSES: &str = "The pauses between requests are left out, so a commit after commit_ms covers more of them than it would.";
+const NO_BELADY: &str =
+    "Belady's limit was left out, because it needs more memory than is available.";
 const BATCH: usize = 4096;
 /// A longer one is a misread number, and would take hours.
 const LONGEST_REQUEST: u64 = 4 << 30;
@@ -56,11 +58,17 @@ pub struct Simulate {
     step: bool,
     /// Blocks to read, or with w in front to write. One that ends in & is not waited for, and sync
     /// writes all that is delayed
-    #[arg(long, requires = "step", conflicts_with_all = ["trace", "write"], allow_hyphen_values = true)]
+    #[arg(
+        long,
+        requires = "step",
+        conflicts_with = "write",
+        allow_hyphen_values = true
+    )]
     refs: Option<String>,
-    /// The trace, or - for the standard input
-    #[arg(required_unless_present = "step")]
-    trace: Option<PathBuf>,
+    /// The trace, or - for the standard input. Any option of create can also be given here, as in
+    /// cache_size=64M
+    #[arg(value_name = "TRACE|NAME=VALUE", required_unless_present = "step")]
+    arguments: Vec<PathBuf>,
     #[command(flatten)]
     trace_options: TraceOptions,
     #[command(flatten)]
@@ -68,11 +76,14 @@ pub struct Simulate {
 }
 
 impl Simulate {
-    pub fn run(self) -> Result<()> {
-        let Some(path) = &self.trace else {
-            return step::run(self.options.0, &self.refs.unwrap_or_default(), self.json);
+    pub fn run(mut self) -> Result<()> {
+        let path = match (self.options.absorb(&self.arguments)?, &self.refs) {
+            (Some(path), None) => path,
+            (None, Some(refs)) => return step::run(self.options.0, refs, self.json),
+            (Some(_), Some(_)) => bail!("--step takes --refs, and no trace"),
+            (None, None) => bail!("no trace is named\n  Name a file, or - for the standard input."),
         };
-        let report = self.simulate(path, setup::all(&self.options.0)?)?;
+        let report = self.simulate(&path, setup::all(&self.options.0)?)?;
         if self.json {
             return text::print_json(&report.json());
         }
@@ -84,11 +95,13 @@ impl Simulate {
             self.write || setups.iter().all(|setup| setup.log.is_none()),
             "a log does nothing for reads\n  Add --write."
         );
-        check_memory(&setups)?;
+        let needed = check_memory(&setups)?;
         let model = self.disk.model();
         let (device, wants_belady) = (&setups[0], setups.len() > 1 && !self.no_belady);
         let block_size = u64::from(device.block_size.bytes());
-        let (mut lookups, mut blocks) = (0, Vec::new());
+        // No step takes more than half of what the caches leave, so that all else can go on.
+        let fits = |bytes| bytes <= memory::available().saturating_sub(needed) / 2;
+        let (mut lookups, mut past) = (0, wants_belady.then(|| Past::new(fits)));
         let (mut trace, mut outcomes) = thread::scope(|scope| {
             let cached = setups
                 .iter()
@@ -99,7 +112,9 @@ impl Simulate {
             let trace = self.feed(path, device, &players, |Access { bytes, .. }| {
                 let touched = bytes.start / block_size..bytes.end.div_ceil(block_size);
                 lookups += touched.end - touched.start;
-                blocks.extend(touched.filter(|_| wants_belady));
+                if let Some(past) = &mut past {
+                    past.extend(touched);
+                }
             });
             let outcomes: Result<Vec<_>> = players.into_iter().map(Player::finish).collect();
             anyhow::Ok((trace?, outcomes?))
@@ -107,13 +122,12 @@ impl Simulate {
         if setups.iter().any(|setup| setup.settings.commit_ms > 0) {
             trace.assumptions.push(NO_PAUSES.into());
         }
-        let mut sizes: Vec<_> = setups
-            .iter()
-            .map(|setup| setup.nbuf)
-            .filter(|_| wants_belady)
-            .collect();
+        let future = past.and_then(Past::future);
+        if wants_belady && future.is_none() {
+            trace.assumptions.push(NO_BELADY.into());
+        }
+        let mut sizes: Vec<_> = setups.iter().map(|setup| setup.nbuf).collect();
         sizes.dedup();
-        let future = Future::of(blocks);
         Ok(Report {
             trace,
             lookups,
@@ -121,7 +135,7 @@ impl Simulate {
             caches: setups.into_iter().zip(outcomes).collect(),
             belady: sizes
                 .into_iter()
-                .map(|nbuf| (nbuf, future.hits(nbuf)))
+                .filter_map(|nbuf| Some((nbuf, future.as_ref()?.hits(nbuf))))
                 .collect(),
         })
     }
@@ -193,22 +207,14 @@ fn check(access: &Access, device: &Setup) -> Result<()> {
     Ok(())
 }
 
-/// Refuses what would have the process killed halfway.
-fn check_memory(setups: &[Setup]) -> Result<()> {
-    let memory = fs::read_to_string("/proc/meminfo").unwrap_or_default();
-    let line = memory
-        .lines()
-        .find_map(|line| line.strip_prefix("MemAvailable:"));
-    let kib = line.and_then(|line| line.trim_end_matches("kB").trim().parse::<u64>().ok());
-    let (needed, available) = (
-        setups.iter().map(Setup::memory).sum::<u64>(),
-        kib.map_or(u64::MAX, |kib| kib << 10),
-    );
+/// Refuses what would have the process killed halfway, and otherwise returns the bytes needed.
+fn check_memory(setups: &[Setup]) -> Result<u64> {
+    let (needed, available) = (setups.iter().map(Setup::memory).sum(), memory::available());
     ensure!(
         needed <= available,
         "simulating that takes {} of memory, and {} is available\n  Try smaller caches, or fewer at once.",
         text::size(needed),
         text::size(available)
     );
-    Ok(())
+    Ok(needed)
 }
