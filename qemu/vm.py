@@ -31,6 +31,8 @@ from qemu.process import DEFAULT_TIMEOUT, Process, Result, Sink
 # A boot takes seconds. If one was only slow, and is given up, the next has time enough.
 FIRST_BOOT_TIMEOUT = 60.0
 LAST_BOOT_TIMEOUT = 300.0
+# A whole system, with its services, takes a minute or two, and has no second try.
+SYSTEM_BOOT_TIMEOUT = 900.0
 
 # The console is slow, so it gets only warnings; the agent forwards the whole log.
 COMMAND_LINE = (
@@ -59,15 +61,16 @@ class VM:
         self.machine = machine = machine or Machine()
         self._excused: set[str] = set()
         built = payload.build(machine.kernel, ctl=machine.ctl)
+        if machine.initrd or machine.firmware:
+            self._boot(built, SYSTEM_BOOT_TIMEOUT)
+            return
         # Two emulated CPUs can, rarely, oops or hang while the kernel patches its own text. Nothing
-        # under test has run by then, unless the system is the caller's own.
-        if not (machine.initrd or machine.firmware):
-            try:
-                self._boot(built, FIRST_BOOT_TIMEOUT)
-                return
-            except VMError as error:
-                warnings.warn(f"trying once more, as {error}", RuntimeWarning, stacklevel=2)
-        self._boot(built, LAST_BOOT_TIMEOUT)
+        # under test has run by then.
+        try:
+            self._boot(built, FIRST_BOOT_TIMEOUT)
+        except VMError as error:
+            warnings.warn(f"trying once more, as {error}", RuntimeWarning, stacklevel=2)
+            self._boot(built, LAST_BOOT_TIMEOUT)
 
     def _boot(self, built: payload.Payload, timeout: float) -> None:
         """Start QEMU and wait for the agent. A failure leaves nothing behind."""
