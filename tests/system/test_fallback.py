@@ -39,7 +39,7 @@ LABEL=region /srv/region ext4 defaults 0 2
 LABEL=volume /srv/volume ext4 x-systemd.requires=v6blk@4.service 0 2
 LABEL=logged /srv/logged ext4 defaults 0 2
 """
-MOUNTS = ["/", "/home", *(f"/srv/{name}" for name in "disk image region volume logged".split())]
+MOUNTS = ["/", "/home", "/srv/disk", "/srv/image", "/srv/region", "/srv/volume", "/srv/logged"]
 CACHED = ["v6blk0p2", "v6blk0p3", "v6blk1", "v6blk2", "v6blk3", "dm-0", "v6blk5"]
 BARE = ["vda2", "vda3", "vdc", "loop", "loop", "dm-0", "vde"]
 NOTES = " ".join(f"{mount}/note" for mount in MOUNTS)
