@@ -8,6 +8,8 @@ from qemu.vm import VM
 from tests.support.expect import until
 from tests.support.system import booted, disk_under, new_initrd, partitioned
 
+pytestmark = pytest.mark.timeout(1800)  # two boots
+
 SET_UP = r"""
 mkdir /srv/{disk,image,region,volume,logged}
 systemctl mask nbd-server e2scrub_reap

@@ -36,6 +36,7 @@ def assert_refused(vm, complaint):
     assert hook.status != 0 and complaint in hook.stderr
 
 
+@pytest.mark.timeout(3600)  # four boots
 @pytest.mark.parametrize("kind", FIRMWARE)
 def test_it_boots_with_a_partition_as_the_store_and_with_the_whole_disk(machine, kind):
     image, label, prepare, target = FIRMWARE[kind]
