@@ -34,8 +34,11 @@ impl Blkparse {
     pub fn parse(&mut self, row: &Row, unit: &mut Unit) -> Result<Entry> {
         if !row.is_device(0) {
             let first = row.cell(0);
-            self.in_summary |=
-                first.starts_with(b"CPU") || first == b"Total" || first == b"Throughput";
+            // With -s, it begins with a program and its PID in brackets.
+            self.in_summary |= row.line().ends_with(b")")
+                || first.starts_with(b"CPU")
+                || first == b"Total"
+                || first == b"Throughput";
             ensure!(
                 (self.in_summary || row.is(0, "input")) && row.find(["+"]).is_none(),
                 "does not begin with a device, such as 8,16"

@@ -23,7 +23,7 @@ use super::{
 /// What a block's number stands for, unless `--address-unit` is given.
 const USUAL_BLOCK: u64 = 4096;
 /// The times that have ten digits, in seconds since 1970.
-const UNIX_TIMES: Range<u64> = 1_000_000_000..10_000_000_000;
+const UNIX_TIMES: Range<f64> = 1e9..1e10;
 
 /// A format, and what its first rows have said about the rest.
 pub enum Parser {
@@ -213,8 +213,9 @@ impl Parser {
             &mut Self::Tencent { certain } => {
                 has_cells(row, 5..=5)?;
                 are_numeric(row, &[0, 4])?;
+                let time = || std::str::from_utf8(row.cell(0)).ok()?.parse().ok();
                 ensure!(
-                    certain || UNIX_TIMES.contains(&row.number(0, "time")?),
+                    certain || time().is_some_and(|time| UNIX_TIMES.contains(&time)),
                     "time {} is not in seconds since 1970",
                     row.shown(0)
                 );

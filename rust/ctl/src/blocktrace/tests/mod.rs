@@ -65,6 +65,8 @@ Input file sdb.blktrace.0 added
   8,16   1  11  0.000150    0  C  WS 2048 + 16 [0]
   8,16   1  12  0.000160  412  Q FWS [postgres]
   8,16   1  13  0.000170  412  Q  DS 4096 + 8 [fstrim]
+postgres (412)
+ Allocation wait:        0
 CPU1 (sdb):
  Reads Queued:           0,        0KiB\t Writes Queued:           2,        8KiB
 Events (sdb): 8 entries
@@ -119,7 +121,7 @@ const SAMPLES: [(&str, &str, u64); 15] = [
         "fio version 3 iolog\n1500 /d write 1048576 8192\n1600 /d sync 0 0\n",
         1,
     ),
-    ("tencent", "1538323200,2048,16,1,1283\n", 0),
+    ("tencent", "1.538323E+09,2048,16,1,1283\n", 0),
     (
         "tencent",
         "Timestamp;Offset;Size;IOType;VolumeID\n7;2048;16;1;1283\n",
