@@ -24,6 +24,9 @@ use crate::blocktrace::{
 /// How many events are held to be sorted.
 const WINDOW: usize = 1 << 18;
 
+/// `__blk_add_trace` takes the bit of FUA for a category that the older version lacks.
+const NO_FUA: &str = "The trace has flushes but no FUA writes. Some kernels, such as Linux 7.3, leave those out of blktrace's version 1; `v6blkctl record` gets them.";
+
 // The categories, which are the bits of an action above its lowest 16.
 const WRITE: u64 = 1 << 1;
 const FLUSH: u64 = 1 << 2;
@@ -46,6 +49,7 @@ struct Event {
     sequence: u64,
     sector: u64,
     bytes: u64,
+    is_newer: bool,
 }
 
 /// Whether a record is of the newer version, and whether it is big-endian.
@@ -91,6 +95,7 @@ impl Event {
             sequence: field(4, 4),
             sector: field(16, 8),
             bytes: field(24, 4),
+            is_newer,
         };
         // Only the number of a cgroup follows a request's event, unless it is a driver's command.
         let extra = field(device + 10, 2);
@@ -169,6 +174,8 @@ pub struct Blktrace {
     position: u64,
     lost: u64,
     late: u64,
+    /// The categories of all events in the older version.
+    older: u64,
 }
 
 impl Blktrace {
@@ -189,6 +196,7 @@ impl Blktrace {
             position: 0,
             lost: 0,
             late: 0,
+            older: 0,
         })
     }
 
@@ -202,6 +210,11 @@ impl Blktrace {
             });
             let Some(event) = event? else { continue };
             self.read += 1;
+            self.older |= if event.is_newer {
+                0
+            } else {
+                event.action >> 16
+            };
             // A notice has no number, and blkparse leaves its time on another scale.
             let time = if event.is(NOTIFY) {
                 time
@@ -267,6 +280,7 @@ impl Source for Blktrace {
         let all = [
             (files > 1).then(|| format!("The files of {files} CPUs were read as one trace.")),
             fidelity::gaps(self.lost),
+            (self.older & (FLUSH | FUA) == FLUSH).then(|| NO_FUA.into()),
             (late > 0).then(|| {
                 format!("{late} requests came too late in the file to be put in order; name one of blktrace's own files instead.")
             }),

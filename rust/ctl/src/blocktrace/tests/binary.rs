@@ -86,6 +86,19 @@ fn of_blktraces_events_one_counts_for_each_request() {
 }
 
 #[test]
+fn the_older_version_of_blktrace_may_lack_fua() {
+    let fua = Access {
+        fua: true,
+        ..Access::new(Op::Write, 0, 512)
+    };
+    for (last, variant, notes) in [(read_of(1), 0, 1), (read_of(1), 1, 0), (fua, 0, 0)] {
+        let events = [(Access::FLUSH, 1), (last, 2)];
+        let bytes = events.map(|(access, number)| writers::blktrace(1, &access, number, variant));
+        assert_eq!(read(bytes.concat()).1.assumptions.len(), notes);
+    }
+}
+
+#[test]
 fn a_file_that_ends_in_a_record_is_refused() {
     for format in [Format::Blktrace, Format::Vscsi, Format::OracleGeneral] {
         let record = |number| writers::entry(format, &read_of(number), number, 1).unwrap();
