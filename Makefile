@@ -59,7 +59,8 @@ test-debug: ## the tests marked `debug`, under KASAN, lockdep and kmemleak
 
 soak: ## the long ones: more seeds, the matrix of loads and disks, faults below a file, power cuts, test-system and the debug kernel
 	$(ENTER) env SEEDS=$(or $(SEEDS),500..10000) MIXES=$(or $(MIXES),150..600) \
-		LOG_SEEDS=$(or $(LOG_SEEDS),150..3000) cargo test --workspace
+		LOG_SEEDS=$(or $(LOG_SEEDS),150..3000) TRACE_SEEDS=$(or $(TRACE_SEEDS),3000..100000) \
+		cargo test --workspace
 	FILE_SEEDS=$(or $(FILE_SEEDS),33..363) $(PYTEST) tests/durability/test_file_campaign.py
 	$(ENTER) pytest -m soak
 	$(ENTER) python3 -m tests.powercut
