@@ -3,6 +3,7 @@
 //! The disks that a trace names. Requests for two would be mistaken for each other's hits.
 
 use super::{rows::excerpt, Source};
+use crate::text;
 
 /// How many disks a message names, and how many more entries are read to find them.
 const UNITS_NAMED: usize = 12;
@@ -106,7 +107,7 @@ fn remember(units: &mut Vec<Vec<u8>>, unit: &Unit) {
 fn names(units: &[Vec<u8>]) -> String {
     let name = |unit: &Vec<u8>| match std::str::from_utf8(unit) {
         // A file's name is of no use to `--unit` unless it is whole.
-        Ok(name) if name.len() < 256 && excerpt(unit).is_some() => name.into(),
+        Ok(name) if name.len() < 256 && excerpt(unit).is_some() => text::printable(name),
         _ => "(not text)".to_string(),
     };
     units.iter().map(name).collect::<Vec<_>>().join(" ")
