@@ -15,21 +15,24 @@ def limited(limit, producer, *arguments):
         return subprocess.run(simulate, stdin=trace.stdout, capture_output=True, text=True)
 
 
-@pytest.mark.parametrize(
-    ("limit", "requests"), [(256 * M, 8), pytest.param(2 * G, 300, marks=pytest.mark.soak)]
-)
-def test_belady_is_left_out_if_it_does_not_fit(limit, requests):
-    sectors = 4 * G // 512
-    producer = f"seq -f '%.0f {sectors} 0 0' 0 {sectors} {(requests - 1) * sectors}"
-    done = limited(limit, producer, "--cache-size=1M,2M")
+def reads(count, size):
+    """A command that prints so many reads, each after the one before."""
+    sectors = size // 512
+    return f"seq -f '%.0f {sectors} 0 0' 0 {sectors} {(count - 1) * sectors}"
+
+
+@pytest.mark.parametrize("limit", [256 * M, pytest.param(2 * G, marks=pytest.mark.soak)])
+def test_belady_is_refused_if_it_does_not_fit_from_the_start(limit):
+    done = limited(limit, reads(300, 4 * G), "--cache-size=1M,2M")
+    assert done.returncode == 1 and "Add --no-belady" in done.stderr, done.stderr
+
+
+def test_belady_is_left_out_if_it_ceases_to_fit():
+    done = limited(64 * M, reads(8192, 2 * M), "--cache-size=1M,2M", "--readahead=0")
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)
-    assert [cache["read_hits"] + cache["read_misses"] for cache in report["caches"]] == [
-        requests << 20
-    ] * 2
-    assert "belady" not in report and report["assumptions"][0].startswith(
-        "Belady's limit was left out"
-    )
+    assert [cache["read_misses"] for cache in report["caches"]] == [8192 * 512] * 2
+    assert "belady" not in report and "Belady's limit was left out" in report["assumptions"][0]
 
 
 def test_long_zstd_windows_take_memory_only_for_what_they_hold():

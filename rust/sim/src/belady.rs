@@ -27,7 +27,8 @@ impl<F: Fn(u64) -> bool> Past<F> {
         }
     }
 
-    pub fn extend(&mut self, more: Range<u64>) {
+    /// Returns whether all look-ups so far have been kept.
+    pub fn extend(&mut self, more: Range<u64>) -> bool {
         self.blocks = self.blocks.take().and_then(|mut blocks| {
             let count = usize::try_from(more.end - more.start).ok()?;
             if blocks.capacity() - blocks.len() < count {
@@ -38,6 +39,7 @@ impl<F: Fn(u64) -> bool> Past<F> {
             blocks.extend(more);
             Some(blocks)
         });
+        self.blocks.is_some()
     }
 
     /// `None` if memory has run out.
@@ -120,7 +122,7 @@ mod tests {
         let mut past = Past::new(|_| true);
         blocks
             .iter()
-            .for_each(|&block| past.extend(block..block + 1));
+            .for_each(|&block| assert!(past.extend(block..block + 1)));
         let future = past.future().unwrap();
         for nbuf in [1, 4, 15, 100] {
             assert_eq!(
@@ -134,7 +136,8 @@ mod tests {
     fn it_gives_up_on_too_many_look_ups_or_too_many_blocks() {
         for (times, blocks, fits) in [(60, 1000, true), (1, 1 << 40, false), (1, 60_000, false)] {
             let mut past = Past::new(|bytes| bytes < 1 << 20);
-            (0..times).for_each(|_| past.extend(0..blocks));
+            let is_kept = (0..times).all(|_| past.extend(0..blocks));
+            assert_eq!(is_kept, blocks < 1 << 40);
             assert_eq!(past.future().is_some(), fits, "{times} times {blocks}");
         }
     }

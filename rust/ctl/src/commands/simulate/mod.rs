@@ -109,12 +109,16 @@ impl Simulate {
             let players: Vec<_> = cached
                 .chain([Player::start(scope, || Ok(device.bare(model)))])
                 .collect();
-            let trace = self.feed(path, device, &players, |Access { bytes, .. }| {
+            let trace = self.feed(path, device, &players, |Access { bytes, .. }, has_begun| {
                 let touched = bytes.start / block_size..bytes.end.div_ceil(block_size);
                 lookups += touched.end - touched.start;
-                if let Some(past) = &mut past {
-                    past.extend(touched);
-                }
+                // A refusal costs nothing at first. Later, it would throw away what was simulated.
+                let is_kept = past.as_mut().is_none_or(|past| past.extend(touched));
+                ensure!(
+                    is_kept || has_begun,
+                    "Belady's limit needs more memory than is available, for the {lookups} look-ups so far\n  Add --no-belady."
+                );
+                Ok(())
             });
             let outcomes: Result<Vec<_>> = players.into_iter().map(Player::finish).collect();
             anyhow::Ok((trace?, outcomes?))
@@ -140,19 +144,20 @@ impl Simulate {
         })
     }
 
-    /// Gives the trace to all the players, and each read or write that has sectors to `note`.
+    /// Gives the trace to all the players, and each read or write that has sectors to `note`, which
+    /// also hears whether the players have begun.
     fn feed(
         &self,
         path: &Path,
         device: &Setup,
         players: &[Player<'_>],
-        mut note: impl FnMut(&Access),
+        mut note: impl FnMut(&Access, bool) -> Result<()>,
     ) -> Result<Summary> {
         let give = |batch| {
             let batch = Arc::new(batch);
             players.iter().for_each(|player| player.give(&batch));
         };
-        let mut batch = Vec::new();
+        let (mut batch, mut has_begun) = (Vec::new(), false);
         let fidelity = if self.write {
             Fidelity::All
         } else {
@@ -163,11 +168,12 @@ impl Simulate {
             .read(path, fidelity, |Request { access, .. }| {
                 check(&access, device)?;
                 if access.is_transfer() && !access.bytes.is_empty() {
-                    note(&access);
+                    note(&access, has_begun)?;
                 }
                 batch.push(access);
                 if batch.len() >= BATCH {
                     give(std::mem::take(&mut batch));
+                    has_begun = true;
                 }
                 Ok(())
             })?;
