@@ -12,7 +12,9 @@ from tests.support.units import G, M
 def limited(limit, producer, *arguments):
     simulate = ["prlimit", f"--as={limit}", tool.path(), "simulate", "--json", *arguments, "-"]
     with subprocess.Popen(producer, shell=True, stdout=subprocess.PIPE) as trace:
-        return subprocess.run(simulate, stdin=trace.stdout, capture_output=True, text=True)
+        return subprocess.run(
+            simulate, stdin=trace.stdout, capture_output=True, text=True, check=False
+        )
 
 
 def reads(count, size):

@@ -83,9 +83,9 @@ def test_an_overflow_of_ftrace_is_noted(lab, ftrace):
 
 @pytest.mark.parametrize("stacks", [[], pytest.param(["-g"], marks=pytest.mark.soak)])
 def test_perf_script(lab, stacks):
-    record = "perf record -q -o /tmp/perf.data --no-buildid --no-bpf-event --synth=no -a".split()
+    record = "perf record -q -o /tmp/perf.data --no-buildid --no-bpf-event --synth=no -a"
     work = ["sh", "-ec", script("/dev/vda", WORK)]
-    lab.vm.run([*record, *stacks, "-e", "block:block_rq_issue", *work])
+    lab.vm.run([*record.split(), *stacks, "-e", "block:block_rq_issue", *work])
     lab.sh("perf script -i /tmp/perf.data >/tmp/trace")
     assert simulated(lab, "/tmp/trace", "perf") == (expected(WORK), [])
     refused = lab.vm.run("v6blkctl simulate /tmp/perf.data", check=False)

@@ -108,7 +108,7 @@ impl Event {
     }
 
     fn is(&self, category: u64) -> bool {
-        self.action >> 16 & category != 0
+        (self.action >> 16) & category != 0
     }
 
     /// blkparse's letter for its action, if that can stand for a request.

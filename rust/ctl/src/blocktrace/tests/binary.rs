@@ -62,14 +62,14 @@ fn a_pipe_of_blktrace_is_sorted_and_its_gaps_are_counted() {
 #[test]
 fn of_blktraces_events_one_counts_for_each_request() {
     let event = |action, number| writers::blktrace(action, &read_of(7), number, 0);
-    let mut notice = event(1 | 1 << 26, 0);
+    let mut notice = event(1 | (1 << 26), 0);
     notice[46] = 16;
     notice.extend(b"a program's name");
-    let passthrough = event(7 | 1 << 25, 4);
+    let passthrough = event(7 | (1 << 25), 4);
     let bytes = [
         notice,
         event(12, 1),
-        event(7 | 1 << 8, 2),
+        event(7 | (1 << 8), 2),
         event(8, 3),
         passthrough,
     ]

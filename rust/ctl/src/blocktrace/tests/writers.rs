@@ -94,11 +94,11 @@ pub fn blktrace(action: u64, access: &Access, number: u64, variant: u64) -> Vec<
     let op = match access.op {
         Op::Read => 1,
         Op::Write => 2,
-        Op::Zero => 2 | 1 << 22,
-        _ => 2 | 1 << 13,
+        Op::Zero => 2 | (1 << 22),
+        _ => 2 | (1 << 13),
     };
     let action =
-        action | (op | u64::from(access.preflush) << 2 | u64::from(access.fua) << 15) << 16;
+        action | ((op | (u64::from(access.preflush) << 2) | (u64::from(access.fua) << 15)) << 16);
     // The older version has no room for a zeroing.
     let is_newer = variant & 1 == 1 || access.op == Op::Zero;
     let magic = 0x6561_7407 + u64::from(is_newer);
@@ -107,7 +107,7 @@ pub fn blktrace(action: u64, access: &Access, number: u64, variant: u64) -> Vec<
         access.bytes.end - access.bytes.start,
     );
     let start = [(magic, 4), (number, 4), (number, 8), (sector, 8), (len, 4)];
-    let end = [(8 << 20 | 16, 4), (0, 4), (0, 2), (0, 2)];
+    let end = [((8 << 20) | 16, 4), (0, 4), (0, 2), (0, 2)];
     let fields = match is_newer {
         true => [
             &start[..],
