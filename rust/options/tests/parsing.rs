@@ -6,7 +6,7 @@ use proptest::{prelude::*, sample::select, sample::subsequence, test_runner::Rng
 use v6blk_cache::{Mode, Policy, Settings};
 use v6blk_options::{value, Backing, CacheSize, Detach, Kind, Name, Options, Removal, MAX_LINE};
 
-const PAIRS: [(&str, &str); 12] = [
+const PAIRS: [(&str, &str); 13] = [
     ("offset", "4k"),
     ("size", "64MiB"),
     ("nbuf", "15"),
