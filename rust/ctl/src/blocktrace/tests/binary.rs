@@ -62,14 +62,14 @@ fn a_pipe_of_blktrace_is_sorted_and_its_gaps_are_counted() {
 #[test]
 fn of_blktraces_events_one_counts_for_each_request() {
     let event = |action, number| writers::blktrace(action, &read_of(7), number, 0);
-    let mut notice = event(1 | 1 << 26, 0);
+    let mut notice = event(1 | (1 << 26), 0);
     notice[46] = 16;
     notice.extend(b"a program's name");
-    let passthrough = event(7 | 1 << 25, 4);
+    let passthrough = event(7 | (1 << 25), 4);
     let bytes = [
         notice,
         event(12, 1),
-        event(7 | 1 << 8, 2),
+        event(7 | (1 << 8), 2),
         event(8, 3),
         passthrough,
     ]
@@ -83,6 +83,19 @@ fn of_blktraces_events_one_counts_for_each_request() {
         }]
     );
     assert_eq!((summary.skipped, summary.ignored), (1, 3));
+}
+
+#[test]
+fn the_older_version_of_blktrace_may_lack_fua() {
+    let fua = Access {
+        fua: true,
+        ..Access::new(Op::Write, 0, 512)
+    };
+    for (last, variant, notes) in [(read_of(1), 0, 1), (read_of(1), 1, 0), (fua, 0, 0)] {
+        let events = [(Access::FLUSH, 1), (last, 2)];
+        let bytes = events.map(|(access, number)| writers::blktrace(1, &access, number, variant));
+        assert_eq!(read(bytes.concat()).1.assumptions.len(), notes);
+    }
 }
 
 #[test]
