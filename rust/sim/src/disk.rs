@@ -222,6 +222,7 @@ impl Store<Host> for Disk {
                 Segment::Gap(len) => (Memory::new(len).unwrap(), 0, len),
             };
             pages += (at % 4096 + len).div_ceil(4096) as u32;
+            memory.note_use(at, len, !transfer.is_write());
             segments.push((memory, at, len));
             Ok::<_, std::convert::Infallible>(())
         });

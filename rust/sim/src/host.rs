@@ -24,7 +24,7 @@ use std::sync::{atomic::AtomicBool, Mutex};
 
 use v6blk_cache::*;
 
-use super::{clock, work};
+use super::{clock, uses::Uses, work};
 
 pub const CPUS: usize = if cfg!(loom) { 2 } else { 4 };
 
@@ -143,7 +143,7 @@ impl<G: DerefMut> DerefMut for Guard<G> {
 }
 
 #[derive(Clone)]
-pub struct Memory(Arc<([Header; CHUNK_BUFFERS], Vec<AtomicU32>, HasData)>);
+pub struct Memory(Arc<([Header; CHUNK_BUFFERS], Vec<AtomicU32>, HasData, Uses)>);
 
 /// Only one thread changes it, so `loom` need not explore it.
 type HasData = std::sync::atomic::AtomicBool;
@@ -156,6 +156,11 @@ impl Memory {
         );
         &self.0 .1[offset / SECTOR_SIZE..][..len / SECTOR_SIZE]
     }
+
+    /// Says that this thread reads those sectors, or that it `writes` them.
+    pub fn note_use(&self, offset: usize, len: usize, writes: bool) {
+        (self.0 .3).note(offset / SECTOR_SIZE, len / SECTOR_SIZE, writes);
+    }
 }
 
 impl Chunk for Memory {
@@ -167,6 +172,7 @@ impl Chunk for Memory {
             std::array::from_fn(|_| Header::default()),
             garbage.collect(),
             true.into(),
+            Uses::new(bytes / SECTOR_SIZE),
         ))))
     }
 
@@ -176,6 +182,8 @@ impl Chunk for Memory {
     }
 
     fn copy_from(&self, to: usize, source: &Self, from: usize, len: usize) {
+        source.note_use(from, len, false);
+        self.note_use(to, len, true);
         for (to, from) in self.sectors(to, len).iter().zip(source.sectors(from, len)) {
             to.store(from.load(Relaxed), Relaxed);
         }
@@ -297,6 +305,7 @@ impl Bio<Memory> for Request {
 
     fn copy(&mut self, chunk: &Memory, offset: usize, len: usize) {
         let buffer = chunk.sectors(offset, len);
+        chunk.note_use(offset, len, self.op == Op::Write);
         if self.receipt.data.is_empty() {
             return self.skip(len);
         }

@@ -19,4 +19,5 @@ pub mod model;
 pub mod rig;
 pub mod seeds;
 pub mod timed;
+mod uses;
 pub mod work;

@@ -2,6 +2,8 @@
 
 //! The lock-free hit path against the locked side, in every interleaving of their locks and atomics
 //! with up to three preemptions, under the C11 memory model. `make test-loom` runs it.
+//!
+//! Besides its own check, each test fails if two uses of a buffer's data are not ordered by that model.
 
 #![cfg(loom)]
 
@@ -98,6 +100,18 @@ fn a_writer_that_waits_for_a_reader_is_woken() {
             assert!(is_one_of(&read, &[1, 2]));
             assert_eq!(rig.read(block(0)), [2; 8]);
         },
+    );
+}
+
+#[test]
+fn a_read_hit_sees_all_of_the_write_that_filled_its_buffer_or_none() {
+    race(
+        false,
+        [
+            |rig| rig.start_write(block(7), 7),
+            |rig| rig.start_read(block(7)),
+        ],
+        |_, [_, read]| assert!(is_one_of(&read, &[0, 7])),
     );
 }
 
