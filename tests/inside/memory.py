@@ -7,7 +7,7 @@ import zlib
 
 from tests.inside import files
 
-PAGE = 4096
+PAGE = mmap.PAGESIZE
 _MAP_LOCKED = 0x2000
 _held = []
 
