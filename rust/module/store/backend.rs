@@ -146,7 +146,7 @@ impl Backend {
             Medium::Disk(disk) => disk.bdev.stack_limits(&mut limits, offset / SECTOR),
             Medium::File(file) => {
                 if file.file().has_fallocate() {
-                    limits.allow_discards_and_zeroes(PAGE_SIZE as u32);
+                    limits.allow_discards_and_zeroes(file.file().hole_size());
                 }
                 if file.file().is_on_rotating_disk() {
                     limits.set_rotational();

@@ -194,10 +194,20 @@ impl File {
         unsafe { v6blk_inode_nlink(self.inode) == 0 }
     }
 
+    fn block_bits(&self) -> u32 {
+        // SAFETY: By the type's invariants. A regular file's block size does not change.
+        unsafe { (*self.inode).i_blkbits }.into()
+    }
+
     /// Whether `bytes` begin and end where blocks of its filesystem do.
     pub(crate) fn is_whole_blocks(&self, bytes: Range<u64>) -> bool {
-        // SAFETY: By the type's invariants. A regular file's block size does not change.
-        (bytes.start | bytes.end).trailing_zeros() >= unsafe { (*self.inode).i_blkbits }.into()
+        (bytes.start | bytes.end).trailing_zeros() >= self.block_bits()
+    }
+
+    /// The smallest hole that is worth punching: a block of its filesystem, or a page if that is less.
+    /// A file server gives the size of its transfers as its block size.
+    pub(crate) fn hole_size(&self) -> u32 {
+        1 << self.block_bits().min(PAGE_SIZE.trailing_zeros())
     }
 
     /// Why reads, or writes if it was opened for them, are bound to fail although opening did not.
