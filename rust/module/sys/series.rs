@@ -7,6 +7,20 @@
 
 use kernel::{bindings, error::Error};
 
+use super::helpers::v6blk_bio_vec_done;
+
+/// How many bytes of its present segment a bio has passed. That is `bi_bvec_done` in Linux 7.2 and
+/// `bi_offset` in 7.3, so the helper derives it from a macro that both have.
+///
+/// # Safety
+///
+/// `bio` must be valid, and have data left.
+#[inline(always)]
+pub(super) unsafe fn bvec_done(bio: *mut bindings::bio) -> usize {
+    // SAFETY: By the caller's promise.
+    unsafe { v6blk_bio_vec_done(bio) as usize }
+}
+
 /// `EOPNOTSUPP`, which the `kernel` crate of Linux 7.2 lacks.
 pub(crate) fn unsupported() -> Error {
     Error::from_errno(-(bindings::EOPNOTSUPP as i32))

@@ -4,7 +4,7 @@
 
 use kernel::{bindings, page::PAGE_SIZE};
 
-use crate::sys::helpers::*;
+use crate::sys::{helpers::*, series::bvec_done};
 
 /// Reconciles the CPU's caches for `len` bytes of a bio's pages, which a process may have mapped.
 /// It comes after a copy into them, or arm64 could run stale instructions from a page that was read,
@@ -59,7 +59,7 @@ impl BvecCursor {
             // INVARIANT: That is what a bio's iterator means.
             Self {
                 vec: (*bio).bi_io_vec.add(iter.bi_idx as usize),
-                done: v6blk_bio_vec_done(bio) as usize,
+                done: bvec_done(bio),
                 left: iter.bi_size as usize,
             }
         }
