@@ -2,10 +2,8 @@
 #
 # The ways in. docs/development.md explains them; Kbuild describes the module.
 
-KERNEL_SERIES ?= 7.3
 KERNEL ?= stock
 JOBS ?= $(if $(ARGS),0,auto)
-export KERNEL_SERIES
 
 # A file on this machine, as the toolchain and the guest see it.
 ifdef TRACE
@@ -15,8 +13,12 @@ endif
 ENTER := scripts/enter
 PYTEST = scripts/pytest --numprocesses $(JOBS) --maxprocesses 8 --dist worksteal
 
+MAIN_TESTS := tests/integrity tests/durability
+OTHER_KERNELS := KERNEL_FLAVOUR=rt KERNEL_FLAVOUR=cloud KERNEL_SERIES=7.2 \
+	ARCH=arm64 'ARCH=arm64 KERNEL_FLAVOUR=16k'
+
 .PHONY: help run shell module kdir check test test-host test-loom test-guest test-debug \
-	soak test-system test-package bench experiments deb install uninstall fmt clippy lint clean
+	test-kernels soak test-system test-package bench experiments deb install uninstall fmt clippy lint clean
 .NOTPARALLEL:
 .DEFAULT_GOAL := $(if $(KDIR),kdir,help)
 
@@ -57,13 +59,19 @@ test-guest: ## the module's tests, in the VM; ARGS go to pytest
 test-debug: ## the tests marked `debug`, under KASAN, lockdep and kmemleak
 	$(ENTER) pytest --kernel debug -m debug $(ARGS)
 
-soak: ## the long ones: more seeds, the matrix of loads and disks, faults below a file, power cuts, test-system and the debug kernel
+test-kernels: ## the main tests on rt, cloud, the older series, and arm64 with both page sizes
+	failed=; for kernel in $(OTHER_KERNELS); do \
+		env $$kernel $(PYTEST) $(or $(ARGS),$(MAIN_TESTS)) || failed="$$failed [$$kernel]"; \
+	done; [ -z "$$failed" ] || { echo "failed with$$failed" >&2; exit 1; }
+
+soak: ## the long ones: more seeds, the matrix of loads and disks, faults below a file, power cuts, test-system and other kernels
 	$(ENTER) env SEEDS=$(or $(SEEDS),500..10000) MIXES=$(or $(MIXES),150..600) \
 		LOG_SEEDS=$(or $(LOG_SEEDS),150..3000) cargo test --workspace
 	FILE_SEEDS=$(or $(FILE_SEEDS),33..363) $(PYTEST) tests/durability/test_file_campaign.py
 	$(ENTER) pytest -m soak
 	$(ENTER) python3 -m tests.powercut
 	$(MAKE) --no-print-directory test-system
+	$(MAKE) --no-print-directory test-kernels
 	$(MAKE) --no-print-directory test-debug
 	$(ENTER) cargo run --release --example matrix
 
