@@ -69,6 +69,8 @@ impl Access {
 /// What a line or a record is.
 pub enum Entry {
     Access(Access),
+    /// The disk has done this, which may be a part of a request or several.
+    Completion(Access),
     /// Some other operation.
     Other,
     Message(Message),
@@ -111,6 +113,17 @@ impl Entry {
             _ if preflush => Self::Access(Access::FLUSH),
             _ => Self::Other,
         }
+    }
+
+    /// The completion that reads like this request. One with no bytes keeps its place, because a
+    /// driver may use a bio up, which leaves only its end.
+    pub fn completed(self, sector: u64) -> Self {
+        let empty = Access::new(Op::Write, sector.saturating_mul(SECTOR), 0);
+        Self::Completion(match self {
+            Self::Access(access) if !access.bytes.is_empty() => access,
+            Self::Access(Access { preflush, .. }) => Access { preflush, ..empty },
+            _ => empty,
+        })
     }
 
     pub fn is_transfer(&self) -> bool {

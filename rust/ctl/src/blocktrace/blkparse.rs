@@ -47,19 +47,25 @@ impl Blkparse {
         }
         self.in_summary = false;
         ensure!(row.len() >= 6, "ends before its action");
-        match *row.cell(5) {
+        let letter = match *row.cell(5) {
             [b'm'] => return Ok(message(row).map_or(Entry::Nothing, Entry::Message)),
-            [letter] if self.actions.counts(letter)? => (),
+            [letter] if self.actions.counts(letter)? => letter,
             [b'A'..=b'Z'] | [b'A'..=b'Z', b'A'..=b'Z'] => return Ok(Entry::Nothing),
             _ => bail!("cell 6, {}, is not an action such as Q", row.shown(5)),
-        }
+        };
         unit.set([row.cell(0)]);
         let (sector, sectors) = match row.is(8, "+") {
             true => (row.number(7, "sector")?, row.number(9, "length")?),
             false => (0, 0),
         };
         let len = sectors.saturating_mul(SECTOR);
-        Ok(Entry::from_letters(row.cell(6), sector, len))
+        let request = Entry::from_letters(row.cell(6), sector, len);
+        Ok(self.actions.entry(letter, request, sector))
+    }
+
+    /// The cell with the time of an event, if the trace is timed.
+    pub fn time_cell(&self) -> Option<usize> {
+        self.actions.is_timed().then_some(3)
     }
 }
 

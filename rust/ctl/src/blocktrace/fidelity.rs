@@ -15,6 +15,9 @@ pub enum Fidelity {
     Writes { discards: bool },
     /// Writes, flushes, FUA and discards are all as they were.
     All,
+    /// So are times and completions, where the trace has both. On a disk that hides its flushes,
+    /// every write has FUA: it was durable when it ended, and the program may have counted on that.
+    Timed,
 }
 
 /// What a trace has had besides reads.
@@ -46,7 +49,8 @@ impl Census {
 
     /// Counts a request, and gives what is replayed for it.
     pub fn admit(&mut self, access: Access, fidelity: Fidelity) -> Option<Access> {
-        self.writes += u64::from(access.op == Op::Write && access.is_transfer());
+        let is_write = access.op == Op::Write && access.is_transfer();
+        self.writes += u64::from(is_write);
         self.flushes += u64::from(access.preflush);
         self.fua_writes += u64::from(access.fua);
         self.discards += u64::from(access.op == Op::Discard);
@@ -59,7 +63,11 @@ impl Census {
                 ..access
             }),
             Fidelity::Writes { discards: false } if access.op == Op::Discard => None,
-            Fidelity::Writes { .. } | Fidelity::All => Some(access),
+            Fidelity::Timed if self.lacks_write_cache && is_write => Some(Access {
+                fua: true,
+                ..access
+            }),
+            Fidelity::Writes { .. } | Fidelity::All | Fidelity::Timed => Some(access),
         }
     }
 
@@ -94,7 +102,10 @@ impl Census {
                     (true, _) => "The trace has no flushes".into(),
                     _ => format!("The format {name} records no flushes"),
                 };
-                format!("{cause}. A program that syncs gains less from a cache than this shows.")
+                match lacks_write_cache && fidelity == Fidelity::Timed {
+                    true => format!("{cause}. Every write is taken to be synced, so a program that syncs less gains more than this shows."),
+                    false => format!("{cause}. A program that syncs gains less from a cache than this shows."),
+                }
             }),
             (has_writes && flushes > 0 && !format.is_from_linux())
                 .then(|| format!("The format {name} does not record FUA, so no write was taken to have it.")),

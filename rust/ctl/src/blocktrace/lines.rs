@@ -63,6 +63,10 @@ impl Source for Lines {
         self.rows.line
     }
 
+    fn seconds(&self) -> Result<Option<f64>> {
+        self.layout.parser.seconds(&self.rows.row)
+    }
+
     fn assumptions(&self) -> Vec<String> {
         let Layout {
             parser,

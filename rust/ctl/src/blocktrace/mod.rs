@@ -84,6 +84,16 @@ pub struct Request {
     /// The number of its line, or in a binary trace of its record.
     pub line: u64,
     pub access: Access,
+    /// Only with [`Fidelity::Timed`].
+    pub moment: Option<Moment>,
+}
+
+/// When something happened to a request, in seconds from any start.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Moment {
+    Queued(f64),
+    /// Such a request is not a new one, but what the disk has done of earlier ones.
+    Completed(f64),
 }
 
 /// A trace whose format is known.
@@ -96,6 +106,11 @@ trait Source {
 
     /// The number of the latest request's line or record.
     fn position(&self) -> u64;
+
+    /// The time of the latest entry, if the trace has completions.
+    fn seconds(&self) -> Result<Option<f64>> {
+        Ok(None)
+    }
 
     /// What its reading of the trace has rested on.
     fn assumptions(&self) -> Vec<String> {
@@ -221,6 +236,20 @@ impl TraceOptions {
 
         let (mut units, mut unit) = (Units::new(self.unit.as_deref()), Unit::default());
         let (mut summary, mut census) = (Summary::default(), Census::default());
+        let is_timed = fidelity == Fidelity::Timed;
+        let mut give = |source: &dyn Source, access, at: fn(f64) -> Moment| {
+            let line = source.position();
+            let seconds = if is_timed { source.seconds() } else { Ok(None) };
+            let moment = seconds.map(|seconds| seconds.map(at));
+            let given = moment.and_then(|moment| {
+                each(Request {
+                    line,
+                    access,
+                    moment,
+                })
+            });
+            given.with_context(|| format!("{noun} {line}"))
+        };
         while let Some(entry) = source.next(&mut unit)? {
             let count = match (entry, units.is_wanted(&unit)) {
                 (Entry::Access(access), true) => match census.admit(access, fidelity) {
@@ -229,7 +258,7 @@ impl TraceOptions {
                         if units.note(&unit) > 1 {
                             bail!("{noun} {line}: {}", units.several(source));
                         }
-                        each(Request { line, access }).with_context(|| format!("{noun} {line}"))?;
+                        give(source, access, Moment::Queued)?;
                         match is_transfer {
                             true => &mut summary.requests,
                             false => &mut summary.others,
@@ -241,12 +270,18 @@ impl TraceOptions {
                     units.note_unwanted(&unit);
                     &mut summary.ignored
                 }
+                (Entry::Completion(access), true) if is_timed => {
+                    if !matches!(source.seconds(), Ok(None)) {
+                        give(source, access, Moment::Completed)?;
+                    }
+                    &mut summary.ignored
+                }
                 (Entry::Message(message), _) => {
                     census.hear(message);
                     &mut summary.ignored
                 }
                 (Entry::Other, true) => &mut summary.skipped,
-                (Entry::Other | Entry::Nothing, _) => &mut summary.ignored,
+                (Entry::Other | Entry::Completion(_) | Entry::Nothing, _) => &mut summary.ignored,
             };
             *count += 1;
             unit.clear();

@@ -136,6 +136,16 @@ impl Parser {
         }
     }
 
+    /// The time of a row that has been parsed, if the trace has completions too.
+    pub fn seconds(&self, row: &Row) -> Result<Option<f64>> {
+        let cell = match self {
+            Self::Blkparse(blkparse) => blkparse.time_cell(),
+            Self::Tracepoints(tracepoints) => tracepoints.time_cell(row),
+            _ => None,
+        };
+        cell.map(|at| row.seconds(at)).transpose()
+    }
+
     /// What its reading of the rows rests on.
     pub fn assumption(&self) -> Option<String> {
         match self {

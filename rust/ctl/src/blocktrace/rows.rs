@@ -192,6 +192,14 @@ impl Row {
         })
     }
 
+    /// A time, which may have a colon after it.
+    pub fn seconds(&self, at: usize) -> Result<f64> {
+        let text = std::str::from_utf8(self.cell(at)).unwrap_or_default();
+        let seconds = text.trim_end_matches(':').parse().ok();
+        let seconds = seconds.filter(|seconds: &f64| seconds.is_finite());
+        seconds.with_context(|| format!("the time {} is not a number of seconds", self.shown(at)))
+    }
+
     /// Whether a cell is a number of any kind, such as a time.
     pub fn is_numeric(&self, at: usize) -> bool {
         let cell = self.cell(at);

@@ -72,7 +72,16 @@ impl Tracepoints {
         let plus = plus.context("lacks the end of an event, such as `2048 + 8 [dd]`")?;
         let sector = row.number(plus - 1, "sector")?;
         let len = row.number(plus + 1, "length")?.saturating_mul(SECTOR);
-        Ok(Entry::from_letters(row.cell(name + 2), sector, len))
+        let request = Entry::from_letters(row.cell(name + 2), sector, len);
+        Ok(self.actions.entry(letter, request, sector))
+    }
+
+    /// The cell with the time of an event, if the trace is timed and the tool has printed that.
+    pub fn time_cell(&self, row: &Row) -> Option<usize> {
+        let (name, _) = self.event(row).filter(|_| self.actions.is_timed())?;
+        // A clock that counts anything but seconds has no fraction.
+        let is_time = |&at: &usize| row.cell(at).ends_with(b":") && row.cell(at).contains(&b'.');
+        name.checked_sub(1).filter(is_time)
     }
 }
 

@@ -262,17 +262,24 @@ impl Source for Blktrace {
         };
         let is_late = Some(event.time) < self.latest;
         (self.position, self.latest) = (event.place, self.latest.max(Some(event.time)));
-        let counts = self.actions.counts(event.letter().unwrap_or_default());
+        let letter = event.letter().unwrap_or_default();
+        let counts = self.actions.counts(letter);
         if !counts.with_context(|| format!("record {}", event.place))? {
             return Ok(Some(Entry::Nothing));
         }
-        self.late += u64::from(is_late);
+        let entry = self.actions.entry(letter, event.entry(), event.sector);
+        self.late += u64::from(is_late && matches!(entry, Entry::Access(_)));
         unit.set([format!("{},{}", event.device >> 20, event.device & 0xfffff).as_bytes()]);
-        Ok(Some(event.entry()))
+        Ok(Some(entry))
     }
 
     fn position(&self) -> u64 {
         self.position
+    }
+
+    fn seconds(&self) -> Result<Option<f64>> {
+        let nanoseconds = self.latest.filter(|_| self.actions.is_timed());
+        Ok(nanoseconds.map(|nanoseconds| nanoseconds as f64 / 1e9))
     }
 
     fn assumptions(&self) -> Vec<String> {

@@ -2,6 +2,7 @@
 
 mod binary;
 mod fuzz;
+mod timing;
 mod tracers;
 mod writers;
 
