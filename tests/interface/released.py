@@ -83,6 +83,7 @@ FLAGS = {
     "trace": "--json -e --events --buffer-kb",
     "replay": "--json --write",
     "record": "-o --output --buffer-kb",
+    "suggest": "--json --disk --log-disk --max-cache --commit-ms --format --unit --action",
     "up": "",
     "down": "",
     "generate": "",
@@ -92,6 +93,12 @@ _STATS_KEYS = f"""
     device backing state mode policy nbuf block_size read_hit_ratio write_hit_ratio
     {COUNTERS} {GAUGES}
     """
+_TIMES = """
+    waiting_seconds waiting_of_bare elapsed_seconds elapsed_of_bare catch_up_seconds
+    backing_requests
+    """
+_TRIAL = f"{_TIMES} cache_size policy log commit_ms create crash"
+_RECORDED = "waiting read write seek flush mebibyte"
 # A dot leads into an object, or into the objects of an array.
 JSON_KEYS = {
     "list --json": """
@@ -106,10 +113,28 @@ JSON_KEYS = {
         device lookups shape knee points.scale points.nbuf points.cache_size points.hit_ratio
         """,
     "replay --json 0 /tmp/trace.csv": f"device requests seconds {COUNTERS}",
+    "suggest --json /tmp/recorded": " ".join(
+        [
+            "format requests assumptions footprint disk log_size helps",
+            *(f"recorded.{name}_seconds" for name in _RECORDED.split()),
+            *(f"bare.{name}" for name in _TIMES.split()),
+            *(f"{array}.{name}" for array in ("suggestions", "tried") for name in _TRIAL.split()),
+        ]
+    ),
     "trace --json -e getblk -- dd if=/dev/v6blk0 of=/dev/null count=1 iflag=direct": """
         seconds task event dev block op result
         """,
 }
+
+# What `record` wrote.
+RECORDED = """
+254,0    0        1     0.000000000     0  m   N v6blkctl write_cache=off
+254,0    1        2     0.000000000   412  Q  RS 2048 + 8 [dd]
+254,0    0        3     0.010000000     0  C  RS 2048 + 8 [0]
+254,0    1        4     0.011000000   412  Q  RS 2048 + 8 [dd]
+254,0    0        5     0.021000000     0  C  RS 2048 + 8 [0]
+254,0    0        6     0.021000000     0  m   N v6blkctl lost_events=2
+"""
 
 METRICS = {
     "counter": " ".join(f"{name}_total" for name in COUNTERS.split()),

@@ -81,9 +81,11 @@ def test_the_trace_has_the_devices_requests_and_no_others(lab, kind):
     assert ("is a partition" in warnings) == (kind == "partition")
     made = [request for request in made if request[0] != "FW" or not hides_flushes]
     assert queued(lab) == made
-    report = json.loads(lab.sh(f"v6blkctl simulate --write --json {TRACE}"))
+    report = json.loads(lab.sh(f"v6blkctl suggest --json {TRACE}"))
     assert (report["format"], report["skipped"]) == ("blkparse", 0)
     assert report["requests"] + report["others"] == len(made)
+    # Each request has its completion.
+    assert report["disk"] == "measured" and len(report["assumptions"]) == hides_flushes
 
 
 def test_a_commands_commit_is_recorded_with_its_flags_and_times(lab):

@@ -69,6 +69,7 @@ def test_json_keys_and_metrics(lab):
     device = lab.load(advise=1)
     device.read_each([0, BLOCK, 0])
     lab.vm.run("cat >/tmp/trace.csv", stdin="op,size,lbn\n28,4096,0\n")
+    lab.vm.run("cat >/tmp/recorded", stdin=released.RECORDED)
     for command, keys in released.JSON_KEYS.items():
         first = lab.vm.run(["v6blkctl", *command.split()]).stdout.splitlines()[0]
         assert_has(key_paths(json.loads(first)), keys, command)

@@ -4,6 +4,7 @@
 
 mod recover;
 mod simulate;
+mod suggest;
 
 cfg_if::cfg_if! {
     if #[cfg(target_os = "linux")] {
@@ -50,6 +51,12 @@ pub enum Command {
     #[cfg(target_os = "linux")]
     #[command(flatten)]
     Linux(LinuxCommand),
+    /// Say which cache would serve a block trace best, with no module or root
+    ///
+    /// It replays the trace with its writes, flushes and pauses, on a model of its disk. It tries
+    /// sizes, policies and a log, and prints the create line for each cache that is worth having,
+    /// or says that none is. The best traces for it come from record.
+    Suggest(suggest::Suggest),
     /// Run a block trace through the cache on a model of a disk, with no module or root
     ///
     /// It prints what replay would count. An option may have a list of values, as in --cache-size
@@ -76,6 +83,7 @@ impl Command {
         match self {
             #[cfg(target_os = "linux")]
             Self::Linux(command) => return command.run(),
+            Self::Suggest(command) => command.run(),
             Self::Simulate(command) => command.run(),
             Self::Recover(command) => return command.run(),
         }?;

@@ -20,7 +20,8 @@ use v6blk_cache::MIN_LOG_BYTES;
 use v6blk_options::value;
 use v6blk_sim::belady::Past;
 
-use self::{disk::Disk, player::Player, report::Report, setup::Setup};
+pub(super) use self::{disk::Disk, setup::Setup};
+use self::{player::Player, report::Report};
 use crate::{
     blocktrace::{Access, Fidelity, Request, Summary, TraceOptions},
     memory,
@@ -189,7 +190,7 @@ fn log_size(text: &str) -> Result<u64, &'static str> {
         .ok_or("must be a size of 4M or more")
 }
 
-fn check(access: &Access, device: &Setup) -> Result<()> {
+pub(super) fn check(access: &Access, device: &Setup) -> Result<()> {
     let (bytes, sector) = (&access.bytes, device.sector_size);
     ensure!(
         bytes.end <= device.bytes(),
@@ -214,7 +215,7 @@ fn check(access: &Access, device: &Setup) -> Result<()> {
 }
 
 /// Refuses what would have the process killed halfway, and otherwise returns the bytes needed.
-fn check_memory(setups: &[Setup]) -> Result<u64> {
+pub(super) fn check_memory(setups: &[Setup]) -> Result<u64> {
     let (needed, available) = (setups.iter().map(Setup::memory).sum(), memory::available());
     ensure!(
         needed <= available,

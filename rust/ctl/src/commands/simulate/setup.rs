@@ -85,7 +85,7 @@ pub fn all(given: &[Setting]) -> Result<Vec<Setup>> {
 }
 
 impl Setup {
-    fn parse(settings: &[Setting]) -> Result<Self> {
+    pub fn parse(settings: &[Setting]) -> Result<Self> {
         let words = settings
             .iter()
             .map(|(flag, value)| word(flag.name(), value.as_bytes()));
