@@ -6,13 +6,19 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from bench import commits, cost, mixed, programs, timed
+from bench import commits, cost, mixed, programs, suggest, timed
 from bench.choice import Choice
 from bench.fio import Pace
 from bench.results import Table
 
 # Each boots a guest of its own, and can be narrowed to some of its ROWS and SUBJECTS.
-_NARROWABLE = {"cost": cost, "mixed": mixed, "programs": programs, "commits": commits}
+_NARROWABLE = {
+    "cost": cost,
+    "mixed": mixed,
+    "programs": programs,
+    "commits": commits,
+    "suggest": suggest,
+}
 _SUITES = [*_NARROWABLE, *timed.SUITES]
 _PLOTTED = ("Hits", "Misses")
 
@@ -25,7 +31,11 @@ def _parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python3 -m bench", description="v6blk beside its peers")
     add = parser.add_argument
     add("suites", nargs="*", choices=_SUITES, help="all, if none is named")
-    add("--rounds", type=int, help="default: 1 for mixed, 7 for the timed suites, and else 3")
+    add(
+        "--rounds",
+        type=int,
+        help="default: 1 for mixed and suggest, 7 for the timed suites, and else 3",
+    )
     add("--seconds", type=float, default=0.7, help="of one sample in a timed suite")
     for option in "rows", "subjects":
         offers = (f"{n}: {', '.join(getattr(s, option.upper()))}" for n, s in _NARROWABLE.items())

@@ -1,9 +1,10 @@
 """Real work on ext4, on a disk so slow that the emulated CPU is not the limit."""
 
+import contextlib
 import subprocess
 import sysconfig
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,7 +28,7 @@ class Program:
     prepare: str = ""  # a script that fills /mnt beforehand
 
 
-def _timed(vm: VM, script: str) -> float:
+def seconds_of(vm: VM, script: str) -> float:
     start = time.monotonic()
     vm.run(script, timeout=600)
     return time.monotonic() - start
@@ -53,9 +54,11 @@ def _database_mix(vm: VM) -> float:
 
 
 ROWS = {
-    "unpack": Program("unpack a tree and sync", lambda vm: _timed(vm, f"{_UNPACK}; sync -f /mnt")),
+    "unpack": Program(
+        "unpack a tree and sync", lambda vm: seconds_of(vm, f"{_UNPACK}; sync -f /mnt")
+    ),
     "read": Program(
-        "read it cold", lambda vm: _timed(vm, "tar -cf /dev/zero -C /mnt ."), prepare=_UNPACK
+        "read it cold", lambda vm: seconds_of(vm, "tar -cf /dev/zero -C /mnt ."), prepare=_UNPACK
     ),
     "sqlite": Program("60 SQLite commits", _commit),
     "database": Program(
@@ -71,7 +74,7 @@ SUBJECTS: dict[str, Callable[[VM], peers.Peer]] = {
 }
 
 
-def _pack_tree(vm: VM, directory: Path) -> None:
+def pack_tree(vm: VM, directory: Path) -> None:
     """The sources of Python's library."""
     library = sysconfig.get_path("stdlib")
     skipped = [f"--exclude={name}" for name in ("__pycache__", "config-*", "lib-dynload")]
@@ -80,21 +83,26 @@ def _pack_tree(vm: VM, directory: Path) -> None:
     vm.run("cp /share/tree.tar /tmp; tar -tf /tmp/tree.tar >/dev/null")
 
 
-def _run(vm: VM, program: Program, peer: peers.Peer) -> tuple[float, int]:
-    """Seconds and disk requests, from cold caches on a new filesystem."""
+@contextlib.contextmanager
+def mounted(vm: VM, program: Program, disk: str, peer: peers.Peer) -> Iterator[str]:
+    """A new filesystem on `disk`, mounted through `peer` with cold caches. Gives the device."""
     seed = "00000000-0000-0000-0000-000000000001"  # it decides where directories go
-    vm.run(f"mkfs.ext4 -qF -b 4096 -E lazy_itable_init=0,hash_seed={seed} {_DISK}")
+    vm.run(f"mkfs.ext4 -qF -b 4096 -E lazy_itable_init=0,hash_seed={seed} {disk}")
     if program.prepare:
-        vm.run(f"mount {_DISK} /mnt; {program.prepare}; umount /mnt")
+        vm.run(f"mount {disk} /mnt; {program.prepare}; umount /mnt")
     with peer as device:
         vm.run(f"mount -o noatime,no_prefetch_block_bitmaps {device} /mnt; sync -f /mnt")
-        vm.throttle(0, iops=_IOPS, bps=_BPS)
-        before = sum(vm.requests(0))
-        seconds = program.run(vm)
-        requests = sum(vm.requests(0)) - before
+        yield device
         vm.throttle(0)
         vm.run(["umount", "/mnt"])
-    return seconds, requests
+
+
+def _run(vm: VM, program: Program, peer: peers.Peer) -> tuple[float, int]:
+    """Seconds and disk requests."""
+    with mounted(vm, program, _DISK, peer):
+        vm.throttle(0, iops=_IOPS, bps=_BPS)
+        before = sum(vm.requests(0))
+        return program.run(vm), sum(vm.requests(0)) - before
 
 
 def measure(choice: Choice, directory: Path) -> list[Table]:
@@ -102,7 +110,7 @@ def measure(choice: Choice, directory: Path) -> list[Table]:
     subjects = list(choice.subjects(SUBJECTS).items())
     disk = Disk.create(directory / "disk", 512 << 20)
     with guest.boot(Machine(disks=[disk], share=directory)) as vm:
-        _pack_tree(vm, directory)
+        pack_tree(vm, directory)
         for program in choice.rows(ROWS).values():
             times, trips = Row(f"{program.title}, s", "disk"), Row("its disk requests", "disk")
             for n in range(choice.rounds or _ROUNDS):
