@@ -11,6 +11,7 @@ cfg_if::cfg_if! {
         mod advise;
         mod boot;
         mod buffers;
+        mod check;
         mod flush;
         mod generate;
         mod list;

@@ -12,8 +12,9 @@ use std::{
 use anyhow::{anyhow, Result};
 use clap::Args;
 
+use super::check;
 use crate::{
-    conf::{self, check, Conf, Line, Record},
+    conf::{self, Conf, Line, Record},
     device::Device,
     restart::{self, Warming},
     sysfs, text,

@@ -5,7 +5,6 @@
 //! Taking down goes by the records alone: it never removes someone else's device, and works after
 //! an edit. Each line has its own lock, so a store that stalls holds up no other.
 
-pub mod check;
 mod line;
 mod record;
 pub mod standin;

@@ -13,8 +13,8 @@ use anyhow::{ensure, Result};
 
 use super::start::{advice, start};
 use crate::{
-    commands::recover::is_empty,
-    conf::{check, Conf, Line},
+    commands::{check, recover::is_empty},
+    conf::{Conf, Line},
     disk::Disk,
     text,
 };

@@ -9,8 +9,8 @@ use std::{
 
 use v6blk_options::Options;
 
-use super::{is_by_content, is_disk, Conf, Line};
 use crate::{
+    conf::{is_by_content, is_disk, Conf, Line},
     device::Device,
     disk::Disk,
     identity::is_same,
