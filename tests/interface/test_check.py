@@ -60,3 +60,15 @@ def test_it_knows_which_names_in_fstab_would_stop_the_boot(lab):
     script = "mount --bind /tmp/fstab /etc/fstab; v6blkctl up --check /tmp/conf"
     done = lab.vm.run(["unshare", "--mount", "sh", "-c", script], check=False)
     assert re.findall(r" on (/[a-z-]+),", done.stderr) == ["/needs-module", "/claimed"]
+
+
+def test_the_initramfs_is_told_of_every_line_on_a_disk(lab):
+    """LVM would otherwise activate the bare store there, without its log."""
+
+    def plan(line):
+        script = (
+            "mount -t tmpfs none /etc; echo $0 >/etc/v6blk.conf; v6blkctl boot initramfs-plan"
+        )
+        return lab.vm.run(["unshare", "--mount", "sh", "-c", script, line]).stdout
+
+    assert plan("backing=/dev/vda log=/dev/vdb") and not plan("size=1M")

@@ -44,13 +44,22 @@ pub fn problems(conf: &Conf) -> Vec<Problem> {
         // The boot does not wait for the log of a store that is absent.
         report(line.initramfs && store(line).is_none(), log(line));
         report(line.initramfs, boot_loader(line));
-        // Once any line is for the initramfs, udev hides every store there.
-        report(conf.lines.iter().any(|line| line.initramfs), root(line));
+        // udev would hide the root in the initramfs.
+        report(true, root(line));
         for mount in fstab.iter().filter(|mount| is_needed(mount)) {
             report(false, mounted_by_name(line, mount));
         }
     }
     problems
+}
+
+/// The initramfs of the running kernel, if it was made before the lines that it must know.
+pub fn outdated_initramfs(conf: &Conf, file: &Path) -> Option<PathBuf> {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").ok()?;
+    let image = PathBuf::from(format!("/boot/initrd.img-{}", release.trim_end()));
+    let modified = |path: &Path| fs::metadata(path).ok()?.modified().ok();
+    let matters = (conf.lines.iter()).any(|line| line.initramfs || line.has_disk());
+    (matters && modified(&image)? < modified(file)?).then_some(image)
 }
 
 fn options(line: &Line) -> Option<String> {

@@ -40,6 +40,12 @@ impl Up {
     pub fn run(self) -> Result<ExitCode> {
         let conf = Conf::read(&self.config.file)?;
         if self.check {
+            if let Some(image) = check::outdated_initramfs(&conf, &self.config.file) {
+                text::note(format!(
+                    "{} is older than these lines\n  Run `update-initramfs -u -k all`.",
+                    image.display()
+                ));
+            }
             let problems = check::problems(&conf).into_iter();
             return Ok(text::report_all(
                 problems.map(|problem| Err(anyhow!(problem.message))),

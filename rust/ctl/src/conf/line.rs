@@ -72,6 +72,11 @@ impl Line {
         self.backing.iter().chain(&self.log).map(PathBuf::as_path)
     }
 
+    /// Whether udev has a store or a log to hide for it.
+    pub fn has_disk(&self) -> bool {
+        self.paths().any(is_disk)
+    }
+
     pub fn needs_network(&self) -> bool {
         let is_remote = |path: &Path| {
             let path = path.to_string_lossy();

@@ -35,8 +35,10 @@ fn up(conf: &Conf, line: &Line) -> Result<()> {
     start(conf, line, || conf.up(line).map(drop))
 }
 
-/// Warns of every line that will fail, and prints the stores and logs that the initramfs needs. It
-/// fails if the initramfs had better not be made.
+/// Warns of every line that will fail, and fails if the initramfs had better not be made.
+///
+/// It prints the stores and logs whose drivers the initramfs needs, and `hide` for each other line
+/// on a disk: LVM and md would otherwise take that disk there, before its unit can.
 pub fn plan(conf: &Conf) -> Result<()> {
     let problems = check::problems(conf);
     for problem in &problems {
@@ -45,13 +47,16 @@ pub fn plan(conf: &Conf) -> Result<()> {
     }
     ensure!(
         !problems.iter().any(|problem| problem.is_fatal),
-        "the machine might not boot with this initramfs, so the present one is kept"
+        "the machine might not boot with this initramfs, so it is not made"
     );
     for line in lines(conf) {
         let store = line.backing.as_deref().unwrap_or("ram".as_ref());
         for path in [store].into_iter().chain(line.log.as_deref()) {
             text::print(path.to_string_lossy())?;
         }
+    }
+    for _ in (conf.lines.iter()).filter(|line| !line.initramfs && line.has_disk()) {
+        text::print("hide")?;
     }
     Ok(())
 }
