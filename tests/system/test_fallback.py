@@ -6,7 +6,7 @@ import pytest
 
 from qemu.vm import VM
 from tests.support.expect import until
-from tests.support.system import booted, disk_under, new_initrd, partitioned
+from tests.support.system import LVM_FILTER, booted, disk_under, new_initrd, partitioned
 
 pytestmark = pytest.mark.timeout(1800)  # two boots
 
@@ -67,7 +67,7 @@ def systems(machine, tmp_path_factory):
         made[name] = dataclasses.replace(machine, initrd=directory / name), said
 
     with booted(machine) as vm:
-        vm.run(SET_UP, timeout=600)
+        vm.run(SET_UP + LVM_FILTER, timeout=600)
         vm.run("cat >/etc/fstab", stdin=FSTAB)
         configure(vm, ROOT + OTHERS)
         vm.run("v6blkctl up --check")

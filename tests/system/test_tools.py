@@ -5,7 +5,7 @@ import re
 import pytest
 
 from tests.support.expect import until
-from tests.support.system import booted
+from tests.support.system import LVM_FILTER, booted
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +71,7 @@ def test_a_claimed_disk_and_its_partitions_are_hidden_until_the_removal(vm):
 
 def test_lvm_uses_the_cache_with_the_filter_of_the_manual(vm):
     sh(vm, "vgcreate -q group /dev/vdc; lvcreate -qn volume -L 32M group; vgchange -qan group")
-    sh(vm, """echo 'devices { global_filter = [ "r|^/dev/vdc$|" ] }' >/etc/lvm/lvmlocal.conf""")
+    sh(vm, LVM_FILTER)
     device = sh(vm, "v6blkctl create /dev/vdc")
     assert vm.run("vgchange -ay group", timeout=300).stderr == ""
     stack = sh(vm, "lsblk --inverse --list --noheadings --output PATH /dev/group/volume")
@@ -91,6 +91,7 @@ def test_udev_and_lvm_leave_a_guests_volumes_alone_without_partscan(vm, table):
 
     assert sh(vm, "v6blkctl create /root/guest --partscan off") == device
     sh(vm, f": >{device}; udevadm trigger --action add {device}")
+    sh(vm, f"{LVM_FILTER}; vgchange -qay guest || true")
     assert not [key for key in properties(vm, device) if key.startswith(("ID_", "LVM_"))]
     assert sh(vm, f"lsblk --noheadings --list --output PATH {device}") == device
 
