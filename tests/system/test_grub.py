@@ -63,7 +63,11 @@ def test_it_boots_with_a_partition_as_the_store_and_with_the_whole_disk(machine,
         cache(vm, "/dev/vda")
     with booted(machine) as vm:
         assert disk_under(vm, "/") == "v6blk0p2"
-        vm.run(f"{install}; update-grub", timeout=900)
+        entries = "cat /sys/firmware/efi/efivars/Boot* 2>&1 || true"
+        before = vm.run(entries).stdout_bytes
+        vm.run(install, timeout=900)
+        assert vm.run(entries).stdout_bytes == before
+        vm.run("update-grub", timeout=900)
         vm.run("cmp -n 1M /dev/vda /dev/v6blk0")
     with booted(machine) as vm:
         assert disk_under(vm, "/") == "v6blk0p2"
