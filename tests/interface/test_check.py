@@ -72,3 +72,15 @@ def test_the_initramfs_is_told_of_every_line_on_a_disk(lab):
         return lab.vm.run(["unshare", "--mount", "sh", "-c", script, line]).stdout
 
     assert plan("backing=/dev/vda log=/dev/vdb") and not plan("size=1M")
+
+
+def test_it_finds_a_log_that_would_keep_its_store_hidden(lab):
+    lab.sh("mkswap -q /dev/vdb; echo , | sfdisk -q /dev/vda")
+    for log, complaint in [
+        ("/dev/vdb", "neither blank nor"),
+        ("/dev/vda1", "lies on its own store"),
+        ("/dev/v6blk3", "lies on a v6blk device"),
+    ]:
+        conf = f"backing=/dev/vda log={log}"
+        done = lab.vm.run("cat >/tmp/conf; v6blkctl up --check /tmp/conf", stdin=conf, check=False)
+        assert done.status == 1 and complaint in done.stderr

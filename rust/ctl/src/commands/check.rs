@@ -9,6 +9,7 @@ use std::{
 
 use v6blk_options::Options;
 
+use super::recover;
 use crate::{
     conf::{is_by_content, is_disk, Conf, Line},
     device::Device,
@@ -108,10 +109,19 @@ fn log(line: &Line) -> Option<String> {
         return Some(error.to_string());
     }
     let log = line.log.as_deref()?;
-    let is_store = (line.backing.as_deref()).is_some_and(|store| is_same(store, log));
-    let why = unusable(line, log).or(is_store.then_some("is the store itself"))?;
+    let under_log = Disk::at(log).or_else(|| Disk::holding(log));
+    let is_on_store = line.backing.as_deref().is_some_and(|store| {
+        let disks = under_log.zip(Disk::at(store));
+        is_same(store, log) || disks.is_some_and(|(log, store)| log.lies_on(&store))
+    });
+    let why = match unusable(line, log) {
+        Some(why) => why.into(),
+        None if is_on_store => "lies on its own store".into(),
+        None if Device::under(log).is_some() => "lies on a v6blk device".into(),
+        None => recover::fault_of(log)?,
+    };
     Some(format!(
-        "the log {} {why}, so the store would stay hidden",
+        "the log {} {why}\n  The store would stay hidden.",
         log.display()
     ))
 }

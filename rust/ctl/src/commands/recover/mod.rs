@@ -134,6 +134,12 @@ pub fn recover(log: &Path, store: &Path, how: Recovery) -> Result<Verdict> {
     Ok(Verdict::Refused)
 }
 
+/// Why a file or disk cannot be a log. One that cannot be opened now gets the benefit of the doubt.
+pub fn fault_of(log: &Path) -> Option<String> {
+    let mut medium = Volume::open(log, false).ok()?;
+    owner_of(&mut medium).err().map(|why| why.to_string())
+}
+
 /// Whether a log has nothing to replay, to any store.
 pub fn is_empty(log: &Path) -> Result<bool> {
     let mut medium = Volume::open(log, false)?;
