@@ -70,17 +70,11 @@ fn options(line: &Line) -> Option<String> {
 
 /// With the other lines.
 fn clash(conf: &Conf, line: &Line) -> Option<String> {
-    let region = |line: &Line| {
-        let size = line.view.size.unwrap_or(u64::MAX);
-        line.view.offset..line.view.offset.saturating_add(size)
-    };
     let overlaps = |other: &Line| {
-        let (ours, theirs) = (region(line), region(other));
         let stores = line.backing.as_deref().zip(other.backing.as_deref());
         stores.is_some_and(|(one, other)| is_same(one, other))
             && !(line.view.readonly && other.view.readonly)
-            && ours.start < theirs.end
-            && theirs.start < ours.end
+            && line.view.overlaps(other.view.offset, other.view.size)
     };
     let mut earlier = (conf.lines.iter()).take_while(|other| other.number < line.number);
     let taken = earlier.find_map(|other| match () {

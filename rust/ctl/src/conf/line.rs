@@ -30,6 +30,8 @@ pub struct Line {
     /// The value of `share=`.
     pub share: Option<String>,
     pub view: View,
+    /// Absolute paths in other words, any of which may be a misspelt `log=`.
+    pub strays: Vec<PathBuf>,
 
     // The words that are not for the module.
     pub warm: Option<PathBuf>,
@@ -37,8 +39,8 @@ pub struct Line {
     pub netdev: bool,
 }
 
-/// How a device shows its store. It is known even of a line that the module refuses: a word that
-/// cannot be read counts as left out.
+/// How a device shows its store. It is known even of a line that the module refuses: a hyphen in
+/// a name is overlooked, and a switch that cannot be read takes its safer value.
 #[derive(Debug, Default, PartialEq)]
 pub struct View {
     pub offset: u64,
@@ -51,14 +53,21 @@ pub struct View {
 
 impl View {
     fn note(&mut self, name: &[u8], text: &[u8]) {
-        match name {
+        let letters: Vec<u8> = name.iter().copied().filter(u8::is_ascii_alphabetic).collect();
+        match &letters[..] {
             b"offset" => self.offset = value::size(text).unwrap_or(0),
             b"size" => self.size = value::region_size(text).ok().flatten(),
-            b"sector_size" => self.sector_size = value::sector_size(text).ok(),
-            b"readonly" => self.readonly = Word::parse(text) == Ok(true),
-            b"partscan" => self.foreign = Word::parse(text) == Ok(false),
+            b"sectorsize" => self.sector_size = value::sector_size(text).ok(),
+            b"readonly" => self.readonly = Word::parse(text) != Ok(false),
+            b"partscan" => self.foreign = Word::parse(text) != Ok(true),
             _ => (),
         }
+    }
+
+    /// Whether it has any of `size` bytes from `offset` on. No size means all the rest.
+    pub fn overlaps(&self, offset: u64, size: Option<u64>) -> bool {
+        let end = |offset: u64, size: Option<u64>| offset.saturating_add(size.unwrap_or(u64::MAX));
+        self.offset < end(offset, size) && offset < end(self.offset, self.size)
     }
 }
 
@@ -128,6 +137,7 @@ impl Line {
                         (b"log", Some(value @ [_, ..])) if !value.eq_ignore_ascii_case(b"none") => {
                             line.log = path(value)
                         }
+                        (_, Some(value @ [b'/', ..])) => line.strays.extend(path(value)),
                         _ => line.view.note(name, value.unwrap_or(b"1")),
                     }
                 }
@@ -268,7 +278,7 @@ mod tests {
             foreign: true,
             ..View::default()
         };
-        let text = "cache-size=1M offset=4k size=lots readonly partscan=off";
+        let text = "cache-size=1M offset=4k size=lots read-only part_scan=of";
         assert_eq!(lines(text)[0].view, view);
     }
 

@@ -64,6 +64,21 @@ impl Conf {
         self.path.parent().unwrap_or(&self.path)
     }
 
+    /// The lines whose stores are a line's device or its partitions, and the lines on those.
+    pub fn above<'a>(&'a self, line: &'a Line) -> Vec<&'a Line> {
+        let mut reached = vec![line];
+        let is_on = |upper: &Line, lower: &Line| {
+            let store = upper.backing.as_deref().and_then(Device::under);
+            store.is_some_and(|store| store.0.to_string() == lower.name)
+        };
+        while let Some(next) = self.lines.iter().find(|upper| {
+            !reached.contains(upper) && reached.iter().any(|lower| is_on(upper, lower))
+        }) {
+            reached.push(next);
+        }
+        reached.split_off(1)
+    }
+
     /// Those of the devices that are up from it, newest first.
     pub fn records(&self) -> Vec<Record> {
         Record::load(&self.path)

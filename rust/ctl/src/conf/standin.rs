@@ -50,11 +50,13 @@ impl StandIn {
         };
         fs::create_dir_all(directory())?;
         fs::write(stand_in.note(), serde_json::to_vec(&stand_in)?)?;
-        // LVM looks at a disk only when it is added.
-        run(Command::new("udevadm")
-            .args(["trigger", "--action=add", "--subsystem-match=block"])
-            .arg("--parent-match")
-            .arg(disk.directory()))?;
+        // LVM looks at a disk only when it is added, and at an md array only when it has changed.
+        for action in ["--action=add", "--action=change"] {
+            run(Command::new("udevadm")
+                .args(["trigger", action, "--subsystem-match=block"])
+                .arg("--parent-match")
+                .arg(disk.directory()))?;
+        }
         Ok(stand_in)
     }
 
@@ -128,10 +130,15 @@ pub fn is_alike(line: &Line, store: &Path) -> bool {
     let (view, Some(disk)) = (&line.view, Disk::at(store)) else {
         return false;
     };
-    let sector_size = disk.whole().number("queue/logical_block_size");
-    let same_sectors = (view.sector_size).is_none_or(|size| Some(size.into()) == sector_size);
+    let same_sectors = (view.sector_size).is_none_or(|size| Some(size.into()) == sector_size(&disk));
+    let is_whole = view.offset == 0
+        && (view.size).is_none_or(|size| Some(size / 512) >= disk.number("size"));
     let shows_partitions = disk.number("partscan") == Some(1) || !may_have_partitions(store);
-    view.offset == 0 && !view.readonly && same_sectors && shows_partitions
+    is_whole && !view.readonly && same_sectors && shows_partitions
+}
+
+fn sector_size(disk: &Disk) -> Option<u64> {
+    disk.whole().number("queue/logical_block_size")
 }
 
 fn may_have_partitions(store: &Path) -> bool {
@@ -142,13 +149,14 @@ fn may_have_partitions(store: &Path) -> bool {
 
 fn attach_loop(line: &Line, store: &Path) -> Result<PathBuf> {
     let view = &line.view;
+    let sectors = (view.sector_size.map(u64::from)).or_else(|| sector_size(&Disk::at(store)?));
     // The initramfs makes no node that would load the driver on demand.
     run(Command::new("modprobe").arg("loop")).ok();
     let node = run(Command::new("losetup")
         .args(["--find", "--show", "--nooverlap", "--partscan"])
         .arg(format!("--offset={}", view.offset))
         .args(view.size.map(|size| format!("--sizelimit={size}")))
-        .args(view.sector_size.map(|size| format!("--sector-size={size}")))
+        .args(sectors.map(|size| format!("--sector-size={size}")))
         .args(view.readonly.then_some("--read-only"))
         .arg(store))?;
     Ok(node.trim_end().into())

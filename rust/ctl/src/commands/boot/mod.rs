@@ -97,7 +97,7 @@ impl Boot {
                 return Ok(initramfs::require_logs(&Conf::read(path)?, patience))
             }
             Self::Role { node, links } => {
-                let named = || backing::named_as(&Conf::read(path).ok()?.lines, &node, &links);
+                let named = || backing::named_as(&Conf::read(path).ok()?, &node, &links);
                 return answer(backing::held_as(&node).or_else(named).map(Role::word));
             }
             Self::Shutdown => return shutdown::remove_all(),

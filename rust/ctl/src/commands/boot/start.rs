@@ -4,7 +4,7 @@
 
 use std::{fs, path::Path, process::Command};
 
-use anyhow::{bail, ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
 use v6blk_cache::Recovery;
 
 use crate::{
@@ -41,13 +41,13 @@ pub fn start(conf: &Conf, line: &Line, up: impl FnOnce() -> Result<()>) -> Resul
     let Some(store) = store else {
         return Err(why);
     };
-    if let Some(device) = user_of(store) {
+    if let Some(device) = user_of(line, store) {
         return outdated(conf, line, device).ok_or(why);
     }
     text::report(&why);
     let given = match StandIn::serving(line, store) {
         Some(stand_in) => Ok(stand_in),
-        None => give_back(line, store),
+        None => give_back(conf, line, store),
     };
     announce(conf, line, &given.with_context(|| conf.place(line))?);
     Ok(())
@@ -67,14 +67,18 @@ fn load_module() -> Result<()> {
     Ok(())
 }
 
-/// A device that has the store, or a region of it.
-fn user_of(store: &Path) -> Option<Device> {
-    let has_it = |device: &Device| {
-        let backing = device.text("backing");
-        backing.is_ok_and(|backing| is_same(backing.as_ref(), store))
-    };
+/// A device that has some of the line's region, or has claimed the store as its log.
+fn user_of(line: &Line, store: &Path) -> Option<Device> {
     let holder = Disk::at(store).and_then(|disk| disk.holder());
-    holder.or_else(|| Device::all().ok()?.into_iter().find(has_it))
+    Device::all().ok()?.into_iter().find(|&device| {
+        match device.text("backing") {
+            Ok(backing) if is_same(backing.as_ref(), store) => {
+                let offset = device.number("offset").unwrap_or(0);
+                line.view.overlaps(offset, device.number("size").ok())
+            }
+            _ => holder == Some(device),
+        }
+    })
 }
 
 /// Accepts a device that an initramfs has made from an earlier form of the line.
@@ -89,11 +93,19 @@ fn outdated(conf: &Conf, line: &Line, device: Device) -> Option<()> {
     Some(())
 }
 
-fn give_back(line: &Line, store: &Path) -> Result<StandIn> {
-    if let Some(log) = &line.log {
-        if let Err(why) = replay(log, store) {
-            bail!("{why:#}\n  {}", advice(line, store, log));
-        }
+fn give_back(conf: &Conf, line: &Line, store: &Path) -> Result<StandIn> {
+    let misspelt = (line.strays.iter()).filter(|path| is_empty(path).is_ok_and(|empty| !empty));
+    for log in line.log.iter().chain(misspelt) {
+        replay(log, store).map_err(|why| anyhow!("{why:#}\n  {}", advice(line, store, log)))?;
+    }
+    for log in (conf.above(line).iter()).filter_map(|upper| upper.log.as_ref()) {
+        ensure!(
+            is_empty(log).unwrap_or(false),
+            "{} stays hidden, because a device on this one may have writes in the log {}\n  \
+             Make both devices, or replay that log with `v6blkctl recover`.",
+            store.display(),
+            log.display()
+        );
     }
     ensure!(
         !line.view.foreign,
