@@ -66,9 +66,7 @@ def test_the_initramfs_is_told_of_every_line_on_a_disk(lab):
     """LVM would otherwise activate the bare store there, without its log."""
 
     def plan(line):
-        script = (
-            "mount -t tmpfs none /etc; echo $0 >/etc/v6blk.conf; v6blkctl boot initramfs-plan"
-        )
+        script = "mount -t tmpfs none /etc; echo $0 >/etc/v6blk.conf; v6blkctl boot initramfs-plan"
         return lab.vm.run(["unshare", "--mount", "sh", "-c", script, line]).stdout
 
     assert plan("backing=/dev/vda log=/dev/vdb") and not plan("size=1M")

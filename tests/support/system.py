@@ -22,7 +22,9 @@ After=multi-user.target
 Environment=PYTHONPATH=/opt LC_ALL=C.UTF-8
 ExecStart=python3 -c 'from qemu.agent import main; main()'
 """
-LVM_FILTER = """echo 'devices { global_filter = [ "r|/v6blk-hidden/|" ] }' >/etc/lvm/lvmlocal.conf"""
+LVM_FILTER = (
+    """echo 'devices { global_filter = [ "r|/v6blk-hidden/|" ] }' >/etc/lvm/lvmlocal.conf"""
+)
 JOURNAL = "journalctl --boot --output short-monotonic --no-hostname | grep -v ' kernel: '"
 
 

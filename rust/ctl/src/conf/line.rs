@@ -53,7 +53,11 @@ pub struct View {
 
 impl View {
     fn note(&mut self, name: &[u8], text: &[u8]) {
-        let letters: Vec<u8> = name.iter().copied().filter(u8::is_ascii_alphabetic).collect();
+        let letters: Vec<u8> = name
+            .iter()
+            .copied()
+            .filter(u8::is_ascii_alphabetic)
+            .collect();
         match &letters[..] {
             b"offset" => self.offset = value::size(text).unwrap_or(0),
             b"size" => self.size = value::region_size(text).ok().flatten(),

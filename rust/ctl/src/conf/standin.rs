@@ -130,9 +130,10 @@ pub fn is_alike(line: &Line, store: &Path) -> bool {
     let (view, Some(disk)) = (&line.view, Disk::at(store)) else {
         return false;
     };
-    let same_sectors = (view.sector_size).is_none_or(|size| Some(size.into()) == sector_size(&disk));
-    let is_whole = view.offset == 0
-        && (view.size).is_none_or(|size| Some(size / 512) >= disk.number("size"));
+    let same_sectors =
+        (view.sector_size).is_none_or(|size| Some(size.into()) == sector_size(&disk));
+    let is_whole =
+        view.offset == 0 && (view.size).is_none_or(|size| Some(size / 512) >= disk.number("size"));
     let shows_partitions = disk.number("partscan") == Some(1) || !may_have_partitions(store);
     is_whole && !view.readonly && same_sectors && shows_partitions
 }

@@ -70,15 +70,16 @@ fn load_module() -> Result<()> {
 /// A device that has some of the line's region, or has claimed the store as its log.
 fn user_of(line: &Line, store: &Path) -> Option<Device> {
     let holder = Disk::at(store).and_then(|disk| disk.holder());
-    Device::all().ok()?.into_iter().find(|&device| {
-        match device.text("backing") {
+    Device::all()
+        .ok()?
+        .into_iter()
+        .find(|&device| match device.text("backing") {
             Ok(backing) if is_same(backing.as_ref(), store) => {
                 let offset = device.number("offset").unwrap_or(0);
                 line.view.overlaps(offset, device.number("size").ok())
             }
             _ => holder == Some(device),
-        }
-    })
+        })
 }
 
 /// Accepts a device that an initramfs has made from an earlier form of the line.
