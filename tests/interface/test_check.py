@@ -78,6 +78,7 @@ def test_it_finds_a_log_that_would_keep_its_store_hidden(lab):
         ("/dev/vdb", "neither blank nor"),
         ("/dev/vda1", "lies on its own store"),
         ("/dev/v6blk3", "lies on a v6blk device"),
+        ("/dev/vdb\nbacking=/dev/vdb", "lies on a v6blk device"),
     ]:
         conf = f"backing=/dev/vda log={log}"
         done = lab.vm.run("cat >/tmp/conf; v6blkctl up --check /tmp/conf", stdin=conf, check=False)

@@ -21,16 +21,16 @@ mkfs.ext4 -q -L region -E offset=$((1 << 20)) /root/regions 16M
 vgcreate -q group /dev/vdd; lvcreate -qn volume -L 32M group
 mkfs.ext4 -q -L volume /dev/group/volume
 mkfs.ext4 -q -L logged /dev/vde
-fallocate -l 8M /root/log
+printf ',128M\n,\n' | sfdisk -q /dev/vdb; udevadm settle
 """
 LAZY = "age_ms=3600000 drain_ms=0"
-ROOT = f"id=0 backing=/dev/vda log=/dev/vdb cache_size=256M {LAZY} initramfs"
+ROOT = f"id=0 backing=/dev/vda log=/dev/vdb1 cache_size=256M {LAZY} initramfs"
 OTHERS = f"""
 id=1 backing=/dev/vdc
 id=2 backing=/root/image share=v6blk1
 id=3 backing=/root/regions offset=1M
 id=4 backing=/dev/vdd
-id=5 backing=/dev/vde log=/root/log {LAZY}
+id=5 backing=/dev/vde log=/dev/vdb2 {LAZY}
 """
 FSTAB = """
 LABEL=root / ext4 defaults 0 1
@@ -118,8 +118,8 @@ def assert_boots_bare(machine, words):
     with booted(machine) as vm:
         assert disks(vm) == BARE
         assert vm.run(f"cat {NOTES}").stdout == f"{words}\n" * len(MOUNTS)
-        assert "/root/log: replayed" in vm.run("journalctl --boot --unit v6blk@5").stdout
-        assert "/dev/vdb: replayed" in vm.console
+        assert "/dev/vdb2: replayed" in vm.run("journalctl --boot --unit v6blk@5").stdout
+        assert "/dev/vdb1: replayed" in vm.console
         assert not vm.run("systemctl --failed --no-legend").stdout
         vm.run("test ! -e /sys/kernel/v6blk; systemctl restart v6blk@2", timeout=300)
         until(lambda: disks(vm) == BARE, timeout=120)

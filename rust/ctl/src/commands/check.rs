@@ -43,7 +43,7 @@ pub fn problems(conf: &Conf) -> Vec<Problem> {
         report(false, clash(conf, line));
         report(false, store(line));
         // The boot does not wait for the log of a store that is absent.
-        report(line.initramfs && store(line).is_none(), log(line));
+        report(line.initramfs && store(line).is_none(), log(conf, line));
         report(line.initramfs, boot_loader(line));
         // udev would hide the root in the initramfs.
         report(true, root(line));
@@ -98,20 +98,23 @@ fn store(line: &Line) -> Option<String> {
     unusable(line, store).map(|why| format!("the store {} {why}", store.display()))
 }
 
-fn log(line: &Line) -> Option<String> {
+fn log(conf: &Conf, line: &Line) -> Option<String> {
     if let Err(error) = line.check_log() {
         return Some(error.to_string());
     }
     let log = line.log.as_deref()?;
     let under_log = Disk::at(log).or_else(|| Disk::holding(log));
-    let is_on_store = line.backing.as_deref().is_some_and(|store| {
-        let disks = under_log.zip(Disk::at(store));
-        is_same(store, log) || disks.is_some_and(|(log, store)| log.lies_on(&store))
-    });
+    let is_on_store_of = |line: &Line| {
+        line.backing.as_deref().is_some_and(|store| {
+            let disks = under_log.as_ref().zip(Disk::at(store));
+            is_same(store, log) || disks.is_some_and(|(log, store)| log.lies_on(&store))
+        })
+    };
+    let is_cached = Device::under(log).is_some() || conf.lines.iter().any(is_on_store_of);
     let why = match unusable(line, log) {
         Some(why) => why.into(),
-        None if is_on_store => "lies on its own store".into(),
-        None if Device::under(log).is_some() => "lies on a v6blk device".into(),
+        None if is_on_store_of(line) => "lies on its own store".into(),
+        None if is_cached => "lies on a v6blk device".into(),
         None => recover::fault_of(log)?,
     };
     Some(format!(
