@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from qemu.arch import AMD64, GUEST
 from qemu.vm import COMMAND_LINE
 from tests.support.system import booted, disk_under, partitioned
 
@@ -36,6 +37,7 @@ def assert_refused(vm, complaint):
     assert hook.status != 0 and complaint in hook.stderr
 
 
+@pytest.mark.skipif(GUEST is not AMD64, reason="the firmware images are for x86-64")
 @pytest.mark.timeout(3600)  # four boots
 @pytest.mark.parametrize("kind", FIRMWARE)
 def test_it_boots_with_a_partition_as_the_store_and_with_the_whole_disk(machine, kind):
