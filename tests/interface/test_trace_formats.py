@@ -81,7 +81,8 @@ def test_an_overflow_of_ftrace_is_noted(lab, ftrace):
     assert note.startswith(f"At least {600 - report['requests']} events were lost")
 
 
-@pytest.mark.parametrize("stacks", [[], pytest.param(["-g"], marks=pytest.mark.soak)])
+@pytest.mark.soak  # perf is slow to start under emulation
+@pytest.mark.parametrize("stacks", [[], ["-g"]])
 def test_perf_script(lab, stacks):
     record = "perf record -q -o /tmp/perf.data --no-buildid --no-bpf-event --synth=no -a"
     work = ["sh", "-ec", script("/dev/vda", WORK)]
