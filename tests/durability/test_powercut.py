@@ -23,7 +23,7 @@ def test_acknowledged_writes_survive_on_raw_devices_and_each_filesystem(kernel, 
 @pytest.mark.soak
 def test_nobarrier_without_a_log_fails_the_same_checks(tmp_path):
     """Not every cut damages the filesystem, so this goes on until one has."""
-    damage = r"bad sectors|fsck|malformed|Structure needs cleaning|Bad message"
+    damage = r"bad sectors|fsck|malformed|Structure needs cleaning|Bad message|Input/output error"
     with pytest.raises(Exception, match=damage):
         for seed in range(1, 13):
             list(campaign([seed], tmp_path, cuts=5, nobarrier=True))
