@@ -34,9 +34,8 @@ impl FromStr for Device {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let numbered = |name: &str| name.strip_prefix("v6blk")?.parse().ok();
         let linked = || {
-            numbered(
+            Self::named(
                 fs::canonicalize(text)
                     .ok()?
                     .strip_prefix("/dev")
@@ -46,9 +45,9 @@ impl FromStr for Device {
         };
         text.parse()
             .ok()
-            .or_else(|| numbered(text.strip_prefix("/dev/").unwrap_or(text)))
-            .or_else(linked)
             .map(Self)
+            .or_else(|| Self::named(text.strip_prefix("/dev/").unwrap_or(text)))
+            .or_else(linked)
             .ok_or("must be a whole v6blk device, such as /dev/v6blk0 or v6blk0")
     }
 }
@@ -72,11 +71,16 @@ impl Device {
             .context("cannot list /sys/block")?
             .filter_map(|entry| {
                 let name = entry.ok()?.file_name();
-                name.to_str()?.strip_prefix("v6blk")?.parse().ok().map(Self)
+                Self::named(name.to_str()?)
             })
             .collect();
         devices.sort();
         Ok(devices)
+    }
+
+    /// The one that the kernel calls `name`, such as `v6blk0`.
+    pub fn named(name: &str) -> Option<Self> {
+        name.strip_prefix("v6blk")?.parse().ok().map(Self)
     }
 
     /// The one that a path is, or is a partition of, judging by its name.

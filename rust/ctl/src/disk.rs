@@ -66,10 +66,8 @@ impl Disk {
 
     /// The v6blk device that has claimed it, as a store or as a log.
     pub fn holder(&self) -> Option<Device> {
-        self.linked_in("holders").find_map(|holder| {
-            let name = holder.0.file_name()?.to_str()?;
-            name.strip_prefix("v6blk")?.parse().ok().map(Device)
-        })
+        self.linked_in("holders")
+            .find_map(|holder| Device::named(holder.0.file_name()?.to_str()?))
     }
 
     /// Whether it is `other`, or keeps its data there through partitions and stacked devices.

@@ -87,8 +87,8 @@ fn clash(conf: &Conf, line: &Line) -> Option<String> {
         () => overlaps(other).then(|| format!("line {} has the same store", other.number)),
     });
     taken.or_else(|| {
-        let shared: Device = line.share.as_ref()?.to_lowercase().parse().ok()?;
-        let is_made = |other: &Line| other != line && other.name == shared.0.to_string();
+        let shared = line.shared()?;
+        let is_made = |other: &Line| other != line && other.makes(shared);
         (!conf.lines.iter().any(is_made)).then(|| format!("share: no other line makes {shared}"))
     })
 }
@@ -199,7 +199,7 @@ fn is_needed(mount: &Mount) -> bool {
 fn mounted_by_name(line: &Line, mount: &Mount) -> Option<String> {
     let source = mount.node();
     let (name, target) = (mount.source.display(), mount.target.display());
-    if Device::under(&source).is_some_and(|device| device.0.to_string() == line.name) {
+    if Device::under(&source).is_some_and(|device| line.makes(device)) {
         return Some(format!(
             "/etc/fstab mounts {name} on {target}, so the boot would stop without the module\n  \
              Name the filesystem by its UUID, or add the option nofail."

@@ -80,6 +80,16 @@ impl Line {
         self.id.as_ref()?.parse().ok().map(Device)
     }
 
+    /// Whether that is the device that it should get.
+    pub fn makes(&self, device: Device) -> bool {
+        self.name == device.0.to_string()
+    }
+
+    /// The device whose cache it uses.
+    pub fn shared(&self) -> Option<Device> {
+        self.share.as_ref()?.to_lowercase().parse().ok()
+    }
+
     /// Its store and its log: all that must be there before its device can be made.
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
         self.backing.iter().chain(&self.log).map(PathBuf::as_path)

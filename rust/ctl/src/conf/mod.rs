@@ -69,7 +69,7 @@ impl Conf {
         let mut reached = vec![line];
         let is_on = |upper: &Line, lower: &Line| {
             let store = upper.backing.as_deref().and_then(Device::under);
-            store.is_some_and(|store| store.0.to_string() == lower.name)
+            store.is_some_and(|store| lower.makes(store))
         };
         while let Some(next) = self.lines.iter().find(|upper| {
             !reached.contains(upper) && reached.iter().any(|lower| is_on(upper, lower))

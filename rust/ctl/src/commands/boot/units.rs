@@ -85,20 +85,17 @@ pub struct Plan<'a> {
 
 impl Plan<'_> {
     fn line_of(&self, device: Device) -> Option<&Line> {
-        self.lines
-            .iter()
-            .find(|line| line.name == device.0.to_string())
+        self.lines.iter().find(|line| line.makes(device))
     }
 
     /// The lines of the devices that it stands on, or shares a cache with.
     fn below<'a>(&'a self, line: &'a Line) -> impl Iterator<Item = &'a Line> {
-        let shared = line
-            .share
-            .as_ref()
-            .and_then(|share| share.to_lowercase().parse().ok());
-        let devices = [line.backing.as_deref().and_then(Device::under), shared]
-            .into_iter()
-            .flatten();
+        let devices = [
+            line.backing.as_deref().and_then(Device::under),
+            line.shared(),
+        ]
+        .into_iter()
+        .flatten();
         devices
             .filter_map(|device| self.line_of(device))
             .filter(move |&other| other != line)
