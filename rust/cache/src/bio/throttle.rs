@@ -37,27 +37,29 @@ impl<P: Platform> Locked<'_, P> {
             .debt
             .limit_ms(dev.settings.flush_ms, dev.rounds.is_flushing(), P::now_ms);
         limit.is_some_and(|limit| {
-            // A commit would have paid for that sync without the cache too, but a write would not.
-            let sync_ms = dev
-                .settings
-                .store_syncs
-                .then(|| dev.meter.speed.lone_write_ms());
-            self.longest_flush_ms(sectors) >= limit + 2 * sync_ms.unwrap_or(0)
+            let joins = self.joins_delayed_run(sectors);
+            // Cutting a run short would cost the store another write. On a store that syncs, a
+            // commit would have paid for that sync without the cache too, but a write would not.
+            let spare_writes = u64::from(joins) + 2 * u64::from(dev.settings.store_syncs);
+            let spare_ms = spare_writes * dev.meter.speed.lone_write_ms();
+            self.longest_flush_ms(sectors, joins) >= limit + spare_ms
         })
     }
 
+    /// Whether `sectors` would travel with the delayed block before them.
+    fn joins_delayed_run(&self, sectors: Extent) -> bool {
+        let before = self.block_size().block_of(sectors.start).0.checked_sub(1);
+        before
+            .filter(|_| self.dev.dirty.delayed() > 0)
+            .and_then(|block| self.incore(Block(block)))
+            .is_some_and(|buf| status(buf) == Status::Delayed)
+    }
+
     /// A block that is dirty in part can be cut up further by hits, which nobody counts.
-    fn longest_flush_ms(&self, more: Extent) -> u64 {
+    fn longest_flush_ms(&self, more: Extent, joins: bool) -> u64 {
         let (dev, size) = (&*self.dev, self.block_size());
         let partial = u64::from(dev.dirty.partial()) + u64::from(!size.is_whole(more));
-        let pieces = partial * u64::from(size.all().sectors() / 2);
-        let before = size
-            .block_of(more.start)
-            .0
-            .checked_sub(1)
-            .filter(|_| dev.dirty.delayed() > 0);
-        let before = before.and_then(|block| self.incore(Block(block)));
-        let runs = pieces + u64::from(before.is_none_or(|buf| status(buf) != Status::Delayed));
+        let runs = partial * u64::from(size.all().sectors() / 2) + u64::from(!joins);
         // A straggler that was delayed holds up every flush, and not only its writer's.
         self.time_to_write_ms(runs, more.bytes()) + 4 * dev.meter.speed.straggling_ms()
     }

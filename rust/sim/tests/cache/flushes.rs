@@ -67,6 +67,28 @@ fn a_burst_is_absorbed_whole_once_flushes_have_stopped() {
 }
 
 #[test]
+fn a_short_run_before_each_flush_is_one_write_even_if_that_takes_most_of_flush_ms() {
+    const COMMITS: u64 = 50;
+    // On a slower disk than these, one block alone would take all of `flush_ms`.
+    for (latency, blocks) in (16..=24).flat_map(|latency| (2..=12).map(move |n| (latency, n))) {
+        let model = Model::Fifo {
+            latency: ms(latency),
+            bytes_per_second: 100 * M,
+        };
+        let mut sim = cached(model, 32 * M);
+        // The cache has to time one small write first.
+        sim.run(log().count(1));
+        sim.take_transfers();
+        for start in (0..COMMITS).map(|n| n * M) {
+            sim.run(Job::sequential(Op::Write, 4 * K, start..DISK).count(blocks));
+            sim.run(Job::flush());
+        }
+        let writes = sim.take_transfers();
+        assert_eq!(writes, COMMITS, "runs of {blocks} blocks at {latency} ms");
+    }
+}
+
+#[test]
 fn a_slow_write_holds_up_only_its_own_commit() {
     for (latency, tail) in [(10, 300), (1, 100), (1, 20)] {
         let [bare, ours] = both(parallel(ms(latency), Some(ms(tail))), 32 * M, |mut sim| {
