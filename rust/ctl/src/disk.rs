@@ -20,7 +20,11 @@ impl Disk {
     /// `None` unless `node` is a block device, or a link to one.
     pub fn at(node: &Path) -> Option<Self> {
         let found = fs::metadata(node).ok()?;
-        let number = found.file_type().is_block_device().then(|| found.rdev())?;
+        Self::numbered(found.file_type().is_block_device().then(|| found.rdev())?)
+    }
+
+    /// The one with this device number.
+    pub fn numbered(number: u64) -> Option<Self> {
         Self::linked(format!("/sys/dev/block/{}:{}", major(number), minor(number)).as_ref())
     }
 

@@ -6,7 +6,7 @@
 //! in front of the device would be given. Completions are taken too, because they tell what the
 //! program waited for and how fast the disk is.
 
-mod disk;
+mod target;
 mod event;
 mod transcript;
 
@@ -22,7 +22,7 @@ use std::{
 use anyhow::{ensure, Context, Result};
 use clap::Args;
 
-use self::{disk::Disk, event::Event, transcript::Transcript};
+use self::{target::Target, event::Event, transcript::Transcript};
 use crate::{
     text,
     tracefs::{self, Instance},
@@ -49,7 +49,7 @@ pub struct Record {
 
 impl Record {
     pub fn run(self) -> Result<ExitCode> {
-        let disk = Disk::find(&self.disk)?;
+        let disk = Target::find(&self.disk)?;
         let mut instance = Instance::create(self.buffer_kb)?;
         let out = BufWriter::new(self.create_output(&disk)?);
         self.warn_of(&disk);
@@ -74,7 +74,7 @@ impl Record {
     /// Returns the command's status, and how many events were lost.
     fn capture(
         &self,
-        disk: &Disk,
+        disk: &Target,
         instance: &mut Instance,
         mut out: impl Write,
     ) -> Result<(ExitCode, u64)> {
@@ -104,7 +104,7 @@ impl Record {
         self.output == Path::new("-")
     }
 
-    fn create_output(&self, disk: &Disk) -> Result<Box<dyn Write>> {
+    fn create_output(&self, disk: &Target) -> Result<Box<dyn Write>> {
         if self.is_piped() {
             return Ok(Box::new(io::stdout()));
         }
@@ -123,7 +123,7 @@ impl Record {
     }
 
     /// Says what the tracepoints cannot tell about this disk.
-    fn warn_of(&self, disk: &Disk) {
+    fn warn_of(&self, disk: &Target) {
         let name = self.disk.display();
         if !disk.has_write_cache {
             text::note(format!(

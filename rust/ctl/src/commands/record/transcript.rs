@@ -7,13 +7,13 @@ use std::io::{self, Write};
 use rustix::fs::{major, minor};
 
 use super::{
-    disk::Disk,
+    target::Target,
     event::{Action, Event},
 };
 use crate::{blocktrace::Message, text};
 
 pub struct Transcript<'a> {
-    disk: &'a Disk,
+    disk: &'a Target,
     lines: u64,
     /// The time of the first event, and of the latest since then.
     origin: Option<f64>,
@@ -25,7 +25,7 @@ pub struct Transcript<'a> {
 }
 
 impl<'a> Transcript<'a> {
-    pub fn new(disk: &'a Disk) -> Self {
+    pub fn new(disk: &'a Target) -> Self {
         Self {
             disk,
             lines: 0,

@@ -7,35 +7,28 @@ use std::{
     fs,
     ops::Range,
     os::unix::fs::{FileTypeExt, MetadataExt},
-    path::{Path, PathBuf},
+    path::Path,
 };
 
 use anyhow::{ensure, Context, Result};
-use rustix::fs::{major, minor};
 
 use super::event::{Action, Event};
-use crate::sysfs;
+use crate::{disk::Disk, sysfs};
 
 /// How far the kernel shifts the major number in a `dev_t` of its own.
 const MINOR_BITS: u32 = 20;
 
-pub struct Disk {
+pub struct Target {
+    disk: Disk,
     pub number: u64,
     pub has_write_cache: bool,
-    /// Its directory in sysfs.
-    directory: PathBuf,
     /// The whole disk's number, as the tracepoints have it.
     whole: u32,
     /// The sectors of the whole disk that a partition has.
     partition: Option<Range<u64>>,
 }
 
-fn directory_of(number: u64) -> Result<PathBuf> {
-    let link = format!("/sys/dev/block/{}:{}", major(number), minor(number));
-    fs::canonicalize(&link).with_context(|| format!("cannot find {link}"))
-}
-
-impl Disk {
+impl Target {
     pub fn find(path: &Path) -> Result<Self> {
         let name = path.display();
         let node = fs::metadata(path).with_context(|| format!("cannot find {name}"))?;
@@ -43,22 +36,19 @@ impl Disk {
             node.file_type().is_block_device(),
             "{name} is not a block device\n  `df {name}` names the device that a file is on."
         );
-        let directory = directory_of(node.rdev()).with_context(|| name.to_string())?;
-        let number = |file| anyhow::Ok(sysfs::read(&directory.join(file))?.parse::<u64>()?);
-        let (whole, partition) = if directory.join("partition").exists() {
-            let start = number("start")?;
-            (directory.join(".."), Some(start..start + number("size")?))
-        } else {
-            (directory.clone(), None)
-        };
-        let numbers = sysfs::read(&whole.join("dev"))?;
+        let disk = Disk::numbered(node.rdev());
+        let disk = disk.with_context(|| format!("cannot find {name} in /sys/dev/block"))?;
+        let of_whole = |file| sysfs::read(&disk.whole().directory().join(file));
+        let numbers = of_whole("dev")?;
         let (major, minor) = numbers.split_once(':').context("the disk has no number")?;
+        // Only a partition has a start.
+        let place = disk.number("start").zip(disk.number("size"));
         Ok(Self {
             number: node.rdev(),
-            has_write_cache: sysfs::read(&whole.join("queue/write_cache"))? == "write back",
-            directory,
+            has_write_cache: of_whole("queue/write_cache")? == "write back",
             whole: (major.parse::<u32>()? << MINOR_BITS) | minor.parse::<u32>()?,
-            partition,
+            partition: place.map(|(start, size)| start..start + size),
+            disk,
         })
     }
 
@@ -66,9 +56,9 @@ impl Disk {
         self.partition.is_some()
     }
 
-    /// Whether the device with that number is this one, or a partition of it.
+    /// Whether the device with that number is this one, or keeps its data here.
     pub fn holds(&self, number: u64) -> bool {
-        directory_of(number).is_ok_and(|other| other.starts_with(&self.directory))
+        Disk::numbered(number).is_some_and(|other| other.lies_on(&self.disk))
     }
 
     /// Has the kernel leave out the events that are surely another device's.
