@@ -109,7 +109,8 @@ impl<P: Platform> Device<P> {
     fn miss(&self, mut bio: P::Bio, lane: usize, start: u64, store: &impl Store<P>) {
         store.identify(&mut bio);
         let (read, cache) = (bio.op() == Op::Read, &*self.cache);
-        if read && cache.lanes.is_crowded(lane) && cache.congestion.turns_away(lane, &cache.core) {
+        let crowded = read && cache.lanes.is_crowded(lane);
+        if crowded && cache.congestion.turns_away(lane, &cache.core) {
             if let Some(index) = self.begin_detour(&bio, lane, store) {
                 return self.take_detour(index, bio, store);
             }
@@ -120,7 +121,7 @@ impl<P: Platform> Device<P> {
             |cache, parked, running| running.admit(cache, parked, start),
             |cache, id| {
                 cache.unblock();
-                cache.eager_command(id, read)
+                cache.eager_command(id, read, crowded)
             },
         );
     }

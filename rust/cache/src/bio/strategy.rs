@@ -6,10 +6,10 @@
 //! cache. Write-back goes only as far as the `meter` says that there is room.
 //!
 //! Starting a buffer's I/O only queues it. Runs of adjacent buffers are taken off the queues, and
-//! each run is one transfer. A submitter starts the first of its own, unless others are queued
-//! before it, and a thread of ours that ends a flush's last write starts the store's flush. Such an
-//! *eager* command may not sleep, so the store can turn it down, and then it goes back on the
-//! queue. The worker starts the rest.
+//! each run is one transfer. A submitter may start the first of its own, as `eager_command` says,
+//! and a thread of ours that ends a flush's last write starts the store's flush. Such an *eager*
+//! command may not sleep, so the store can turn it down, and then it goes back on the queue. The
+//! worker starts the rest.
 
 use super::{
     base::{
@@ -215,7 +215,12 @@ impl<'a, P: Platform> Locked<'a, P> {
 
     /// What the submitter of a request that waits can ask of the store itself.
     #[inline(always)]
-    pub(crate) fn eager_command(&mut self, id: ReqId, read: bool) -> Option<Command<'static, P>> {
+    pub(crate) fn eager_command(
+        &mut self,
+        id: ReqId,
+        read: bool,
+        crowded: bool,
+    ) -> Option<Command<'static, P>> {
         let dev = &*self.dev;
         if dev.dispatch.paused {
             None
@@ -223,18 +228,20 @@ impl<'a, P: Platform> Locked<'a, P> {
             let moves_data = matches!(dev.waiters[id].want, Want::Forward(Op::Read | Op::Write, _));
             (moves_data && !dev.waiters.flags(id).limited).then(|| self.next_forward(true))?
         } else if read {
-            self.eager_read(id)
+            self.eager_read(id, crowded)
         } else {
             self.eager_write(id)
         }
     }
 
-    /// The next read, if it is this request's or the store has no other.
+    /// The next read, if the store has no other, or if it is this request's and the cache is
+    /// crowded. One worker could not keep up with a crowd. But a lone submitter with a deep queue is
+    /// faster if the worker starts its reads on another CPU, while it makes the next request.
     #[inline(always)]
-    fn eager_read(&mut self, id: ReqId) -> Option<Command<'static, P>> {
+    fn eager_read(&mut self, id: ReqId, crowded: bool) -> Option<Command<'static, P>> {
         let io = &self.dev.io;
         let own = io.foreground_reads() == 0
-            || io.next_read(self.table()).and_then(first_waiter) == Some(id);
+            || (crowded && io.next_read(self.table()).and_then(first_waiter) == Some(id));
         (own && self.can_read()).then(|| self.next_read(true))?
     }
 

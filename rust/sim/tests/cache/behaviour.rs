@@ -37,10 +37,27 @@ fn a_miss_starts_its_own_read_and_the_worker_repeats_one_that_is_turned_down() {
     );
 }
 
+/// A device of 32 blocks on which two submitters have just been seen at once.
+fn crowded(settings: Settings) -> Arc<Rig> {
+    let rig = Arc::new(Rig::new(16, 32, settings));
+    rig.read(block(20));
+    rig.crowd(block(20), block(30));
+    rig
+}
+
 #[test]
-fn submitters_start_their_own_io_however_much_is_in_flight() {
+fn a_lone_submitters_further_misses_are_left_to_the_worker() {
+    let rig = Rig::new(8, 8, plain());
+    let _readers = [1, 5].map(|n| rig.start_read(block(n)));
+    assert_eq!(rig.disk.pending(), 1);
+    rig.work();
+    assert_eq!(rig.disk.pending(), 2);
+}
+
+#[test]
+fn a_crowd_of_submitters_start_their_own_io_however_much_is_in_flight() {
     for mode in [Mode::WriteThrough, Mode::WriteAround] {
-        let rig = Rig::new(16, 16, Settings { mode, ..plain() });
+        let rig = crowded(Settings { mode, ..plain() });
         let _readers = [1, 5].map(|n| rig.start_read(block(n)));
         let writers = [9, 13].map(|n| rig.start_write(block(n), 7));
         assert_eq!(rig.disk.pending(), 4);
@@ -57,7 +74,7 @@ fn submitters_start_their_own_io_however_much_is_in_flight() {
 
 #[test]
 fn a_miss_does_not_pass_one_that_the_store_has_turned_down() {
-    let rig = Rig::new(8, 8, plain());
+    let rig = crowded(plain());
     let _readers = [1, 3].map(|n| rig.start_read(block(n)));
     rig.refuse(1);
     let _last = rig.start_read(block(5));
