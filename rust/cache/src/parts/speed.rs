@@ -94,11 +94,14 @@ pub(crate) struct Speed {
     /// The whole time, and the KiB, of transfers of any kind.
     any: Cost,
     answered_ns: u64,
-    /// The number of the youngest write to have been answered, and how long it took.
-    youngest: (u64, u64),
+    /// The number of the youngest write to have been answered, how long it took, and whether it
+    /// was large.
+    youngest: (u64, u64, bool),
     /// How much longer one took that was overtaken, and when the like was last seen.
     straggling_ns: u64,
     straggled_ns: u64,
+    /// One of the two writes was large then.
+    straggled_large: bool,
     /// It is asked for far more often than it changes.
     half_request_kib: Option<u64>,
 }
@@ -138,7 +141,7 @@ impl Speed {
             }
             return false;
         }
-        self.note_order(start.number, latency, now_ns);
+        self.note_order(start.number, latency, large, now_ns);
 
         let units = if large { kib } else { 1 };
         let usual = self.alone(large).map(|ns| ns * units);
@@ -172,16 +175,17 @@ impl Speed {
         start.alone && usual.is_some_and(|usual| latency > usual * 3 / 2)
     }
 
-    fn note_order(&mut self, number: u64, latency: u64, now_ns: u64) {
-        let (youngest, theirs) = self.youngest;
+    fn note_order(&mut self, number: u64, latency: u64, large: bool, now_ns: u64) {
+        let (youngest, theirs, was_large) = self.youngest;
         let behind = if number < youngest {
             latency.saturating_sub(theirs)
         } else {
             0
         };
-        self.youngest = self.youngest.max((number, latency));
+        self.youngest = self.youngest.max((number, latency, large));
         if behind > self.straggling_ns / 2 {
             (self.straggling_ns, self.straggled_ns) = (self.straggling_ns.max(behind), now_ns);
+            self.straggled_large = large || was_large;
         } else if now_ns.saturating_sub(self.straggled_ns) > STRAGGLER_TIMES * self.straggling_ns {
             self.straggling_ns -= self.straggling_ns / STRAGGLER_WRITES;
         }
@@ -222,7 +226,9 @@ impl Speed {
 
     /// By how long a write may be overtaken, beyond what merely changing places would explain.
     pub(crate) fn straggling_ms(&self) -> u64 {
-        self.straggling_ns.saturating_sub(2 * self.small.each.ns.0) / MS
+        let large = self.large.each.ns.0 * u64::from(self.straggled_large);
+        let place = self.small.each.ns.0 + large;
+        self.straggling_ns.saturating_sub(2 * place) / MS
     }
 
     /// What the store moves in half the time of a small request.
@@ -264,5 +270,40 @@ impl Speed {
         let kib_ns = self.large.each.per_unit().unwrap_or(guess);
         let seeking = request.saturating_mul(runs);
         seeking.saturating_add(kib_ns.saturating_mul(bytes / 1024)) / MS
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// After large writes of 10 ms, one of them passes a small write, which then takes `ms`.
+    fn straggling_ms(ms: u64) -> u64 {
+        let mut speed = Speed::default();
+        let mut write = |number: u64, bytes, ms: u64| {
+            let start = Start {
+                at_ns: number * 10 * MS,
+                number,
+                bytes,
+                write: true,
+                alone: false,
+                near: false,
+                answered: speed.answered(bytes.into()),
+            };
+            speed.sample(start, start.at_ns + ms * MS);
+        };
+        for number in 0..20 {
+            write(2 * number, 1 << 20, 10);
+            write(2 * number + 1, 4096, 1);
+        }
+        write(41, 1 << 20, 1);
+        write(40, 4096, ms);
+        speed.straggling_ms()
+    }
+
+    #[test]
+    fn a_write_that_changes_places_with_a_large_one_is_no_straggler() {
+        assert_eq!(straggling_ms(18), 0);
+        assert!(straggling_ms(300) > 150);
     }
 }
