@@ -61,7 +61,7 @@ def latency(vm: VM, pace: fio.Pace) -> Table:
         "sequential": {"rw": "write", "bs": "1m", "size": f"{seconds * peers.DISK_BPS / 1e6:.0f}m"},
     }
     row = Row("p99 of a 4K read hit, µs", "idle")
-    with peers.v6blk(vm, f"{peers.DISKS[0]} --cache-size 2G") as device:
+    with peers.v6blk(vm, f"{peers.DISKS[0]} --cache-size 2G --flush-ms 0") as device:
         cache = peers.sysfs(device)
         hits = pace.timed(filename=device, size="16m", rw="randread", bs="4k", gtod_reduce=0)
         fio.run(vm, [{"filename": device, "size": "16m", "rw": "read", "bs": "1m"}])
