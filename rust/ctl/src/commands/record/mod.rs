@@ -6,8 +6,8 @@
 //! in front of the device would be given. Completions are taken too, because they tell what the
 //! program waited for and how fast the disk is.
 
-mod target;
 mod event;
+mod target;
 mod transcript;
 
 use std::{
@@ -22,7 +22,7 @@ use std::{
 use anyhow::{ensure, Context, Result};
 use clap::Args;
 
-use self::{target::Target, event::Event, transcript::Transcript};
+use self::{event::Event, target::Target, transcript::Transcript};
 use crate::{
     text,
     tracefs::{self, Instance},

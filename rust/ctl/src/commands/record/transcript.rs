@@ -7,8 +7,8 @@ use std::io::{self, Write};
 use rustix::fs::{major, minor};
 
 use super::{
-    target::Target,
     event::{Action, Event},
+    target::Target,
 };
 use crate::{blocktrace::Message, text};
 
