@@ -73,6 +73,26 @@ def test_flushes_take_the_gain_back_and_a_log_restores_it():
     assert [cache["total_backing_requests"] for cache in report["caches"]] == [1500, 366, 64]
 
 
+def journal(count, completions):
+    """Each commit queues eight adjacent blocks and a page together, and then a flush."""
+    events = []
+    for start in range(0, 80 * count, 80):
+        blocks = [f"Q WS {start + 8 * n} + 8" for n in range(8)]
+        events += [*blocks[:4], "Q WS 900000 + 8", *blocks[4:]]
+        events += [f"C WS {start} + 64", "C WS 900000 + 8", "Q FWS 0 + 0", "C FF 0 + 0"]
+    kept = [event for event in events if completions or event[0] == "Q"]
+    return "".join(f"8,0 0 1 {n / 1000} 4 {event} [db]\n" for n, event in enumerate(kept))
+
+
+def test_a_cache_gets_no_credit_for_what_linux_merges():
+    report, shares = shares_of_bare("--nbuf=1024,4096", stdin=journal(100, completions=True))
+    assert (report["requests"], report["bare"]["total_backing_requests"]) == (900, 200)
+    assert all(0.95 < share < 1.05 for share in shares) and report["assumptions"] == []
+    report, _ = shares_of_bare("--nbuf=1024,4096", stdin=journal(100, completions=False))
+    (said,) = report["assumptions"]
+    assert report["bare"]["total_backing_requests"] == 900 and said.startswith("600 writes follow")
+
+
 def test_commit_ms_defers_flushes_and_commits_on_time():
     reads = "".join(f"8,0 0 1 0.1 4 Q R {10**7 + n * 800} + 8 [db]\n" for n in range(1500))
     trace = "".join(commits(1) + line for line in reads.splitlines(keepends=True))

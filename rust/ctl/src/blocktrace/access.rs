@@ -12,6 +12,8 @@ pub const SECTOR: u64 = 512;
 /// The longest transfer. The kernel might split a longer one in the middle of a block, which the
 /// cache would then look up twice.
 pub const PIECE: u64 = 512 << 10;
+/// The longest request that the block layer is taken to make out of neighbours.
+pub const LONGEST_MERGE: u64 = 1 << 20;
 /// The largest `block_size`, which also suits direct I/O.
 pub const ALIGNMENT: u64 = 8192;
 
@@ -48,6 +50,21 @@ impl Access {
     /// Whether it is a read or a write, and not a flush, a discard or a zeroing.
     pub fn is_transfer(&self) -> bool {
         matches!(self.op, Op::Read | Op::Write) && *self != Self::FLUSH
+    }
+
+    /// Grows by `next` if the block layer could merge the two, and returns whether it did.
+    pub fn merge(&mut self, next: &Self) -> bool {
+        // Where a disk hides its flushes, writes have FUA here that had none when they were merged.
+        let kind = |access: &Self| (access.op, access.preflush, access.fua);
+        let merges = kind(self) == kind(next)
+            && next.is_transfer()
+            && !next.preflush
+            && self.bytes.end == next.bytes.start
+            && next.bytes.end - self.bytes.start <= LONGEST_MERGE;
+        if merges {
+            self.bytes.end = next.bytes.end;
+        }
+        merges
     }
 
     /// The requests that it is made as, of `most` bytes or less: a multiple of [`ALIGNMENT`].

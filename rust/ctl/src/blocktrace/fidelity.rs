@@ -13,11 +13,10 @@ pub enum Fidelity {
     /// What a program can ask of a device: writes, flushes, FUA with a flush after it, and
     /// discards if the device takes them.
     Writes { discards: bool },
-    /// Writes, flushes, FUA and discards are all as they were.
+    /// Writes, flushes, FUA and discards are all as they were. So are times and completions, where
+    /// the trace has both. On a disk that hides its flushes, every write has FUA: it was durable
+    /// when it ended, and the program may have counted on that.
     All,
-    /// So are times and completions, where the trace has both. On a disk that hides its flushes,
-    /// every write has FUA: it was durable when it ended, and the program may have counted on that.
-    Timed,
 }
 
 /// What a trace has had besides reads.
@@ -63,11 +62,11 @@ impl Census {
                 ..access
             }),
             Fidelity::Writes { discards: false } if access.op == Op::Discard => None,
-            Fidelity::Timed if self.lacks_write_cache && is_write => Some(Access {
+            Fidelity::All if self.lacks_write_cache && is_write => Some(Access {
                 fua: true,
                 ..access
             }),
-            Fidelity::Writes { .. } | Fidelity::All | Fidelity::Timed => Some(access),
+            Fidelity::Writes { .. } | Fidelity::All => Some(access),
         }
     }
 
@@ -102,7 +101,7 @@ impl Census {
                     (true, _) => "The trace has no flushes".into(),
                     _ => format!("The format {name} records no flushes"),
                 };
-                match lacks_write_cache && fidelity == Fidelity::Timed {
+                match lacks_write_cache && fidelity == Fidelity::All {
                     true => format!("{cause}. Every write is taken to be synced, so a program that syncs less gains more than this shows."),
                     false => format!("{cause}. A program that syncs gains less from a cache than this shows."),
                 }

@@ -45,7 +45,7 @@ use self::{
     units::{Unit, Units},
 };
 pub use self::{
-    access::{Access, ALIGNMENT, PIECE},
+    access::{Access, ALIGNMENT, LONGEST_MERGE, PIECE},
     fidelity::Fidelity,
     message::Message,
 };
@@ -84,7 +84,7 @@ pub struct Request {
     /// The number of its line, or in a binary trace of its record.
     pub line: u64,
     pub access: Access,
-    /// Only with [`Fidelity::Timed`].
+    /// Only with [`Fidelity::All`].
     pub moment: Option<Moment>,
 }
 
@@ -236,7 +236,7 @@ impl TraceOptions {
 
         let (mut units, mut unit) = (Units::new(self.unit.as_deref()), Unit::default());
         let (mut summary, mut census) = (Summary::default(), Census::default());
-        let is_timed = fidelity == Fidelity::Timed;
+        let is_timed = fidelity == Fidelity::All;
         let mut give = |source: &dyn Source, access, at: fn(f64) -> Moment| {
             let line = source.position();
             let seconds = if is_timed { source.seconds() } else { Ok(None) };

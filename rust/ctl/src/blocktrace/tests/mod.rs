@@ -22,7 +22,9 @@ fn read_with(options: &TraceOptions, bytes: &[u8]) -> Result<(Vec<Request>, Summ
 fn read_path(options: &TraceOptions, path: &Path) -> Result<(Vec<Request>, Summary)> {
     let mut requests = Vec::new();
     let summary = options.read(path, Fidelity::All, |request| {
-        requests.push(request);
+        if !matches!(request.moment, Some(Moment::Completed(_))) {
+            requests.push(request);
+        }
         Ok(())
     })?;
     Ok((requests, summary))

@@ -8,7 +8,7 @@ fn moments(bytes: &[u8]) -> Vec<(Access, Option<Moment>)> {
     let mut file = tempfile::NamedTempFile::new().unwrap();
     file.write_all(bytes).unwrap();
     let mut all = Vec::new();
-    let summary = TraceOptions::default().read(file.path(), Fidelity::Timed, |request| {
+    let summary = TraceOptions::default().read(file.path(), Fidelity::All, |request| {
         all.push((request.access, request.moment));
         Ok(())
     });

@@ -4,6 +4,7 @@
 
 mod disk;
 mod player;
+mod plug;
 mod report;
 mod setup;
 mod step;
@@ -21,9 +22,9 @@ use v6blk_options::value;
 use v6blk_sim::belady::Past;
 
 pub(super) use self::{disk::Disk, setup::Setup};
-use self::{player::Player, report::Report};
+use self::{player::Player, plug::Plug, report::Report};
 use crate::{
-    blocktrace::{Access, Fidelity, Request, Summary, TraceOptions},
+    blocktrace::{Access, Fidelity, Moment, Request, Summary, TraceOptions},
     memory,
     options::Options,
     text,
@@ -164,21 +165,26 @@ impl Simulate {
         } else {
             Fidelity::Reads
         };
-        let summary = self
-            .trace_options
-            .read(path, fidelity, |Request { access, .. }| {
-                check(&access, device)?;
-                if access.is_transfer() && !access.bytes.is_empty() {
-                    note(&access, has_begun)?;
-                }
-                batch.push(access);
-                if batch.len() >= BATCH {
-                    give(std::mem::take(&mut batch));
-                    has_begun = true;
-                }
-                Ok(())
-            })?;
+        let mut take = |access: Access| {
+            if access.is_transfer() && !access.bytes.is_empty() {
+                note(&access, has_begun)?;
+            }
+            batch.push(access);
+            if batch.len() >= BATCH {
+                give(std::mem::take(&mut batch));
+                has_begun = true;
+            }
+            anyhow::Ok(())
+        };
+        let mut plug = Plug::default();
+        let mut summary = self.trace_options.read(path, fidelity, |request| {
+            check(&request, device)?;
+            plug.add(request.access, request.moment)
+                .try_for_each(&mut take)
+        })?;
+        plug.unplug().try_for_each(take)?;
         give(batch);
+        summary.assumptions.extend(plug.assumption());
         Ok(summary)
     }
 }
@@ -190,7 +196,11 @@ fn log_size(text: &str) -> Result<u64, &'static str> {
         .ok_or("must be a size of 4M or more")
 }
 
-pub(super) fn check(access: &Access, device: &Setup) -> Result<()> {
+/// Refuses a request that the device could not be given. A completion is none.
+pub(super) fn check(Request { access, moment, .. }: &Request, device: &Setup) -> Result<()> {
+    if matches!(moment, Some(Moment::Completed(_))) {
+        return Ok(());
+    }
     let (bytes, sector) = (&access.bytes, device.sector_size);
     ensure!(
         bytes.end <= device.bytes(),

@@ -26,7 +26,7 @@ use self::{
 };
 use super::simulate::{check, Disk, Setup};
 use crate::{
-    blocktrace::{Fidelity, Moment, Request, TraceOptions},
+    blocktrace::{Fidelity, Request, TraceOptions},
     text,
 };
 
@@ -60,13 +60,11 @@ pub struct Suggest {
 impl Suggest {
     pub fn run(self) -> Result<()> {
         let (defaults, mut builder) = (Setup::parse(&[])?, Builder::default());
-        let add = |Request { access, moment, .. }| {
-            if !matches!(moment, Some(Moment::Completed(_))) {
-                check(&access, &defaults)?;
-            }
-            builder.add(access, moment)
+        let add = |request: Request| {
+            check(&request, &defaults)?;
+            builder.add(request.access, request.moment)
         };
-        let mut trace = self.trace_options.read(&self.trace, Fidelity::Timed, add)?;
+        let mut trace = self.trace_options.read(&self.trace, Fidelity::All, add)?;
         let timeline = builder.finish();
         let (disk_name, disk) = match (self.disk, timeline.costs) {
             (None, Some(costs)) => ("measured".into(), Model::Measured(costs)),

@@ -7,8 +7,8 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use v6blk_cache::{Flags, Op, SECTOR_SIZE};
 use v6blk_sim::{clock, host::Receipt, timed::Simulation};
 
-use super::timeline::{Step, Timeline, LONGEST_MERGE};
-use crate::blocktrace::Access;
+use super::timeline::{Step, Timeline};
+use crate::blocktrace::{Access, LONGEST_MERGE};
 
 /// What a cache is assumed to cost the CPU, so that it seems no faster than a disk that is RAM.
 const REQUEST_NANOSECONDS: u64 = 1000;

@@ -19,8 +19,6 @@ use crate::{
 
 /// How many steps there are before memory is first looked at.
 const FEW_STEPS: usize = 1 << 16;
-/// The longest request that the block layer is taken to make out of neighbours.
-pub const LONGEST_MERGE: u64 = 1 << 20;
 /// Longer gaps are cut to these. Linux gives up on a disk sooner.
 const LONGEST_WAIT: f64 = 60.0;
 const LONGEST_PAUSE: f64 = 1e6;
@@ -146,12 +144,7 @@ impl Builder {
         let Step::Issue(first) = &mut self.timeline.steps[step] else {
             return None;
         };
-        // Where a disk hides its flushes, writes have FUA here that had none when they were merged.
-        let kind = |access: &Access| (access.op, access.preflush, access.fua);
-        let is_alike = kind(first) == kind(next) && next.is_transfer() && !next.preflush;
-        let fits = next.bytes.end - first.bytes.start <= LONGEST_MERGE;
-        (is_alike && fits).then(|| {
-            first.bytes.end = next.bytes.end;
+        first.merge(next).then(|| {
             self.open.remove(&key);
             step
         })
