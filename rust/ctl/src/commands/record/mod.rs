@@ -13,7 +13,7 @@ mod transcript;
 use std::{
     ffi::OsString,
     fs::{self, File},
-    io::{self, BufWriter, Write},
+    io::{self, BufWriter, Read, Write},
     os::unix::fs::{FileTypeExt, MetadataExt},
     path::{Path, PathBuf},
     process::ExitCode,
@@ -113,6 +113,10 @@ impl Record {
             !fs::metadata(&self.output).is_ok_and(|found| found.file_type().is_block_device()),
             "{name} is a block device, which the trace would overwrite\n  Give -o the name of a file."
         );
+        ensure!(
+            !self.output.is_file() || is_recording(&self.output),
+            "{name} exists, and is not an earlier recording\n  Give -o another name, or delete the file."
+        );
         let file = File::create(&self.output).with_context(|| format!("cannot create {name}"))?;
         if disk.holds(file.metadata()?.dev()) {
             text::note(format!(
@@ -135,4 +139,15 @@ impl Record {
             ));
         }
     }
+}
+
+/// Whether a file is empty, or begins with a device's number and a CPU, as a transcript does.
+fn is_recording(path: &Path) -> bool {
+    let mut head = String::new();
+    let read = File::open(path).and_then(|file| file.take(32).read_to_string(&mut head));
+    let mut words = head.split_ascii_whitespace();
+    let is_number = |word: &str| word.parse::<u32>().is_ok();
+    let is_device = |word: &str| word.contains(',') && word.split(',').all(is_number);
+    let begins_so = words.next().is_some_and(is_device) && words.next().is_some_and(is_number);
+    read.is_ok() && (head.is_empty() || begins_so)
 }
