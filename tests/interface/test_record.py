@@ -100,6 +100,12 @@ def test_a_commands_commit_is_recorded_with_its_flags_and_times(lab):
     assert times == sorted(times) and times[0] == 0 and times[-1] >= 0.5
 
 
+def test_under_nohup_it_outlives_the_terminal(lab):
+    read = "dd if=/dev/vda of=/dev/null bs=4K count=1 iflag=direct"
+    lab.sh(f"nohup v6blkctl record /dev/vda -o {TRACE} -- sh -c 'kill -HUP $PPID $$; {read}'")
+    assert queued(lab) == [("R", 0, BLOCK)]
+
+
 def test_lost_events_are_counted(lab):
     disk, reads = lab.sh(DEVICES["brd"]).strip(), 2000
     recorder, _ = start(lab, disk, "--buffer-kb=8")

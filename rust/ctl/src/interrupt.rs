@@ -3,7 +3,7 @@
 //! Turning Ctrl-C and its kin into a flag, for the commands that have something to finish.
 
 use std::{
-    io,
+    fs, io,
     sync::{
         atomic::{AtomicBool, Ordering},
         Arc,
@@ -22,7 +22,8 @@ pub struct Interrupt(Arc<AtomicBool>);
 impl Interrupt {
     pub fn catch() -> io::Result<Self> {
         let flag = Arc::default();
-        for signal in [SIGHUP, SIGINT, SIGQUIT, SIGTERM] {
+        let hangup = (!ignores_hangups()).then_some(SIGHUP);
+        for signal in [SIGINT, SIGQUIT, SIGTERM].into_iter().chain(hangup) {
             signal_hook::flag::register(signal, Arc::clone(&flag))?;
         }
         Ok(Self(flag))
@@ -39,4 +40,12 @@ impl Interrupt {
             thread::sleep(TICK.min(time.saturating_sub(start.elapsed())));
         }
     }
+}
+
+/// Whether this process was started by `nohup`, and so is meant to outlive its terminal.
+fn ignores_hangups() -> bool {
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    let mask = ignored.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok());
+    mask.is_some_and(|mask| mask & (1 << (SIGHUP - 1)) != 0)
 }
