@@ -35,9 +35,14 @@ impl Biosnoop {
         let at = place_of_letters(row)
             .context("lacks a time, and then a disk, R or W, a sector, bytes and a latency")?;
         let (letters, len) = (row.cell(at), bytes(row, at + 2)?);
-        // bcc leaves out the disk of a request whose start it missed, and the sector is then wrong.
-        if row.is_numeric(at - 1) || row.is(at - 1, "?") || row.is(at - 1, "<unknown>") {
-            return Ok(Entry::Other);
+        // The disk is unknown for a request whose start was missed, and the sector is then wrong.
+        // bcc misses that of every flush.
+        let is_unknown = |word| row.is(at - 1, word);
+        if row.is_numeric(at - 1) || ["?", "<unknown>", "unknown"].into_iter().any(is_unknown) {
+            return Ok(match len {
+                0 => Entry::Access(Access::FLUSH),
+                _ => Entry::Other,
+            });
         }
         unit.set([row.cell(at - 1)]);
         self.has_flags |= !matches!(letters, b"R" | b"W");
@@ -51,7 +56,7 @@ impl Biosnoop {
 
     pub fn assumption(&self) -> Option<String> {
         let said =
-            "The biosnoop of bcc prints only R or W. Requests of no bytes were taken as flushes, \
+            "The biosnoop of bcc prints only R or W. Requests of no bytes were taken as flushes of this disk, \
                     FUA is not recorded, and a discard looks like a read.";
         (!self.has_flags).then(|| said.into())
     }
@@ -59,11 +64,11 @@ impl Biosnoop {
 
 fn place_of_letters(row: &Row) -> Option<usize> {
     let is_whole = |at| row.is_numeric(at) && !row.cell(at).contains(&b'.');
-    let is_time = |byte: &u8| byte.is_ascii_digit() || b".:".contains(byte);
+    let is_time = |byte: &u8| byte.is_ascii_digit() || b".:-".contains(byte);
     let fits = |&at: &usize| {
         row.cell(at).iter().all(u8::is_ascii_uppercase)
             && is_whole(at + 1)
-            && row.cell(at + 2).first().is_some_and(u8::is_ascii_digit)
+            && matches!(row.cell(at + 2), [b'0'..=b'9', ..] | [b'-', b'0'..=b'9', ..])
     };
     let has_ends =
         row.cell(0).iter().all(is_time) && row.cell(row.len().checked_sub(1)?).contains(&b'.');
@@ -71,6 +76,7 @@ fn place_of_letters(row: &Row) -> Option<usize> {
 }
 
 /// bcc prints no space after the bytes, so the next column touches a number that fills its own.
+/// libbpf-tools prints 32 bits with a sign, so a discard of 2 GiB or more is negative.
 fn bytes(row: &Row, at: usize) -> Result<u64> {
     let digits = match row.cell(at) {
         [digits @ .., b'R' | b'S'] => digits,
@@ -79,7 +85,10 @@ fn bytes(row: &Row, at: usize) -> Result<u64> {
     };
     let bytes = std::str::from_utf8(digits)
         .ok()
-        .and_then(|digits| digits.parse().ok());
+        .and_then(|digits| match digits.parse::<i32>() {
+            Ok(signed) => Some(u64::from(signed as u32)),
+            Err(_) => digits.parse().ok(),
+        });
     ensure!(
         bytes.is_some(),
         "bytes {} is not a whole number",

@@ -43,7 +43,9 @@ impl Blkparse {
                 (self.in_summary || row.is(0, "input")) && row.find(["+"]).is_none(),
                 "does not begin with a device, such as 8,16"
             );
-            return Ok(Entry::Nothing);
+            // Each skip is a gap of one event or more. Its digits may be grouped.
+            let skips = row.is(0, "skips:").then(|| row.number(1, "count").unwrap_or(1));
+            return Ok(skips.map_or(Entry::Nothing, |lost| Entry::Message(Message::Lost(lost))));
         }
         self.in_summary = false;
         ensure!(row.len() >= 6, "ends before its action");

@@ -142,6 +142,32 @@ fn biosnoop_is_read_with_any_columns() {
 }
 
 #[test]
+fn biosnoops_flushes_with_no_disk_and_its_negative_numbers_are_read() {
+    let bcc = "\
+        0.000000    kworker/3:1    91             R 18446744073709551615 0         0.61\n\
+        -0.000012   db             52     sdb     W 2048       8192      0.48\n\
+        1.000000    ?              0              R 0          0         0.21\n";
+    let (found, _) = accesses("biosnoop", bcc);
+    assert_eq!(found, [Access::FLUSH, write(), Access::FLUSH]);
+    let libbpf = "\
+        0.1 dd     7 sdb     WS 2048 8192        0.250\n\
+        0.2 dd     7 Unknown WS 0    4096        0.250\n\
+        0.3 fstrim 8 sdb     DS 0    -2147483648 9.000\n";
+    let (found, _) = accesses("biosnoop", libbpf);
+    assert_eq!(found, [write(), Access::new(Op::Discard, 0, 2 << 30)]);
+}
+
+#[test]
+fn blkparses_skips_are_lost_events() {
+    for (skips, assumed) in [("0 forward (0 -   0.0%)", 0), ("3 forward (40 -  83.3%)", 1)] {
+        let (_, summary) = read(format!("{BLKPARSE}Skips: {skips}\n"));
+        let notes = summary.assumptions.iter();
+        let gaps = notes.filter(|note| note.starts_with("At least 3 events were lost"));
+        assert_eq!((gaps.count(), summary.assumptions.len()), (assumed, assumed));
+    }
+}
+
+#[test]
 fn our_own_events_are_read_among_a_commands_output() {
     let text = r#"1+0 records in
 {"seconds":1.5,"task":"dd","event":"getblk","block":128,"dev":3,"op":"write","result":"miss"}
