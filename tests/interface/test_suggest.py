@@ -115,6 +115,17 @@ def test_it_says_when_no_cache_would_help():
         assert ("burst" in text) == (recording is burst)
 
 
+def test_a_stream_with_two_requests_open_gains_from_read_ahead():
+    recording = Recording()
+    recording.line("Q", "R 0 + 8 [db]")
+    for sector in range(8, 16_000, 8):
+        recording.line("Q", f"R {sector} + 8 [db]")
+        recording.now += 0.01
+        recording.line("C", f"R {sector - 8} + 8 [0]")
+    report, _ = suggest(recording)
+    assert report["bare"]["backing_requests"] == 1999 and report["helps"]
+
+
 def test_a_disk_that_hides_its_flushes_is_taken_to_sync_every_write():
     recording = Recording().commit(300, flushes=False)
     assert kinds(suggest(recording)[0]) == [("none", 0)]

@@ -23,7 +23,7 @@ const FEW_STEPS: usize = 1 << 16;
 const LONGEST_WAIT: f64 = 60.0;
 const LONGEST_PAUSE: f64 = 1e6;
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Step {
     Pause(Duration),
     Issue(Access),
@@ -81,6 +81,8 @@ pub struct Builder {
     /// The time of the latest line, and of the latest completion.
     now: Option<f64>,
     last_completion: f64,
+    /// How many steps there were at the latest completion.
+    plugged_from: usize,
     meter: Meter,
 }
 
@@ -133,14 +135,13 @@ impl Builder {
         self.open.insert((end, step), seconds);
     }
 
-    /// Joins a request to an open one that ends where it starts, as the block layer does. Otherwise
-    /// a cache would get the credit for that.
+    /// Joins a request to one that was queued with it and ends where it starts, as the block layer
+    /// does. Otherwise a cache would get the credit for that. One that was open at a completion is
+    /// taken to be at the disk already.
     fn merge(&mut self, next: &Access) -> Option<usize> {
         let start = next.bytes.start;
-        let (&key @ (_, step), _) = self
-            .open
-            .range((start, 0)..=(start, usize::MAX))
-            .next_back()?;
+        let mut neighbours = self.open.range((start, self.plugged_from)..=(start, usize::MAX));
+        let (&key @ (_, step), _) = neighbours.next_back()?;
         let Step::Issue(first) = &mut self.timeline.steps[step] else {
             return None;
         };
@@ -148,6 +149,19 @@ impl Builder {
             self.open.remove(&key);
             step
         })
+    }
+
+    /// Joins two requests that one completion has ended, and so a scheduler must have merged.
+    fn merge_ended(&mut self, first: usize, next: usize) -> bool {
+        let steps = &mut self.timeline.steps;
+        let merged = match (steps[next].clone(), &mut steps[first]) {
+            (Step::Issue(next), Step::Issue(first)) => first.merge(&next),
+            _ => false,
+        };
+        if merged {
+            steps[next] = Step::Pause(Duration::ZERO);
+        }
+        merged
     }
 
     /// A completion need not match a request, since requests are split and merged on their way. It
@@ -169,13 +183,18 @@ impl Builder {
         let wait = self.advance(seconds, LONGEST_WAIT);
         self.timeline.waits += wait;
 
-        for (key @ (_, step), _) in ended {
-            self.open.remove(&key);
+        for (key, _) in &ended {
+            self.open.remove(key);
+        }
+        let mut steps: Vec<_> = ended.iter().map(|&((_, step), _)| step).collect();
+        steps.dedup_by(|next, first| self.merge_ended(*first, *next));
+        for step in steps {
             if let Step::Issue(access) = &self.timeline.steps[step] {
                 self.meter.count(access);
             }
             self.timeline.steps.push(Step::Await(step));
         }
+        self.plugged_from = self.timeline.steps.len();
         self.meter.complete(done, service.clamp(0.0, LONGEST_WAIT));
     }
 }
@@ -225,6 +244,22 @@ mod tests {
             (timeline.footprint(4096), timeline.unfinished),
             (3 << 12, 0)
         );
+    }
+
+    #[test]
+    fn a_stream_at_depth_2_is_merged_only_where_a_completion_shows_it() {
+        let timeline = steps(&[
+            ('Q', write(9, 10)),
+            ('Q', write(0, 1)),
+            ('C', write(9, 10)),
+            ('Q', write(1, 2)),
+            ('C', write(0, 1)),
+            ('Q', write(2, 3)),
+            ('C', write(1, 3)),
+        ]);
+        let requests: Vec<_> = timeline.requests().cloned().collect();
+        assert_eq!(requests, [write(9, 10), write(0, 1), write(1, 3)]);
+        assert_eq!(timeline.unfinished, 0);
     }
 
     #[test]
