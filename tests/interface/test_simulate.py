@@ -24,6 +24,7 @@ def test_lists_give_a_table_beside_the_bare_disk_and_belady():
     assert hits[100, "lru"] == workloads.lru_hits(numbers, 100) == 0
     assert 1500 < hits[100, "lirs"] < limits[100] < limits[200] == hits[200, "lru"] == 2280
     rows = [line.split() for line in ctl("simulate", *arguments, stdin=trace).stdout.splitlines()]
+    assert report["disk"] == "fifo" and rows[1] == report["premises"][0].split()
     assert ["none", "-", "-", "-", "2400", "16.1", "1.00"] in rows
     assert ["800K", "lru", "2280", "95.0%", "120", "0.8", "0.05"] in rows
     assert ["800K", "Belady", "2280", "95.0%", "-", "-", "-"] in rows
@@ -63,7 +64,7 @@ def shares_of_bare(*arguments, stdin):
 
 
 def test_flushes_take_the_gain_back_and_a_log_restores_it():
-    report, (plain, same, fast) = shares_of_bare("--log=none,same,nvme", stdin=commits(300))
+    report, (plain, same, fast) = shares_of_bare("--log=none,same,fast", stdin=commits(300))
     assert report["assumptions"] == []
     assert [cache["flushes"] for cache in report["caches"]] == [300] * 3
     assert [cache["log_commits"] for cache in report["caches"]] == [0, 300, 300]

@@ -85,6 +85,8 @@ def test_commits_get_a_log_and_the_cost_of_a_crash_is_said():
     assert report["suggestions"][1]["waiting_of_bare"] == approx(0.28, abs=0.03)
     assert text.count("loses nothing that was synced") == 2
     assert "--log LOG --commit-ms 5000\n" in text and "5000 ms of writes, EVEN IF" in text
+    assert text.count("whole only with its log") == 3 and "v6blkctl recover LOG DISK" in text
+    assert all(text.index(premise) < text.index("CACHE") for premise in report["premises"])
     assert kinds(suggest(recording, "--commit-ms=0")[0]) == [("fast", 0), ("same", 0)]
 
 

@@ -102,7 +102,7 @@ impl Census {
                     _ => format!("The format {name} records no flushes"),
                 };
                 match lacks_write_cache && fidelity == Fidelity::All {
-                    true => format!("{cause}. Every write is taken to be synced, so a program that syncs less gains more than this shows."),
+                    true => format!("{cause}. Every write is taken to be synced. If the program syncs less, a plain cache gains more than this shows, and a log adds less."),
                     false => format!("{cause}. A program that syncs gains less from a cache than this shows."),
                 }
             }),

@@ -15,6 +15,7 @@ pub enum Disk {
     /// A gigabit link, 4 ms away
     Network,
     /// 64 requests at once, in 100 µs each, and 3 GB/s
+    #[value(alias = "fast")]
     Nvme,
     /// An SD card of 20 MB/s, which one write in 100 stalls for 250 ms
     Sd,
@@ -25,6 +26,12 @@ pub enum Disk {
 }
 
 impl Disk {
+    /// As `--disk` takes it.
+    pub fn word(self) -> String {
+        let value = self.to_possible_value();
+        value.map_or_else(String::new, |value| value.get_name().into())
+    }
+
     pub fn model(self) -> Model {
         match self {
             Self::Rotating => Model::ROTATING,

@@ -136,6 +136,7 @@ impl Simulate {
         sizes.dedup();
         Ok(Report {
             trace,
+            disk: self.disk,
             lookups,
             bare: outcomes.remove(setups.len()),
             caches: setups.into_iter().zip(outcomes).collect(),

@@ -5,11 +5,12 @@
 use serde_json::{json, Map, Value};
 use v6blk_options::{Name, Word};
 
-use super::{player::Outcome, setup::Setup};
+use super::{disk::Disk, player::Outcome, setup::Setup};
 use crate::{blocktrace::Summary, text};
 
 pub struct Report {
     pub trace: Summary,
+    pub disk: Disk,
     pub lookups: u64,
     pub bare: Outcome,
     pub caches: Vec<(Setup, Outcome)>,
@@ -43,6 +44,12 @@ fn merge(objects: impl IntoIterator<Item = Value>) -> Value {
 }
 
 impl Report {
+    /// What the times rest on, whatever the trace.
+    fn premise(&self) -> String {
+        let disk = self.disk.model().name();
+        format!("The times are those of a model of {disk} with no write cache, given one request at a time.")
+    }
+
     pub fn json(&self) -> Value {
         let cache = |(setup, outcome): &(Setup, Outcome)| {
             let cache_size = u64::from(setup.nbuf) * u64::from(setup.block_size.bytes());
@@ -53,7 +60,12 @@ impl Report {
                 json!({"nbuf": setup.nbuf, "cache_size": cache_size, "policy": policy(setup)});
             merge([named, extras.into(), json!(outcome)])
         };
-        let common = json!({"lookups": self.lookups, "bare": self.bare});
+        let common = json!({
+            "lookups": self.lookups,
+            "bare": self.bare,
+            "disk": self.disk.word(),
+            "premises": [self.premise()],
+        });
         let results = match &self.caches[..] {
             [only] => cache(only),
             all => json!({"caches": all.iter().map(cache).collect::<Vec<_>>()}),
@@ -79,6 +91,7 @@ impl Report {
                 if outcome.total_seconds > outcome.seconds {
                     lines.push(format!("seconds_with_flush\t{:.2}", outcome.total_seconds));
                 }
+                lines.push(format!("disk_model\t{}", self.disk.word()));
                 lines.push(format!("bare_disk_seconds\t{:.2}", self.bare.total_seconds));
                 lines
             }
@@ -116,8 +129,9 @@ impl Report {
         };
         let mut lines = self.trace.caveats();
         lines.extend([
-            format!("{requests} requests, read as {format}, look up {} blocks; {others} other operations were replayed, and {skipped} skipped{ignored}\n", self.lookups),
-            "CACHE\tPOLICY\tHITS\tRATIO\tBACKING\tSECONDS\tOF BARE".into(),
+            format!("{requests} requests, read as {format}, look up {} blocks; {others} other operations were replayed, and {skipped} skipped{ignored}", self.lookups),
+            self.premise(),
+            "\nCACHE\tPOLICY\tHITS\tRATIO\tBACKING\tSECONDS\tOF BARE".into(),
             format!("none\t-\t-\t-\t{}", cost(&self.bare)),
         ]);
         for group in self.caches.chunk_by(|(a, _), (b, _)| a.nbuf == b.nbuf) {

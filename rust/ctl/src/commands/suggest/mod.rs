@@ -14,7 +14,7 @@ mod timeline;
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
-use clap::{Args, ValueEnum};
+use clap::Args;
 use v6blk_cache::BlockSize;
 use v6blk_options::value;
 use v6blk_sim::model::Model;
@@ -68,7 +68,10 @@ impl Suggest {
         let timeline = builder.finish();
         let (disk_name, disk) = match (self.disk, timeline.costs) {
             (None, Some(costs)) => ("measured".into(), Model::Measured(costs)),
-            (named, _) => name_and_model(named.unwrap_or(Disk::Rotating)),
+            (named, _) => {
+                let disk = named.unwrap_or(Disk::Rotating);
+                (disk.word(), disk.model())
+            }
         };
         trace.assumptions.extend(self.assumptions(&timeline));
         announce_if_long(&timeline);
@@ -113,13 +116,6 @@ impl Suggest {
         ];
         all.into_iter().flatten()
     }
-}
-
-fn name_and_model(disk: Disk) -> (String, Model) {
-    let name = disk
-        .to_possible_value()
-        .map(|value| value.get_name().into());
-    (name.unwrap_or_default(), disk.model())
 }
 
 fn announce_if_long(timeline: &Timeline) {

@@ -16,6 +16,15 @@ use super::{
 };
 use crate::{blocktrace::Summary, text};
 
+/// What every prediction rests on, whatever the trace.
+const PREMISES: [&str; 2] = [
+    "The cache starts empty, and costs little CPU time.",
+    "The program is taken to wait for each request, so ELAPSED is too low if its I/O runs in the background.",
+];
+const LOG_WARNING: &str = "
+A device from `create` does not come back at the next boot. Before you rely on a log, put the device in /etc/v6blk.conf,
+as the manual's recipes do. Otherwise, run `v6blkctl recover LOG DISK` after a crash, BEFORE anything mounts DISK.";
+
 pub struct Report<'a> {
     pub trace: Summary,
     pub timeline: &'a Timeline,
@@ -52,8 +61,8 @@ fn commit_ms(kind: Kind) -> u32 {
 fn cost_of_a_crash(kind: Kind) -> String {
     match kind {
         Kind::Plain => "A crash loses nothing that was synced.".into(),
-        Kind::Deferred(commit_ms) => format!("A crash loses the last {commit_ms} ms of writes, EVEN IF THEY WERE SYNCED, but corrupts nothing."),
-        _ => "A crash loses nothing that was synced, but DISK is whole only with its log.".into(),
+        Kind::Deferred(commit_ms) => format!("A crash loses the last {commit_ms} ms of writes, EVEN IF THEY WERE SYNCED. DISK is then whole only with its log."),
+        _ => "A crash loses nothing that was synced, but DISK is then whole only with its log.".into(),
     }
 }
 
@@ -121,6 +130,7 @@ impl Report<'_> {
         let mut report = json!(self.trace);
         report["footprint"] = self.footprint().into();
         report["disk"] = self.disk_name.clone().into();
+        report["premises"] = PREMISES[..].into();
         report["recorded"] = recorded.into();
         report["log_size"] = LOG_BYTES.into();
         report["bare"] = times(&self.bare);
@@ -145,12 +155,16 @@ impl Report<'_> {
                 Model::Measured(costs) => describe(costs),
                 named => format!("The times are those of a model of {}.", named.name()),
             },
+            PREMISES.join("\n"),
             "\nCACHE\tPOLICY\tLOG\tCOMMIT_MS\tWAITING\tOF BARE\tELAPSED\tOF BARE".into(),
             format!("none\t-\t-\t-\t{}", self.cells(&self.bare)),
         ]);
         lines.extend(finalists.iter().map(|trial| self.row(trial)));
         for (trial, number) in suggestions.iter().zip(1..) {
             lines.push(format!("\n{number}. {}", self.advice(trial)));
+        }
+        if (suggestions.iter()).any(|trial| trial.candidate.kind != Kind::Plain) {
+            lines.push(LOG_WARNING.into());
         }
         if suggestions.is_empty() {
             lines.push(format!("\n{}", self.no_advice()));
@@ -204,10 +218,10 @@ impl Report<'_> {
         };
         let size = text::size(LOG_BYTES);
         let lines = [
-            Some(format!("{what} leaves {share:.2} of the waiting.")),
+            Some(format!("{what} cuts the waiting to {share:.2} of the bare disk's.")),
             Some(format!("  {}", create_line(candidate))),
             place.map(|place| {
-                format!("LOG is a partition or a file of {size}, outside DISK, on {place}.")
+                format!("LOG is a partition or a file of {size} of zeroes, outside DISK, on {place}.")
             }),
             Some(cost_of_a_crash(candidate.kind)),
         ];
