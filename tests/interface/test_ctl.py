@@ -49,6 +49,7 @@ def test_create_takes_the_words_of_set_and_of_the_configuration(lab):
     for line in [
         "/tmp/image cache_size=11.2M readonly id=3",
         "backing=image cache_size=11.2M readonly=on id=v6blk3",
+        "'backing=\"image\"' cache_size=11.2M readonly id=3",
         "--readonly cache_size=11.2M --id /dev/v6blk3 image",
         "cache_size=11.2M --readonly image id=3",
     ]:

@@ -91,7 +91,10 @@ pub type Setting = (Flag, String);
 /// Reads `NAME=VALUE`, or the name of a switch alone, as v6blk.conf has them.
 pub fn setting(word: &str) -> Option<Setting> {
     match word.split_once('=') {
-        Some((name, value)) => Some((Flag::named(name)?, value.into())),
+        Some((name, value)) => {
+            let unquoted = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+            Some((Flag::named(name)?, unquoted.unwrap_or(value).into()))
+        }
         None => Flag::named(word)
             .filter(|flag| matches!(flag.value(), Value::Switch))
             .map(|flag| (flag, "1".into())),
