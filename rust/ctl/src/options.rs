@@ -92,7 +92,9 @@ pub type Setting = (Flag, String);
 pub fn setting(word: &str) -> Option<Setting> {
     match word.split_once('=') {
         Some((name, value)) => {
-            let unquoted = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+            let unquoted = value
+                .strip_prefix('"')
+                .and_then(|rest| rest.strip_suffix('"'));
             Some((Flag::named(name)?, unquoted.unwrap_or(value).into()))
         }
         None => Flag::named(word)

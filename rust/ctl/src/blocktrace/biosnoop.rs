@@ -68,7 +68,10 @@ fn place_of_letters(row: &Row) -> Option<usize> {
     let fits = |&at: &usize| {
         row.cell(at).iter().all(u8::is_ascii_uppercase)
             && is_whole(at + 1)
-            && matches!(row.cell(at + 2), [b'0'..=b'9', ..] | [b'-', b'0'..=b'9', ..])
+            && matches!(
+                row.cell(at + 2),
+                [b'0'..=b'9', ..] | [b'-', b'0'..=b'9', ..]
+            )
     };
     let has_ends =
         row.cell(0).iter().all(is_time) && row.cell(row.len().checked_sub(1)?).contains(&b'.');

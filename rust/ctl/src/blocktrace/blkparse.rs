@@ -44,7 +44,9 @@ impl Blkparse {
                 "does not begin with a device, such as 8,16"
             );
             // Each skip is a gap of one event or more. Its digits may be grouped.
-            let skips = row.is(0, "skips:").then(|| row.number(1, "count").unwrap_or(1));
+            let skips = row
+                .is(0, "skips:")
+                .then(|| row.number(1, "count").unwrap_or(1));
             return Ok(skips.map_or(Entry::Nothing, |lost| Entry::Message(Message::Lost(lost))));
         }
         self.in_summary = false;

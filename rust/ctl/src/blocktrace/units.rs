@@ -99,7 +99,7 @@ impl Units {
 }
 
 fn remember(units: &mut Vec<Vec<u8>>, unit: &Unit) {
-    if units.len() < UNITS_NAMED && !units.contains(&unit.name) {
+    if !unit.name.is_empty() && units.len() < UNITS_NAMED && !units.contains(&unit.name) {
         units.push(unit.name.clone());
     }
 }

@@ -78,7 +78,7 @@ fn of_blktraces_events_one_counts_for_each_request() {
     assert_eq!(
         requests,
         [Request {
-            moment: None,
+            moment: Some(Moment::Queued(2e-9)),
             line: 3,
             access: read_of(7)
         }]

@@ -106,8 +106,9 @@ fn what_a_tracer_says_of_its_trace_is_passed_on() {
         ),
     ] {
         let (found, assumed) = accesses(format, &format!("{message}\n{request}"));
+        let fua = message.contains("write_cache");
         assert!(
-            found == [write()] && assumed.contains(said),
+            found == [Access { fua, ..write() }] && assumed.contains(said),
             "{message}: {assumed}"
         );
     }
@@ -159,11 +160,17 @@ fn biosnoops_flushes_with_no_disk_and_its_negative_numbers_are_read() {
 
 #[test]
 fn blkparses_skips_are_lost_events() {
-    for (skips, assumed) in [("0 forward (0 -   0.0%)", 0), ("3 forward (40 -  83.3%)", 1)] {
+    for (skips, assumed) in [
+        ("0 forward (0 -   0.0%)", 0),
+        ("3 forward (40 -  83.3%)", 1),
+    ] {
         let (_, summary) = read(format!("{BLKPARSE}Skips: {skips}\n"));
         let notes = summary.assumptions.iter();
         let gaps = notes.filter(|note| note.starts_with("At least 3 events were lost"));
-        assert_eq!((gaps.count(), summary.assumptions.len()), (assumed, assumed));
+        assert_eq!(
+            (gaps.count(), summary.assumptions.len()),
+            (assumed, assumed)
+        );
     }
 }
 

@@ -218,10 +218,14 @@ impl Report<'_> {
         };
         let size = text::size(LOG_BYTES);
         let lines = [
-            Some(format!("{what} cuts the waiting to {share:.2} of the bare disk's.")),
+            Some(format!(
+                "{what} cuts the waiting to {share:.2} of the bare disk's."
+            )),
             Some(format!("  {}", create_line(candidate))),
             place.map(|place| {
-                format!("LOG is a partition or a file of {size} of zeroes, outside DISK, on {place}.")
+                format!(
+                    "LOG is a partition or a file of {size} of zeroes, outside DISK, on {place}."
+                )
             }),
             Some(cost_of_a_crash(candidate.kind)),
         ];

@@ -140,7 +140,9 @@ impl Builder {
     /// taken to be at the disk already.
     fn merge(&mut self, next: &Access) -> Option<usize> {
         let start = next.bytes.start;
-        let mut neighbours = self.open.range((start, self.plugged_from)..=(start, usize::MAX));
+        let mut neighbours = self
+            .open
+            .range((start, self.plugged_from)..=(start, usize::MAX));
         let (&key @ (_, step), _) = neighbours.next_back()?;
         let Step::Issue(first) = &mut self.timeline.steps[step] else {
             return None;
