@@ -219,6 +219,13 @@ impl<H: Heap> Meter<H> {
     pub(crate) fn room(&self, urgency: Urgency) -> Option<u64> {
         let (window, taken) = (self.window(urgency), self.traffic.write_back);
         let most = window.bytes / window.transfers.clamp(1, 2);
+        // Pieces that are barely large would never show that it is the request that costs, and not
+        // its bytes, as on a throttled disk that has used up its burst.
+        let most = if most < FEWEST_BYTES {
+            most.min(SMALL_KIB << 10)
+        } else {
+            most
+        };
         let left = window.bytes.saturating_sub(taken.bytes);
         let fits = taken.transfers < window.transfers && left >= most.min(FEWEST_BYTES);
         // One is always allowed, whatever else the store has to do.
@@ -315,6 +322,25 @@ mod tests {
         assert!(!meter.is_idle());
         meter.look_at_clock(now + 2 * IN_DEMAND_NS);
         assert!(meter.is_idle() && meter.window(WRITER).transfers >= 60);
+    }
+
+    #[test]
+    fn pieces_grow_on_a_store_that_has_begun_to_charge_by_the_request() {
+        let (mut meter, mut now) = (Meter::<TestHeap>::new().unwrap(), MS / 10);
+        meter.start(Tag(100), Load::Read, 4096, false, 0);
+        meter.finish(Tag(100), true, now);
+        let (mut pending, mut longest) = (VecDeque::new(), 0);
+        for number in 0..200 {
+            while pending.len() == 2 || meter.room(WRITER).is_none() {
+                now += 2 * MS;
+                meter.finish(pending.pop_front().unwrap(), true, now);
+            }
+            let bytes = meter.room(WRITER).unwrap().min(MAX_CLUSTER_BYTES);
+            meter.start(Tag(number % 64), Load::WriteBack, bytes, true, now);
+            pending.push_back(Tag(number % 64));
+            longest = longest.max(bytes);
+        }
+        assert!(longest >= 256 << 10, "{longest}");
     }
 
     #[test]

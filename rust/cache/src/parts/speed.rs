@@ -129,7 +129,8 @@ impl Speed {
         self.small.answered = self.small.answered.wrapping_add(writes);
         if large {
             self.large_service.add(service, kib);
-        } else if !start.near {
+        } else if !start.near || (start.write && service > self.small_service.0) {
+            // A write elsewhere costs at least as much as one that is near.
             self.small_service.add(service);
         }
         if large || start.number % 8 == 0 {
@@ -245,7 +246,7 @@ impl Speed {
         let (kib, moving) = if 4 * large.ns.0 >= 3 * request {
             (
                 large.units.0,
-                large.ns.0.saturating_sub(service).max(large.ns.0 / 4),
+                large.ns.0.saturating_sub(service).max(large.ns.0 / 8),
             )
         } else {
             (
