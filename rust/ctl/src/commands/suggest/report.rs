@@ -17,7 +17,8 @@ use super::{
 use crate::{blocktrace::Summary, text};
 
 /// What every prediction rests on, whatever the trace.
-const PREMISES: [&str; 2] = [
+const PREMISES: [&str; 3] = [
+    "The disk is taken to do no more at once than its model shows. A network disk often can, and then gains more.",
     "The cache starts empty, and costs little CPU time.",
     "The program is taken to wait for each request, so ELAPSED is too low if its I/O runs in the background.",
 ];
