@@ -153,6 +153,7 @@ def test_bad_input_names_its_cause_and_harms_nothing(lab):
         (f"v6blkctl record /dev/vda -o {TRACE}", 1, "not an earlier recording"),
         ("truncate -s 1M /tmp/image; v6blkctl record /dev/vda -o /tmp/image", 1, "not an earlier"),
         (f"v6blkctl record /dev/vda -o /dev/full -- {read}", 1, "No space left"),
+        (f"exec 3> >(true); wait $!; v6blkctl record /dev/vda -o - -- {read} >&3", 1, "Broken"),
         ("v6blkctl record /dev/vda -o /tmp/other -- nothing", 1, 'cannot run "nothing"'),
         ("v6blkctl record /dev/vda -o /mnt/host/trace -- true", 0, "its own writes"),
     ]:

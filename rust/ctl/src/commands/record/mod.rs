@@ -19,7 +19,7 @@ use std::{
     process::ExitCode,
 };
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
 use clap::Args;
 
 use self::{event::Event, target::Target, transcript::Transcript};
@@ -55,7 +55,8 @@ impl Record {
         self.warn_of(&disk);
         let (status, lost) = self
             .capture(&disk, &mut instance, out)
-            .with_context(|| format!("cannot record to {}", self.output.display()))?;
+            // Only the text is kept, so that a broken pipe counts as a failure too.
+            .map_err(|why| anyhow!("cannot record to {}: {why:#}", self.output.display()))?;
         if lost == 0 {
             return Ok(status);
         }
