@@ -39,7 +39,7 @@ def test_the_worker_reads_from_a_disk_that_might_sleep(lab):
     assert sent_by_worker(trace, disk) == [True] * 10
 
 
-def test_the_submitter_starts_the_reads_of_a_deep_queue(lab):
+def test_the_worker_starts_all_but_the_first_read_of_one_deep_queue(lab):
     disk = ScsiDisk(lab)
     disk.write(0, M, 1)
     device = lab.add(backing=disk).quiet()
@@ -47,7 +47,7 @@ def test_the_submitter_starts_the_reads_of_a_deep_queue(lab):
     requests = [(offset, BLOCK, None) for offset in blocks(0, 16, 4)]
     with tracing(lab, "block/block_bio_queue") as trace:
         assert device.spawn(aio.in_order, requests).wait() == [[(1, BLOCK)]] * 4
-    assert sent_by_worker(trace, disk) == [False] * 4
+    assert sent_by_worker(trace, disk) == [False, True, True, True]
 
 
 @pytest.mark.debug
