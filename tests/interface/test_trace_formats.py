@@ -111,7 +111,8 @@ def test_our_own_trace_gives_the_counters_of_the_device_that_was_traced(lab):
     device = lab.add(backing="/dev/vda", size=256 * M, readahead=0).quiet()
     work = f"echo begun; {script(device, WORK + ZEROING)}"
     lab.sh(f"v6blkctl trace --json -- sh -ec '{work}' >/tmp/trace")
-    report, (note, _) = simulated(lab, "/tmp/trace", "v6blk")
+    report, (note, _, merging) = simulated(lab, "/tmp/trace", "v6blk")
+    assert "writes follow on from the one before" in merging
     names = "read_hits", "read_misses", "write_hits", "write_misses", "flushes"
     device.assert_stats(**{name: report[name] for name in names})
     assert report["read_hits"] == 4 and "Each look-up was taken as a request of 4K" in note
