@@ -150,7 +150,14 @@ class Trial:
         return self.image.tags(0, SIZE)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+def marked(seed):
+    """Of the first 33, `make test` has one for each filesystem, and `make soak` has the rest."""
+    turn, filesystem = divmod(seed, len(FILESYSTEMS))
+    is_soak = "FILE_SEEDS" not in os.environ and turn != filesystem % 3
+    return pytest.param(seed, marks=[pytest.mark.soak] * is_soak)
+
+
+@pytest.mark.parametrize("seed", [marked(seed) for seed in SEEDS])
 def test_what_a_successful_flush_covered_is_in_the_image(lab, seed):
     trial = Trial(lab, seed)
     rng, lasting = random.Random(f"{seed} rounds"), trial.case.fault == "lasting"

@@ -256,6 +256,7 @@ def test_root_without_capabilities_can_neither_add_nor_remove(lab):
     assert lab.devices() == {0}
 
 
+@pytest.mark.soak
 def test_numbers_are_the_lowest_free_up_to_the_limit(lab):
     lab.add(id=1, nbuf=4)
     assert [lab.add(nbuf=4).number for _ in range(2)] == [0, 2]

@@ -68,6 +68,7 @@ def test_hits_are_exactly_lrus(lab, tmp_path, nbuf):
     assert_curve_is_within_3_points(lab, device, looked_up)
 
 
+@pytest.mark.soak
 def test_the_curve_is_right_when_only_a_sample_is_followed(lab, tmp_path):
     """16 blocks a request, to get many look-ups quickly."""
     starts = workloads.zipf(0.9)[:12_000]
