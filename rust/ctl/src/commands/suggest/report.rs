@@ -17,8 +17,9 @@ use super::{
 use crate::{blocktrace::Summary, text};
 
 /// What every prediction rests on, whatever the trace.
-const PREMISES: [&str; 3] = [
+const PREMISES: [&str; 4] = [
     "The disk is taken to do no more at once than its model shows. A network disk often can, and then gains more.",
+    "Short requests do not show a disk's bandwidth. If that is low, a log gains less.",
     "The cache starts empty, and costs little CPU time.",
     "The program is taken to wait for each request, so ELAPSED is too low if its I/O runs in the background.",
 ];
