@@ -52,15 +52,20 @@ impl Access {
         matches!(self.op, Op::Read | Op::Write) && *self != Self::FLUSH
     }
 
-    /// Grows by `next` if the block layer could merge the two, and returns whether it did.
-    pub fn merge(&mut self, next: &Self) -> bool {
+    /// Whether the block layer could make one request of this one and `next`.
+    pub fn can_merge(&self, next: &Self) -> bool {
         // Where a disk hides its flushes, writes have FUA here that had none when they were merged.
         let kind = |access: &Self| (access.op, access.preflush, access.fua);
-        let merges = kind(self) == kind(next)
+        kind(self) == kind(next)
             && next.is_transfer()
             && !next.preflush
             && self.bytes.end == next.bytes.start
-            && next.bytes.end - self.bytes.start <= LONGEST_MERGE;
+            && next.bytes.end - self.bytes.start <= LONGEST_MERGE
+    }
+
+    /// Grows by `next` if it can, and returns whether it did.
+    pub fn merge(&mut self, next: &Self) -> bool {
+        let merges = self.can_merge(next);
         if merges {
             self.bytes.end = next.bytes.end;
         }

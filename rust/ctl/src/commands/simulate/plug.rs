@@ -28,21 +28,34 @@ impl Plug {
         access: Access,
         moment: Option<Moment>,
     ) -> impl Iterator<Item = Access> + '_ {
-        let is_queued = matches!(moment, Some(Moment::Queued(_)));
-        let mut latest_first = self.waiting.iter_mut().rev();
-        if is_queued && latest_first.any(|open| open.merge(&access)) {
-            return self.waiting.drain(..0);
-        }
-        if moment.is_none() && access.op == Op::Write {
-            let last = self.waiting.last().cloned();
-            self.doubtful += u64::from(last.is_some_and(|mut last| last.merge(&access)));
-        }
         let before = self.waiting.len();
-        let stay_open = is_queued && !access.preflush && before < DEPTH;
-        if !matches!(moment, Some(Moment::Completed(_))) {
-            self.waiting.push(access);
-        }
-        self.waiting.drain(..if stay_open { 0 } else { before })
+        let closed = match moment {
+            Some(Moment::Completed(_)) => before,
+            Some(Moment::Queued(_)) if self.merge(&access) => 0,
+            Some(Moment::Queued(_)) => {
+                let unplugs = access.preflush || before >= DEPTH;
+                self.waiting.push(access);
+                if unplugs {
+                    before
+                } else {
+                    0
+                }
+            }
+            None => {
+                let follows = self
+                    .waiting
+                    .last()
+                    .is_some_and(|last| last.can_merge(&access));
+                self.doubtful += u64::from(follows && access.op == Op::Write);
+                self.waiting.push(access);
+                before
+            }
+        };
+        self.waiting.drain(..closed)
+    }
+
+    fn merge(&mut self, next: &Access) -> bool {
+        self.waiting.iter_mut().rev().any(|open| open.merge(next))
     }
 
     /// The requests that are left at the end of the trace.
